@@ -1,0 +1,1 @@
+"""Compile specs to design matrices and learner libraries."""

@@ -1,0 +1,1 @@
+"""Folds, ensembles and rule learning, on arrays."""

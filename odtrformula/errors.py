@@ -1,0 +1,61 @@
+"""The package's error and warning, and helpers that word them."""
+
+import difflib
+import importlib
+from collections.abc import Collection, Iterable
+from types import ModuleType
+
+
+class OdtrError(ValueError):
+    """Input that cannot be analysed. The message gives the cause and the fix."""
+
+
+class OdtrWarning(UserWarning):
+    """The analysis ran, but something about it affects how to read the numbers."""
+
+
+def show(values: Iterable[object], most: int = 6) -> str:
+    """List values for a message, cut short after `most`."""
+    # NumPy scalars would print as np.int64(1).
+    plain = [value.item() if hasattr(value, "item") else value for value in values]
+    shown = ", ".join(shorten(repr(value)) for value in plain[:most])
+    return shown if len(plain) <= most else f"{shown} and {len(plain) - most:,} more"
+
+
+def shorten(text: str, most: int = 120) -> str:
+    """Cut text to a length that a message can carry."""
+    return text if len(text) <= most else f"{text[: most - 3]}..."
+
+
+def count(number: int, noun: str) -> str:
+    """Write "1 row" or "2,000 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def suggest(name: object, choices: Iterable[object]) -> str:
+    """Point to the choice nearest to `name`, or list the choices if none is near."""
+    choices = list(choices)
+    by_text = {str(choice).casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_text, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean {show([by_text[nearest[0]]])}?"
+    return f"Choose from {show(choices, 20)}."
+
+
+def check_choice(argument: str, value: object, choices: Collection[str]) -> None:
+    """Refuse a value that is not one of an argument's choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise OdtrError(
+            f"{argument}={show([value])} is not valid. Choose from {show(choices, 20)}."
+        )
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or name the extra that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise OdtrError(
+            f"{purpose} needs the '{extra}' extra ({error}). "
+            f'In the odtrformula source folder, run: pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,1 @@
+"""Single learners, as scikit-learn estimators."""

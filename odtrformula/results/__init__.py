@@ -1,0 +1,1 @@
+"""Labelled results and what is computed from them."""

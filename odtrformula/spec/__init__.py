@@ -1,0 +1,1 @@
+"""Parse model formulas, expressions and rule specs."""
