@@ -29,6 +29,7 @@ class _NeuralNet(FlexibleLearner):
 
     def _fit(self, X: Floats, y: Floats, weight: Floats) -> None:
         self.scaler_ = Scaler.of(X, weight)
+        self.range_ = y.min(), y.max()
         size = self.n_units * (X.shape[1] + 2) + 1
         self.coef_ = generator(self.random_state).uniform(-0.7, 0.7, size)
         self.n_iter_ = descend(
@@ -44,7 +45,8 @@ class _NeuralNet(FlexibleLearner):
     def _predict(self, X: Floats) -> Floats:
         hidden, output = np.empty((self.n_units, len(X))), np.empty(len(X))
         forward(self.coef_, self._inputs(X), self._logistic_output, hidden, output)
-        return output
+        # A unit that is almost off in every training row can take a huge output weight.
+        return np.clip(output, *self.range_)
 
     def _inputs(self, X: Floats) -> Floats:
         inputs = np.ones((1 + X.shape[1], len(X)))
@@ -54,6 +56,8 @@ class _NeuralNet(FlexibleLearner):
 
 class NeuralNetRegressor(FlexibleRegressor, _NeuralNet):
     """One hidden layer of logistic units on standardised columns, fitted by least squares.
+
+    Predictions are held to the range of the training outcomes.
 
     Parameters
     ----------

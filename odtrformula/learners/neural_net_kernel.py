@@ -115,7 +115,8 @@ def descend(
         for a in range(size):
             direction[a] = -dot(inverse[a], gradient)
         slope = dot(direction, gradient)
-        step, gain = 1.0, 0.0
+        # A raw gradient grows with the rows, and a full step along it would saturate the units.
+        step, gain = 1 / np.sqrt(max(-slope, 1.0)) if restart else 1.0, 0.0
         while slope < 0 and step > 1e-20:
             for a in range(size):
                 move[a] = step * direction[a]
