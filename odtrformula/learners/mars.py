@@ -139,7 +139,7 @@ class _ForwardPass:
                 parents = np.sort(parents[queue[:_PARENTS_PER_STEP]])
             fitted = np.ascontiguousarray(self.fitted[: 1 + len(self.terms)].T)
             best_gain, best = 0.0, (0, 0, 0)
-            for parent in parents:
+            for parent in parents.tolist():
                 gain, column, row = self._search(parent, fitted)
                 last_gain[parent], last_step[parent] = gain, step
                 if gain > best_gain * TIE:

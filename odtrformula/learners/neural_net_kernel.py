@@ -115,8 +115,9 @@ def descend(
         for a in range(size):
             direction[a] = -dot(inverse[a], gradient)
         slope = dot(direction, gradient)
-        # A raw gradient grows with the rows, and a full step along it would saturate the units.
-        step, gain = 1 / np.sqrt(max(-slope, 1.0)) if restart else 1.0, 0.0
+        # A long step can saturate the units, and no gradient leads back from there.
+        reach = max(dot(coef, coef), 1.0)
+        step, gain = np.sqrt(reach / max(dot(direction, direction), reach)), 0.0
         while slope < 0 and step > 1e-20:
             for a in range(size):
                 move[a] = step * direction[a]
