@@ -11,6 +11,8 @@ from odtrformula.errors import OdtrError
 
 Floats = NDArray[np.float64]
 
+_BLOCK_ROWS = 2048
+
 
 class StandardisedRegressor(RegressorMixin, BaseEstimator):
     """Base of Bayesian regressors whose priors are stated for an outcome of variance 1.
@@ -62,6 +64,11 @@ class StandardisedRegressor(RegressorMixin, BaseEstimator):
 
     def _predict(self, X: Floats) -> Floats:
         raise NotImplementedError
+
+
+def row_blocks(n_rows: int) -> list[slice]:
+    """Split rows into blocks, so that expanded features stay small however long the data."""
+    return [slice(start, start + _BLOCK_ROWS) for start in range(0, n_rows, _BLOCK_ROWS)]
 
 
 def _finite_matrix(X: ArrayLike) -> Floats:

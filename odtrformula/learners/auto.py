@@ -2,15 +2,22 @@
 
 from sklearn.base import BaseEstimator
 
+from odtrformula.learners.logit_link import LogitLink
+from odtrformula.learners.ridge import AveragedRidge
 from odtrformula.learners.sparse_splines import SparseSplines
 from odtrformula.learners.tree_sum import TreeSum
 
 
 def outcome_learners(binary: bool, n_arm_columns: int) -> dict[str, BaseEstimator]:
     """Return learners of an outcome from `n_arm_columns` arm dummies followed by covariates."""
-    return {"splines": SparseSplines(n_arm_columns), "tree_sum": TreeSum()}
+    splines = SparseSplines(n_arm_columns)
+    return {
+        "splines": LogitLink(splines) if binary else splines,
+        # An outcome usually has more going on than a treatment effect, so it gets more trees.
+        "tree_sum": TreeSum(n_trees=12, n_sweeps=8),
+    }
 
 
 def blip_learners() -> dict[str, BaseEstimator]:
     """Return learners of a treatment effect from noisy pseudo-outcomes."""
-    return {"splines": SparseSplines(), "tree_sum": TreeSum()}
+    return {"ridge": AveragedRidge(), "splines": SparseSplines(), "tree_sum": TreeSum()}

@@ -1,235 +1,167 @@
 """Lines, curves and two-way surfaces, each shrunk as far as the data suggest."""
 
-import numba
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
 import numpy as np
+from numpy.typing import NDArray
 
-from odtrformula.learners._standardised import Floats, StandardisedRegressor
+from odtrformula.learners._curve_basis import N_CURVES, CurveBasis
+from odtrformula.learners._group_shrinkage import shrink_groups
+from odtrformula.learners._standardised import Floats, StandardisedRegressor, row_blocks
 
-P = dict(
-    K=8,
-    decay=1.5,
-    pairs=12,
-    curves=30,
-    conc=2.0,
-    null=0.5,
-    pnull=1.0,
-    lo=0.002,
-    blend=0.5,
-    iters=30,
-    surf=2,
-)
+_WIDTH = 1 + N_CURVES
+_ONE = -1  # the row of ones that follows every covariate's basis
+_MAX_CURVES = 30
+_MAX_INTERACTIONS = 10
+
+# Each call starts a pass over the data, in blocks of (basis values, outcomes, weights).
+_Passes = Callable[[], Iterator[tuple[Floats, Floats, Floats]]]
+
+
+class _Family(NamedTuple):
+    """Terms of one kind, such as all curves. A feature is a product of three basis rows."""
+
+    factors: NDArray[np.intp]  # (terms, features of a term, 3)
+    null_count: float  # prior count of terms with no effect, against one with some
 
 
 class SparseSplines(StandardisedRegressor):
-    def __init__(self, n_arm_columns: int = 0, interactions: bool = True):
+    """A Bayesian additive spline model with the two-way interactions that the data support.
+
+    There is nothing to tune: every term's shrinkage is learned in one fit.
+
+    Parameters
+    ----------
+    n_arm_columns : int, default 0
+        How many leading columns are treatment dummies. Their interactions are sought apart from
+        the others, and may involve two covariates.
+    """
+
+    def __init__(self, n_arm_columns: int = 0):
         self.n_arm_columns = n_arm_columns
-        self.interactions = interactions
 
-    def _fit(self, X, y, weight):
-        n, p = X.shape
-        total = weight.sum()
-        share = weight / total
-        K = P["K"]
-        mean = share @ X
-        sd = np.sqrt(share @ (X - mean) ** 2)
-        ordered = np.sort(X, axis=0)
-        self.low_ = np.maximum(ordered[0], mean - 4 * sd)
-        self.high_ = np.minimum(ordered[-1], mean + 4 * sd)
-        knots = np.clip(
-            ordered[np.linspace(0, n - 1, 17).round().astype(int)], self.low_, self.high_
-        )
-        self.warps_ = []
-        for k in knots.T:
-            v, first, count = np.unique(k, return_index=True, return_counts=True)
-            rank = first + (count - 1) / 2
-            self.warps_.append(
-                (
-                    v,
-                    np.pi
-                    * (
-                        P["blend"] * (rank - rank[0]) / (np.ptp(rank) or 1)
-                        + (1 - P["blend"]) * (v - v[0]) / (np.ptp(v) or 1)
-                    ),
-                )
-            )
-        raw = self._raw(X)  # p, K+1, n
-        self.mean_ = raw @ share
-        raw -= self.mean_[:, :, None]
-        G = (raw * share) @ raw.transpose(0, 2, 1)
-        var = np.maximum(G[:, 0, 0], 1 / 36)
-        T = np.zeros((p, K + 1, K + 1))
-        T[:, 0, 0] = var**-0.5
-        T[:, 1:, 1:] = np.diag(np.maximum(np.arange(1, K + 1), 2.0) ** -P["decay"])
-        T[:, 1:, 0] = -np.einsum("pab,pb->pa", T[:, 1:, 1:], G[:, 1:, 0]) / np.maximum(
-            G[:, 0, :1], 1e-12
-        )
-        lam, V = np.linalg.eigh(T[:, 1:] @ G @ T[:, 1:].transpose(0, 2, 1))
-        curved = lam[:, -1] > 1e-6
-        T[:, 1:] = (
-            V[:, :, ::-1].transpose(0, 2, 1)
-            @ T[:, 1:]
-            * (curved / np.sqrt(np.maximum(lam[:, -1], 0.01)))[:, None, None]
-        )
-        self.T_ = T
-        B = T @ raw
-        live = np.flatnonzero(G[:, 0, 0] > 1e-12)
-        self.lines_ = live
-        self.curves_ = np.flatnonzero(curved)
-        self.pairs_ = self.surfaces_ = np.zeros((0, 2), int)
-        cand = np.array([len(live), curved.sum(), 0, 0, 0, 0.0])
-        fit = self._solve(B, y, weight, cand)
-        if self.interactions and len(live) > 1:
-            r = weight * (y - fit)
-            i, j = live[np.array(np.triu_indices(len(live), 1))]
+    def _fit(self, X: Floats, y: Floats, weight: Floats) -> None:
+        self.basis_ = CurveBasis(X, weight)
+        blocks = row_blocks(len(X))
+        whole = self._basis_rows(X) if len(blocks) == 1 else None
 
-            def z2(a, b):
-                return ((B[:, a] * r) @ B[:, b].T) ** 2 / (
-                    (B[:, a] ** 2 * weight) @ B[:, b].T ** 2 + 20
-                )
+        def passes() -> Iterator[tuple[Floats, Floats, Floats]]:
+            for rows in blocks:
+                yield self._basis_rows(X[rows]) if whole is None else whole, y[rows], weight[rows]
 
-            lin = z2(0, 0)[i, j]
-            m = z2(0, 1)
-            sur = (m + m.T + z2(1, 1))[i, j]
-            arm = i < self.n_arm_columns
-            ok = curved[i] | curved[j]
+        self.factors_, self.coef_, self.intercept_ = np.zeros((0, 3), np.intp), np.zeros(0), 0.0
+        if not self.basis_.varies.any():
+            return
+        families = self._main_terms(passes)
+        self._solve(families, passes)
+        if self.basis_.varies.sum() > 1:
+            self._solve(families + self._interactions(passes), passes)
 
-            def best(score, keep):
-                idx = np.flatnonzero(keep)
-                idx = idx[np.argsort(-score[idx])[: P["pairs"]]]
-                return np.column_stack([i[idx], j[idx]])
+    def _predict(self, X: Floats) -> Floats:
+        return np.concatenate([self._value(self._basis_rows(X[b])) for b in row_blocks(len(X))])
 
-            self.pairs_ = np.vstack([best(lin, arm), best(lin, ~arm)])
-            self.surfaces_ = np.vstack([best(sur, arm & ok), best(sur, ~arm & ok)])
-            cand[2:] = (~arm).sum(), (~arm & ok).sum(), arm.sum(), (arm & ok).sum()
-            self._solve(B, y, weight, cand)
+    def _basis_rows(self, X: Floats) -> Floats:
+        return np.vstack([self.basis_.evaluate(X).reshape(-1, len(X)), np.ones(len(X))])
 
-    def _solve(self, B, y, weight, cand):
-        F = self._features(B)
-        m = F @ weight / weight.sum()
-        F -= m[:, None]
-        Fw = F * np.sqrt(weight)
-        sizes = np.repeat(
-            [1, P["K"], 1, 3 if P["surf"] == 2 else 8],
-            [len(self.lines_), len(self.curves_), len(self.pairs_), len(self.surfaces_)],
-        )
-        kind = np.concatenate(
-            [
-                np.zeros(len(self.lines_), int),
-                np.ones(len(self.curves_), int),
-                2 + 2 * (self.pairs_[:, 0] < self.n_arm_columns),
-                3 + 2 * (self.surfaces_[:, 0] < self.n_arm_columns),
-            ]
-        )
-        scales = np.r_[
-            0,
-            P["lo"]
-            * 1000
-            / weight.sum()
-            * 3.0 ** np.arange(np.ceil(np.log(weight.sum() / 1000 / P["lo"]) / np.log(3)).clip(1)),
+    def _value(self, basis: Floats) -> Floats:
+        return self.intercept_ + self.coef_ @ _features(basis, self.factors_)
+
+    def _main_terms(self, passes: _Passes) -> list[_Family]:
+        """Return every line, and the most promising curves."""
+        lines = _WIDTH * np.flatnonzero(self.basis_.varies)
+        bent = _WIDTH * np.flatnonzero(self.basis_.bends)
+        curves = bent[:, None] + np.arange(1, _WIDTH)
+        if len(bent) > _MAX_CURVES:
+            score = np.sum([basis @ (weight * y) for basis, y, weight in passes()], axis=0)
+            curves = curves[_largest((score[curves] ** 2).sum(axis=1), _MAX_CURVES)]
+        return [
+            _Family(_products(lines[:, None]), 1),
+            _Family(_products(curves), 1 + len(bent) - len(curves)),
         ]
-        prior = np.ones((6, len(scales))) / (len(scales) - 1)
-        prior[:, 1:] *= (1 - P["null"]) * P["conc"]
-        prior[:, 0] = P["null"] * P["conc"]
-        prior[2:, 0] += P["pnull"] * cand[2:]
-        prior[:, 0] += cand - np.bincount(kind, minlength=6)
-        self.coef_ = _vb(
-            Fw @ Fw.T,
-            F @ (weight * y),
-            weight.sum(),
-            np.r_[0, np.cumsum(sizes)],
-            kind,
-            scales,
-            prior,
-            P["iters"],
+
+    def _interactions(self, passes: _Passes) -> list[_Family]:
+        """Return the interactions that best match the current fit's residuals."""
+        varies, bends = self.basis_.varies, self.basis_.bends
+        arms = np.flatnonzero(varies[: self.n_arm_columns])
+        # Score statistics of line x line, line x curve, curve x curve and arm x line x line.
+        sums = np.zeros((2, 3 + len(arms), len(varies), len(varies)))
+        for basis, y, weight in passes():
+            residual = weight * (y - self._value(basis))
+            line, curve = basis[:-1:_WIDTH], basis[1::_WIDTH]
+            sides = [(line, line), (line, curve), (curve, curve)]
+            for k, (left, right) in enumerate(sides + [(line * line[a], line) for a in arms]):
+                sums[0, k] += (left * residual) @ right.T
+                sums[1, k] += (left**2 * weight) @ right.T**2
+        # The added rows keep a product that is seldom far from zero from looking strong.
+        strength = sums[0] ** 2 / (sums[1] + 20)
+        bent_strength = strength[1] + strength[1].T + strength[2]
+
+        i, j = np.flatnonzero(varies)[np.array(np.triu_indices(varies.sum(), 1))]
+        first, second = _WIDTH * i[:, None], _WIDTH * j[:, None]
+        plain, bent = i >= self.n_arm_columns, bends[i] | bends[j]
+        families = []
+        for kind in (plain, ~plain):
+            families.append(_screen(strength[0, i, j], kind, first, second))
+            surface = first + np.array([0, 1, 1]), second + np.array([1, 0, 1])
+            families.append(_screen(bent_strength[i, j], kind & bent, *surface))
+        for arm, by_arm in zip(arms, strength[3:], strict=True):
+            arm_row = np.full_like(first, _WIDTH * arm)
+            families.append(_screen(by_arm[i, j], plain, first, second, arm_row))
+        return families
+
+    def _solve(self, families: list[_Family], passes: _Passes) -> None:
+        factors = np.concatenate([family.factors.reshape(-1, 3) for family in families])
+        n_terms, term_sizes = np.array([family.factors.shape[:2] for family in families]).T
+        sizes = np.repeat(term_sizes, n_terms)
+        gram = np.zeros((len(factors), len(factors)))
+        score, totals, noise = np.zeros((3, len(factors)))
+        rows = mean_noise = 0.0
+        for basis, y, weight in passes():
+            root = np.sqrt(weight)
+            row_noise = weight * (y - self._value(basis)) ** 2
+            features = _features(basis, factors) * root
+            gram += features @ features.T
+            score += features @ (root * y)
+            totals += features @ root
+            noise += features**2 @ row_noise
+            rows += weight.sum()
+            mean_noise += float(weight @ row_noise)
+
+        # Pseudo-outcomes are noisiest where an arm is rare: ask more of the terms that act there.
+        starts = np.cumsum(sizes) - sizes
+        expected = np.add.reduceat(gram.diagonal(), starts) * mean_noise / rows
+        noise_ratios = np.maximum(1, np.add.reduceat(noise, starts) / (expected + 1e-12))
+        self.coef_ = shrink_groups(
+            gram - np.outer(totals, totals) / rows,
+            score,
+            rows,
+            sizes,
+            np.repeat(np.arange(len(families)), n_terms),
+            np.array([family.null_count for family in families], dtype=float),
+            noise_ratios,
         )
-        self.intercept_ = -m @ self.coef_
-        return self.coef_ @ F
-
-    def _raw(self, X):
-        X = np.clip(X, self.low_, self.high_)
-        raw = np.empty((X.shape[1], P["K"] + 1, len(X)))
-        for j, (v, a) in enumerate(self.warps_):
-            raw[j, 1] = np.interp(X[:, j], v, a)
-        raw[:, 1] = c = np.cos(raw[:, 1])
-        raw[:, 0] = 1
-        for k in range(2, P["K"] + 1):
-            raw[:, k] = 2 * c * raw[:, k - 1] - raw[:, k - 2]
-        raw[:, 0] = (
-            (X - self.low_) / np.where(self.high_ > self.low_, self.high_ - self.low_, 1)
-        ).T
-        return raw
-
-    def _features(self, B):
-        n = B.shape[2]
-        s = P["surf"]
-        i, j = self.surfaces_.T
-        S = (B[i, :s, None] * B[j, None, :s]).reshape(len(i), s * s, n)[:, 1:]
-        return np.vstack(
-            [
-                B[self.lines_, 0],
-                B[self.curves_, 1:].reshape(-1, n),
-                B[self.pairs_[:, 0], 0] * B[self.pairs_[:, 1], 0],
-                S.reshape(-1, n),
-            ]
-        )
-
-    def _predict(self, X):
-        return self.intercept_ + self.coef_ @ self._features(
-            self.T_ @ (self._raw(X) - self.mean_[:, :, None])
-        )
+        self.factors_, self.intercept_ = factors, -float(totals @ self.coef_) / rows
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
-def _vb(G, b, total, starts, kind, scales, prior, iters):
-    m = len(b)
-    groups = len(kind)
-    R = np.zeros((m, m))
-    for g in range(groups):
-        s, e = starts[g], starts[g + 1]
-        R[s:e, s:e] = np.linalg.eigh(G[s:e, s:e].copy())[1]
-    G = R.T @ G @ R
-    b = b @ R
-    coef = np.zeros(m)
-    score = b.copy()
-    post = np.zeros((groups, len(scales)))
-    counts = prior.copy()
-    noise = 1.0
-    ll = np.zeros(len(scales))
-    for it in range(iters):
-        extra = 0.0
-        moved = 0.0
-        for g in range(groups):
-            s, e = starts[g], starts[g + 1]
-            for c in range(len(scales)):
-                counts[kind[g], c] -= post[g, c]
-                q = 0.0
-                det = 1.0
-                for k in range(s, e):
-                    t = score[k] + G[k, k] * coef[k]
-                    v = noise + scales[c] * G[k, k]
-                    q += t * t * scales[c] / v
-                    det *= v / noise
-                ll[c] = 0.5 * (q / noise - np.log(det))
-            top = ll.max()
-            z = 0.0
-            for c in range(len(scales)):
-                post[g, c] = counts[kind[g], c] * np.exp(ll[c] - top)
-                z += post[g, c]
-            for c in range(len(scales)):
-                post[g, c] /= z
-                counts[kind[g], c] += post[g, c]
-            for k in range(s, e):
-                t = score[k] + G[k, k] * coef[k]
-                f = 0.0
-                for c in range(len(scales)):
-                    f += post[g, c] * scales[c] / (noise + scales[c] * G[k, k])
-                extra += f * G[k, k] * noise
-                d = f * t - coef[k]
-                coef[k] += d
-                moved += d * d * G[k, k]
-                for l in range(m):
-                    score[l] -= d * G[k, l]
-        noise = min(1.0, (max(total - coef @ (b + score), 0.0) + extra + 1) / (total + 1))
-        if moved < 1e-3 * noise:
-            break
-    return R @ coef
+def _features(basis: Floats, factors: NDArray[np.intp]) -> Floats:
+    features = basis[factors[:, 0]]
+    for factor in factors.T[1:]:
+        used = np.flatnonzero(factor != _ONE)
+        features[used] *= basis[factor[used]]
+    return features
+
+
+def _products(*rows: NDArray[np.intp]) -> NDArray[np.intp]:
+    return np.stack([*rows] + [np.full_like(rows[0], _ONE)] * (3 - len(rows)), axis=-1)
+
+
+def _largest(values: Floats, count: int) -> NDArray[np.intp]:
+    return np.argsort(-values, kind="stable")[:count]
+
+
+def _screen(strength: Floats, allowed: NDArray[np.bool_], *rows: NDArray[np.intp]) -> _Family:
+    """Keep the strongest candidates, under a prior that pays for having searched them all."""
+    candidates = np.flatnonzero(allowed)
+    kept = candidates[_largest(strength[candidates], _MAX_INTERACTIONS)]
+    return _Family(_products(*(row[kept] for row in rows)), 1 + 2 * len(candidates) - len(kept))
