@@ -97,7 +97,8 @@ def test_a_file_cut_short_is_refused(study, tmp_path, form):
 
 
 @pytest.mark.parametrize(
-    ("name", "kept"), [("labels.dta", -60), ("study.xpt", -80), ("study.sas7bdat", 9000)]
+    ("name", "kept"),
+    [("labels.dta", -60), ("labels_v12.dta", -76), ("study.xpt", -80), ("study.sas7bdat", 9000)],
 )
 def test_cuts_that_a_library_could_miss(tmp_path, name, kept):
     (tmp_path / name).write_bytes((FIXTURES / name).read_bytes()[:kept])

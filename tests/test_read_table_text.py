@@ -48,6 +48,15 @@ def read(path):
         ("2024-02-29|", [pd.Timestamp("2024-02-29"), None]),
         ("2023-02-29|2023-03-01", ["2023-02-29", "2023-03-01"]),
         ("01/02/2024|03/04/2024", ["01/02/2024", "03/04/2024"]),
+        ("13/02/2024|1/2/2024", [pd.Timestamp("2024-02-13"), pd.Timestamp("2024-02-01")]),
+        ("2/13/2024 9:05|", [pd.Timestamp("2024-02-13 09:05"), None]),
+        ("01.02.2024|", [pd.Timestamp("2024-02-01"), None]),
+        ("01feb2024|2 Jan 2024", [pd.Timestamp("2024-02-01"), pd.Timestamp("2024-01-02")]),
+        ("$1,250.50|($3)|-$4|2.5-|(0.5)|$ -", [1250.5, -3, -4, -2.5, -0.5, None]),
+        ("$1|£2", ["$1", "£2"]),
+        ("(1)|2-|3", ["(1)", "2-", "3"]),
+        ("12%|5%", ["12%", "5%"]),
+        ("\uff11\uff0e\uff15|2", [1.5, 2]),
         ("=1+1|__import__('os')", ["=1+1", "__import__('os')"]),
         ("e\N{COMBINING ACUTE ACCENT}|é", ["é", "é"]),
     ],
@@ -78,7 +87,10 @@ def test_a_mark_that_could_be_either(read, text, point, comma):
 
 def test_another_column_settles_the_mark(read):
     assert read("x;y\n1,234;0,5\n")["x"] == [1.234]
-    assert read("x;y\n1,234;0.5\n")["x"] == [1234]
+    assert read('x,y\n"1,234",0.5\n')["x"] == [1234]
+    for against_the_separator in ("x;icd\n1,234;250.1\n", 'x,ticked\n1.234,"1,2"\n'):
+        with pytest.raises(OdtrError, match="decimal="):
+            read(against_the_separator)
     assert read("x;y\n<5;1\n7,5;2\n8;3\n")["x"] == ["<5", "7.5", "8"]
 
 
@@ -109,6 +121,11 @@ def test_a_code_page_in_doubt(read, word, encoding):
     assert read(content, encoding=encoding)["town"] == ["Leeds", word]
 
 
+def test_one_stray_byte_is_located(read):
+    with pytest.raises(OdtrError, match="mostly UTF-8, but line 3"):
+        read("x\nété à\n".encode() + b"caf\xe9\n")
+
+
 def test_stated_encodings(read):
     assert read("x\né\n".encode("utf-8-sig"), encoding="cp1252") == {"x": ["é"]}
     with pytest.raises(OdtrError, match="not valid utf-8"):
@@ -121,6 +138,7 @@ def test_stated_encodings(read):
         "Trial, wave 2, site 3, final\n" + TABLE,
         "Trial, wave 2\n\n" + TABLE,
         "Trial,,\n2024,,\n,,\n" + TABLE,
+        "Wave,2,\n" + TABLE,
         "# exported; do not edit\n" + TABLE,
         TABLE.replace("\n", ",\n"),
         "id,age,dose\n" + ROWS.replace("\n", ",\n"),
@@ -164,6 +182,10 @@ def test_row_names_that_say_something_become_the_index(path):
         (TABLE + "All,190,\n\nSource: clinic,,\n", "Line 6 .*skipfooter=2", {"skipfooter": 2}),
         (TABLE + "(4 rows)\n", "footnote", {"skipfooter": 1}),
         ("id,age,dose\n,years,mg\n" + ROWS, r"Line 2 .*skiprows=\[1\]", {"skiprows": [1]}),
+        ("id,age,dose\n,-,%\n" + ROWS, "second header", {"skiprows": [1]}),
+        ("Trial\nid,age,dose\n,,mg\n" + ROWS, r"skiprows=\[2\]", {"skiprows": [2]}),
+        (TABLE.replace("c,", "Subtotal,73,4\nc,"), r"adding \[3\]", {"skiprows": [3]}),
+        (TABLE.replace("c,", "x,1,2,\nc,"), "Line 4 .* 4 fields", {"skiprows": [3]}),
         ("Trial,wave two,final\n" + TABLE, "second header. Give skiprows=1", {"skiprows": 1}),
         (ROWS, "Line 1 .* looks like data", {"names": list(CLEAN)}),
         ("id,x, x\n" + ROWS, "2, 3 are all named 'x'", {"names": list(CLEAN), "skiprows": 1}),

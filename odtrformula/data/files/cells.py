@@ -3,11 +3,13 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import filterfalse, islice
 
 import numpy as np
 import pandas as pd
 
 from odtrformula.data.files.columns import LARGEST_EXACT_INTEGER
+from odtrformula.data.files.dates import parse_dates
 from odtrformula.data.files.options import Options
 from odtrformula.errors import OdtrError
 
@@ -40,7 +42,9 @@ _TO_PLAIN = {
     for decimal in ".,"
 }
 _INTEGER = re.compile(r"[-+]?\d{1,100}")
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?")
+_CURRENCY = re.compile(r"[$€£¥]")
+_NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
+_NARROW = {code + 0xFEE0: code for code in b"0123456789+-.,"}
 
 
 def is_number(cell: str) -> bool:
@@ -88,10 +92,8 @@ class _Column:
     def example(self) -> str | None:
         """Find a cell whose meaning depends on the decimal mark."""
         marked = (cell for cell in _typed_in(self.values) if "." in cell or "," in cell)
-        first = next(marked, None)
-        if first is None or len(self.marks) == 2:
-            return first
-        return next(cell for cell in (first, *marked) if len(possible_numbers(cell)) == 1)
+        # Where one mark alone fits the column, the example is a cell that shows it.
+        return next((c for c in marked if len(possible_numbers(c)) == len(self.marks)), None)
 
     def describe(self, lines: np.ndarray, unit: str) -> str:
         """Point to the example."""
@@ -118,20 +120,44 @@ def _survey(name: str, cells: np.ndarray, options: Options) -> _Column:
     missing = declared | MISSING if options.keep_default_na else declared
     codes, distinct = pd.factorize(cells)
     values = [None if value in missing else value for value in distinct.tolist()]
+    for spelling in (list, _without_formatting):
+        respelled = spelling(values)
+        marks, blanks = _marks_that_fit(respelled, options.keep_default_na)
+        if marks:
+            return _Column(name, [None if v in blanks else v for v in respelled], codes, marks)
+    return _Column(name, values, codes, "")
+
+
+def _marks_that_fit(values: list[str | None], default_na: bool) -> tuple[str, set[str]]:
+    """Find the marks under which all values are numbers, but for those that then mean missing."""
     marks, blanks = "", set()
     for mark, pattern in _NUMBER.items():
         others = set()
-        for value in _typed_in(values):
-            if not pattern.fullmatch(value):
-                if not (options.keep_default_na and MISSING_AMONG_NUMBERS.fullmatch(value)):
-                    break
-                others.add(value)
+        for value in filterfalse(pattern.fullmatch, _typed_in(values)):
+            if not (default_na and MISSING_AMONG_NUMBERS.fullmatch(value)):
+                break
+            others.add(value)
         else:
             if len(others) < len(values) - values.count(None):
                 marks, blanks = marks + mark, others
-    if blanks:
-        values = [None if value in blanks else value for value in values]
-    return _Column(name, values, codes, marks)
+    return marks, blanks
+
+
+def _without_formatting(values: list[str | None]) -> list[str | None]:
+    """Undo full-width digits, accountants' negatives and a currency sign, if there is only one."""
+    signs = set(_CURRENCY.findall("".join(_typed_in(values))))
+    if len(signs) > 1 or any(map(is_word, islice(_typed_in(values), 10))):
+        return values
+
+    def respell(cell: str) -> str:
+        bare, priced = _CURRENCY.subn("", cell.translate(_NARROW))
+        negative = _NEGATIVE.fullmatch(bare.strip())
+        # "(1)" and "1-" can be codes or grades.
+        if negative and (priced or "." in bare or "," in bare):
+            return f"-{(negative[1] or negative[2]).strip()}"
+        return bare.strip() or cell
+
+    return [cell if not cell or isinstance(cell, _Numeral) else respell(cell) for cell in values]
 
 
 def _decimal_mark(columns: list[_Column], lines: np.ndarray, unit: str, sep: str) -> str:
@@ -142,54 +168,57 @@ def _decimal_mark(columns: list[_Column], lines: np.ndarray, unit: str, sep: str
             f"commas, as in {proof[','].describe(lines, unit)}. Give decimal='.' or decimal=','; "
             "columns written the other way then stay text."
         )
-    if proof:
-        return next(iter(proof))
+    # Software that separates by commas or spaces writes decimal points, and by semicolons, commas.
+    usual = {",": ".", " ": ".", ";": ","}.get(sep)
+    proven = next(iter(proof), None)
+    if proven and usual in (None, proven):
+        return proven
+    presumed = proven or ("." if usual == "." else None)
     for column in columns:
-        example = column.example() if column.marks else None
-        # Software that separates by commas or spaces writes decimal points.
-        if example and ("," in example or sep not in (",", " ")):
+        example = column.example() if len(column.marks) == 2 else None
+        if example and (presumed is None or presumed not in example):
             point, comma = possible_numbers(example)
             raise OdtrError(
                 f"The value {column.describe(lines, unit)} is {point:.15g} with decimal='.' and "
                 f"{comma:.15g} with decimal=','. Give the one that is right."
             )
-    if sep != ";":
-        return "."
+    if proven or sep != ";":
+        return proven or "."
     # What is left to decide is how to read numbers among stray words.
     cells = (cell for column in columns for cell in _typed_in(column.values))
     return "." if any("." in cell and is_number(cell) for cell in cells) else ","
 
 
-def _plain(value: str | None, decimal: str) -> str | None:
-    if value is None or isinstance(value, _Numeral):
-        return value
-    return value.translate(_TO_PLAIN[decimal])
+def _plain(numbers: list[str | None], decimal: str) -> list[str]:
+    """Spell numbers as Python does, and missing ones as "nan"."""
+    if decimal == ",":
+        numbers = [n.replace(".", ",") if isinstance(n, _Numeral) else n for n in numbers]
+    # One translation of the whole column is many times faster than one for each cell.
+    joined = "\n".join([number or "nan" for number in numbers])
+    return joined.translate(_TO_PLAIN[decimal]).split("\n")
 
 
 def _parse(column: _Column, decimal: str) -> pd.Series:
     values = column.values
     present = [value for value in values if value is not None]
     if decimal in column.marks:
-        return _parse_numbers([_plain(value, decimal) for value in values])
+        return _parse_numbers(_plain(values, decimal))
     if all(value.lower() in ("true", "false") for value in present):
         return pd.Series([value and value.lower() == "true" for value in values], dtype="boolean")
-    if all(map(_ISO_DATE.fullmatch, present)):
-        try:
-            return pd.Series(np.array(values, dtype="datetime64[us]"))
-        except ValueError:
-            pass  # No such day: the column stays text.
+    if (dates := parse_dates(values)) is not None:
+        return dates
     if decimal == ",":
         # Numbers among stray words take points, so that the words can be told from them later.
         numeric = {value for value in _typed_in(present) if _NUMBER[","].fullmatch(value)}
         if np.array([value in numeric for value in values])[column.codes].mean() > 0.5:
-            values = [_plain(value, ",") if value in numeric else value for value in values]
+            values = [_plain([value], ",")[0] if value in numeric else value for value in values]
     return pd.Series([value and str(value) for value in values], dtype=object)
 
 
-def _parse_numbers(values: list[str | None]) -> pd.Series:
-    numbers = np.array([np.nan if value is None else float(value) for value in values])
+def _parse_numbers(values: list[str]) -> pd.Series:
+    numbers = np.fromiter(map(float, values), dtype=float)
     too_long = (np.abs(numbers) >= LARGEST_EXACT_INTEGER).any()
-    if too_long and all(value is None or _INTEGER.fullmatch(value) for value in values):
+    if too_long and all(value == "nan" or _INTEGER.fullmatch(value) for value in values):
         # Long identifiers would collide as floats.
-        return pd.Series([value and int(value) for value in values], dtype=object)
+        return pd.Series([None if value == "nan" else int(value) for value in values], dtype=object)
     return pd.Series(numbers)

@@ -59,9 +59,9 @@ def to_frame(table: Table, options: Options) -> pd.DataFrame:
             for code, label in table.labels.get(position, {}).items()
             if trim(label)
         }
-        for code, label in labels.items():
-            if label in words:
-                (words if isinstance(code, str) else numbers).add(code)
+        declared = {code for code, label in labels.items() if label in words}
+        words |= {code for code in declared if isinstance(code, str)}
+        numbers |= {code for code in declared if not isinstance(code, str)}
         column = _tidy(column.reset_index(drop=True), words, numbers)
         if labels:
             codes = sorted(column.dropna().unique().tolist())

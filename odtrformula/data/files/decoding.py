@@ -42,9 +42,10 @@ def decode_file(content: bytes, encoding: str | None) -> str:
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     encoding = marked or encoding or _unmarked_utf16(content)
     if encoding is None and b"\0" in content:
+        line = content.count(b"\n", 0, content.index(b"\0")) + 1
         raise OdtrError(
-            "It is neither text nor Excel, Stata, SPSS, SAS, R or Parquet data, or it is damaged. "
-            "Save the table again in one of those formats."
+            "It is neither text nor Excel, Stata, SPSS, SAS, R or Parquet data, or it is damaged: "
+            f"line {line:,} holds a zero byte. Save the table again in one of those formats."
         )
     return _decode(content, encoding or _detect(content, lines=True))
 
@@ -101,8 +102,16 @@ def _unmarked_utf16(content: bytes) -> str | None:
 def _detect(content: bytes, lines: bool) -> str:
     try:
         content.decode("utf-8")
-    except UnicodeDecodeError:
-        pass
+    except UnicodeDecodeError as error:
+        # Text in a code page seldom passes for UTF-8 by chance.
+        rest = content.decode("utf-8", errors="replace")
+        if len(re.findall("[^\0-\x7f\ufffd]", rest)) > 2 * rest.count("\ufffd"):
+            number = content.count(b"\n", 0, error.start) + 1
+            near = content[max(error.start - 12, 0) : error.start + 12]
+            raise OdtrError(
+                f"It is mostly UTF-8, but {f'line {number:,}' if lines else 'one value'} is not "
+                f"({near!r}). Retype that text, or give encoding= if the file is in a code page."
+            ) from error
     else:
         return "utf-8"
     for line in content.splitlines():

@@ -11,7 +11,8 @@ import numpy as np
 from odtrformula.data.files.cells import is_number
 from odtrformula.data.files.columns import Table, trim
 from odtrformula.data.files.decoding import decode_file
-from odtrformula.data.files.layout import Grid, to_table
+from odtrformula.data.files.grid import Grid
+from odtrformula.data.files.layout import to_table
 from odtrformula.data.files.options import Options
 from odtrformula.data.files.unpack import check_shape
 from odtrformula.errors import OdtrError, OdtrWarning, shorten

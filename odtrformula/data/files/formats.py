@@ -72,7 +72,7 @@ _FOREIGN = {
     rb"\x89HDF|CDF[\1\2\5]": "an HDF5 or netCDF file",
     rb"ARROW1|FEA1": "a Feather file",
     rb"\x80[\2-\5]": "a Python pickle, which could run code",
-    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar[\0 ]": "an archive to unpack first",
+    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar *\0": "an archive to unpack first",
     rb"\*\*COMPRESSED\*\*": "a SAS CPORT file, which only SAS opens",
     rb"\x00{12}\xc2\xea\x81\x63": "a SAS catalogue, which goes in catalog_file=",
     rb"PK\x03\x04.{26}mimetype": "an OpenDocument file",

@@ -1,51 +1,20 @@
 """Find the table in a grid of cells: its header, its rows, and what surrounds them."""
 
-import math
-import re
-from dataclasses import dataclass
+from numbers import Integral
 
 import numpy as np
 
-from odtrformula.data.files.cells import is_number, is_word, parse_columns, possible_numbers
-from odtrformula.data.files.columns import Table, check_unique, tidy_name
-from odtrformula.data.files.options import Options
-from odtrformula.errors import OdtrError, count, shorten, show
-
-_SAMPLE_ROWS = 200
-_FOOTER_ROWS = 10
-_SUMMARY = re.compile(
-    r"((grand|overall|sub) ?)?(totals?|sums?|means?|averages?|median|count|overall|summe|gesamt"
-    r"|totale|totaal|totaux|totalt|suma|somme)\s*(\(.*\))?:?",
-    re.IGNORECASE,
+from odtrformula.data.files.cells import (
+    MISSING,
+    is_number,
+    is_word,
+    parse_columns,
 )
-_NOTE = re.compile(r"[*#†(]|(notes?|source)\b|\S+ \S+ \S", re.IGNORECASE)
-
-
-@dataclass
-class Grid:
-    """Trimmed cells, "" where empty, with each row's line in the file and count of fields."""
-
-    cells: np.ndarray
-    lines: np.ndarray
-    widths: np.ndarray
-    # Empty for a spreadsheet.
-    sep: str = ""
-
-    def __len__(self) -> int:
-        return len(self.lines)
-
-    def __getitem__(self, rows: slice | np.ndarray) -> "Grid":
-        return Grid(self.cells[rows], self.lines[rows], self.widths[rows], self.sep)
-
-    @property
-    def unit(self) -> str:
-        """What the user calls a row of this file."""
-        return "line" if self.sep else "row"
-
-    def describe(self, row: int) -> str:
-        """Point to a row, and quote its start."""
-        filled = [shorten(str(cell), 40) for cell in self.cells[row] if cell]
-        return f"{self.unit.capitalize()} {self.lines[row]:,} ({show(filled, 4)})"
+from odtrformula.data.files.columns import Table, check_unique, tidy_name
+from odtrformula.data.files.footers import check_footer
+from odtrformula.data.files.grid import SAMPLE_ROWS, Grid
+from odtrformula.data.files.options import Options
+from odtrformula.errors import OdtrError, count
 
 
 def to_table(grid: Grid, options: Options) -> Table:
@@ -56,7 +25,8 @@ def to_table(grid: Grid, options: Options) -> Table:
         raise OdtrError("It has no rows of data. Check that it was saved whole.")
     numeric = _numeric_columns(grid)
     if options.names is None:
-        if options.skiprows is None:
+        # A count of lines says where the header is; a list only takes lines out.
+        if not isinstance(options.skiprows, Integral):
             grid = grid[_title_rows(grid, numeric) :]
         if options.skiprows is None:
             _check_header(grid, numeric)
@@ -74,7 +44,7 @@ def to_table(grid: Grid, options: Options) -> Table:
     if not len(body):
         raise OdtrError("It has no rows of data. Check that it was saved whole.")
     if options.skipfooter is None:
-        _check_footer(body, numeric)
+        check_footer(body, numeric)
     if options.names is None:
         _check_widths(grid[:1], body)
         return _named_by_header(header, body, int(grid.lines[0]), options)
@@ -108,7 +78,7 @@ def _named_by_user(names: list[str], body: Grid, options: Options) -> Table:
 
 def _numeric_columns(grid: Grid) -> np.ndarray:
     """Mark the columns that hold mostly numbers, judged below any title."""
-    sample = grid.cells[:_SAMPLE_ROWS]
+    sample = grid.cells[:SAMPLE_ROWS]
     numeric = []
     for column in sample[max(len(sample) // 3, 1) :].T:
         numbers = sum(map(is_number, column))
@@ -123,7 +93,7 @@ def _is_heading(row: np.ndarray, numeric: np.ndarray) -> bool:
 
 
 def _title_rows(grid: Grid, numeric: np.ndarray) -> int:
-    top = grid[:_SAMPLE_ROWS]
+    top = grid[:SAMPLE_ROWS]
     filled = (top.cells != "").sum(axis=1)
     # A title that holds the separator has its own count of fields.
     usual = np.bincount(top.widths[len(top) // 3 :]).argmax()
@@ -135,7 +105,10 @@ def _title_rows(grid: Grid, numeric: np.ndarray) -> int:
         above_row_names = width == 2 and not top.cells[row, 0] and top.cells[row + 1, 0]
         sparse = filled[row] <= width // 2 and not above_row_names
         if not sparse:
-            return row
+            below_is_better = filled[row] < filled[row + 1] and not _is_heading(
+                top.cells[row], numeric
+            )
+            return row + int(below_is_better and _is_heading(top.cells[row + 1], numeric))
         if filled[row] > 1 and not any(
             _is_heading(other, numeric) for other in top.cells[row + 1 :]
         ):
@@ -153,14 +126,25 @@ def _check_header(grid: Grid, numeric: np.ndarray) -> None:
         )
     if len(grid) < 3 or (grid.cells[1] == grid.cells[0]).all():
         return
-    second = grid.cells[1]
-    if _is_heading(second, numeric) and sum(map(is_word, second[numeric])) > 1:
+    if _is_second_header(grid.cells[1], numeric):
         below = int(grid.lines[1]) - 1
         raise OdtrError(
             f"{grid.describe(1)} looks like a second header. Give skiprows={below} if it holds "
-            f"the column names, skiprows={[*range(line - 1), below]} if {grid.unit} {line} does, "
+            f"the column names, skiprows=[{below}] if {grid.unit} {line} does, "
             f"or skiprows={line - 1} if it is data."
         )
+
+
+def _is_second_header(row: np.ndarray, numeric: np.ndarray) -> bool:
+    """Know a row of names, units or dashes, from one person's stray words."""
+    if any(map(is_number, row[numeric])):
+        return False
+    if _is_heading(row, numeric) and sum(map(is_word, row[numeric])) > 1:
+        return True
+    only_above_numbers = all(not cell.strip("-=:") for cell in row[~numeric])
+    return only_above_numbers and any(
+        cell and cell not in MISSING and not any(map(str.isdigit, cell)) for cell in row
+    )
 
 
 def _check_widths(header: Grid, body: Grid) -> None:
@@ -168,11 +152,16 @@ def _check_widths(header: Grid, body: Grid) -> None:
     named = np.flatnonzero(header.cells[0] != "")[-1] + 1
     short = body.widths < named
     long = (body.cells[:, header.widths[0] :] != "").any(axis=1)
+    # A stray separator in a row whose last cell is empty shows only in the count of fields.
+    long |= body.widths > max(header.widths[0], np.bincount(body.widths).argmax())
     if not (short | long).any():
         return
     row = int(np.argmax(short | long))
     if long[row]:
-        fix = f"Put quotes round any value that holds {body.sep!r}, or give the right sep=."
+        fix = (
+            f"Put quotes round any value that holds {body.sep!r}, leave the line out with "
+            f"skiprows=[{body.lines[row] - 1}], or give the right sep=."
+        )
     else:
         fix = (
             "If the file is not cut short and its rows only leave out empty cells at their end, "
@@ -181,61 +170,4 @@ def _check_widths(header: Grid, body: Grid) -> None:
     raise OdtrError(
         f"{body.describe(row)} has {count(body.widths[row], 'field')}, but the header on line "
         f"{header.lines[0]} has {header.widths[0]}. {fix}"
-    )
-
-
-def _check_footer(body: Grid, numeric: np.ndarray) -> None:
-    filled = body.cells != ""
-    width = filled[:_SAMPLE_ROWS].sum(axis=1).max()
-    found = None
-    for row in range(len(body) - 1, max(len(body) - 1 - _FOOTER_ROWS, 0), -1):
-        if _is_summary(body, row, numeric):
-            found = row, "a row of totals"
-        elif _is_note(body, row, numeric, width):
-            found = row, "a footnote"
-        elif filled[row].sum() * 2 > width:
-            break
-    if found:
-        row, kind = found
-        raise OdtrError(
-            f"{body.describe(row)} looks like {kind}. Give skipfooter={len(body) - row} to end "
-            "the table above it, or skipfooter=0 if it is data."
-        )
-
-
-def _is_summary(body: Grid, row: int, numeric: np.ndarray) -> bool:
-    cells, above = body.cells[row], body.cells[:row]
-    first = np.flatnonzero(cells != "")[0]
-    if _SUMMARY.fullmatch(cells[first]) and cells[first] not in above[:, first]:
-        return True
-    places = [place for place in np.flatnonzero(numeric) if is_number(cells[place])]
-    sums = sum(_is_sum(cells[place], above[:, place]) for place in places)
-    return sums > 0 and sums * 2 >= len(places)
-
-
-def _is_sum(cell: str, column: np.ndarray) -> bool:
-    # Adding up is slow, and an ordinary value seldom tops the sample as a total does.
-    sample = [values[0] for values in map(possible_numbers, column[:_SAMPLE_ROWS]) if values]
-    totals = possible_numbers(cell)
-    if len(sample) < 4 or not max(sample) < max(totals) < math.inf:
-        return False
-    parts = [values for values in map(possible_numbers, column) if values]
-    return any(
-        math.isclose(sum(values[mark] for values in parts), totals[mark], rel_tol=1e-6)
-        for mark in (0, -1)
-    )
-
-
-def _is_note(body: Grid, row: int, numeric: np.ndarray, width: int) -> bool:
-    cells = body.cells[row]
-    filled = np.flatnonzero(cells != "")
-    text, above = cells[filled[0]], body.cells[:row, filled[0]]
-    if width < 2 or not is_word(text) or text in above:
-        return False
-    cut = body.widths[row] < body.widths[0]
-    if len(filled) * 2 > width and not cut:
-        return False
-    set_apart = body.lines[row] - body.lines[row - 1] > 1
-    return bool(
-        numeric[filled[0]] or _NOTE.match(text) or (len(filled) == 1 and (cut or set_apart))
     )
