@@ -21,7 +21,7 @@ from odtrformula.learners.mars_kernel import COLLINEAR, TIE, best_split
 # The forward pass stops once a step explains less than this share of the variance.
 _LEAST_GAIN = 0.001
 # Fast MARS (Friedman 1993): a step searches only this many of the most promising parents.
-_PARENTS_PER_STEP = 20
+_QUEUE_LENGTH = 20
 # The tolerated chance that a run of same-signed noise attracts a knot; it sets the spans.
 _RUN_CHANCE = 0.05
 
@@ -129,17 +129,12 @@ class _ForwardPass:
 
     def run(self, penalty: float) -> None:
         total = self.error
-        last_gain = np.full(len(self.projection), np.inf)
-        last_step = np.zeros(len(self.projection))
+        last_gain, last_step = np.full(len(self.projection), np.inf), np.zeros(len(self.projection))
         for step in range((self.max_terms - 1) // 2):
-            parents = np.flatnonzero([len(term) < self.degree for term in self.terms])
-            if len(parents) > _PARENTS_PER_STEP:
-                rank = np.argsort(np.argsort(-last_gain[parents], kind="stable"))
-                queue = np.argsort(rank + last_step[parents], kind="stable")
-                parents = np.sort(parents[queue[:_PARENTS_PER_STEP]])
+            parents = self._queue(last_gain, last_step)
             fitted = np.ascontiguousarray(self.fitted[: 1 + len(self.terms)].T)
             best_gain, best = 0.0, (0, 0, 0)
-            for parent in parents.tolist():
+            for parent in parents:
                 gain, column, row = self._search(parent, fitted)
                 last_gain[parent], last_step[parent] = gain, step
                 if gain > best_gain * TIE:
@@ -151,6 +146,18 @@ class _ForwardPass:
             hopeless = _gcv(self.error, len(self.terms), self.n, penalty) > 11 * total / self.n
             if hopeless or self.error < _LEAST_GAIN * total:
                 break
+
+    def _queue(self, last_gain: Floats, last_step: Floats) -> list[int]:
+        """Choose the parents to search: those with a high last gain, found recently.
+
+        As in R's earth, terms of full degree hold places too. Once they fill the queue the pass
+        ends, which keeps a search over many columns from fitting noise for a hundred steps.
+        """
+        size = len(self.terms)
+        ranked = np.argsort(-last_gain[:size], kind="stable")
+        aged_rank = np.arange(size) - 2 * last_step[ranked]
+        front = ranked[np.argsort(aged_rank, kind="stable")[:_QUEUE_LENGTH]]
+        return [term for term in sorted(front.tolist()) if len(self.terms[term]) < self.degree]
 
     def _search(self, parent: int, fitted: Floats) -> tuple[float, int, int]:
         p, values = len(self.columns), self.values[parent]

@@ -59,7 +59,8 @@ def best_split(
             value, factor = x[row] - origin, parent[row]
             if position == next_knot and position < support - end_span:
                 next_knot += min_span
-                if x[rows[support - 1]] < x[row] < x[rows[0]]:
+                # Rows tied with the knot do not count towards either end's span.
+                if x[rows[support - end_span]] < x[row] < x[rows[end_span - 1]]:
                     for term in range(width):
                         hinge[n_knots, term] = slope[term] - value * level[term]
                     hinge_linear[n_knots] = sum_xx - value * sum_x

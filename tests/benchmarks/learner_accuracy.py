@@ -27,8 +27,8 @@ LEARNERS = {
     "tree": (tree.TreeRegressor, tree.TreeClassifier),
     "forest": (forest.ForestRegressor, forest.ForestClassifier),
 }
-# R's 1,000 trees are slow and vary little, so the forest gets every fifth split.
-FOREST_EVERY = 5
+# R's 1,000 trees are slow and vary little, so the forest gets every tenth split.
+FOREST_EVERY = 10
 TRAIN_ROWS, TEST_ROWS = 900, 2000
 
 
@@ -54,6 +54,11 @@ def friedman(rng, n):
     x = rng.uniform(size=(10, n))
     mean = 10 * np.sin(np.pi * x[0] * x[1]) + 20 * (x[2] - 0.5) ** 2 + 10 * x[3] + 5 * x[4]
     return x.T, mean + rng.normal(size=n)
+
+
+def wide(rng, n):
+    X = rng.normal(size=(n, 30))
+    return X, X[:, :5].sum(axis=1) / 2 + X[:, 0] * X[:, 1] + rng.normal(size=n)
 
 
 def simulated(draw):
@@ -89,6 +94,7 @@ def data_sets():
         "quakes": real("datasets", "quakes", "mag"),
         "SLID": real("carData", "SLID", "wages"),
         "Carseats": real("ISLR", "Carseats", "Sales"),
+        "30 columns": simulated(wide),
     }
 
 
@@ -142,7 +148,7 @@ def report(results):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--learners", nargs="+", choices=LEARNERS, default=list(LEARNERS))
-    parser.add_argument("--splits", type=int, default=30)
+    parser.add_argument("--splits", type=int, default=60)
     parser.add_argument("--trees", type=int, help="our forest's trees; R always has 1,000")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):

@@ -92,6 +92,21 @@ DEVELOPMENT = {
         lambda w: expit(0.7 * w[0] - 0.5),
         gaussian(1.5),
     ),
+    "soft_corner": Scenario(
+        lambda a, w: (a - 0.5) * (np.prod(1 + expit(20 * (w[:2] - 1 / 3)), axis=0) - 2.8),
+        uniform(5),
+        noise=gaussian(1),
+    ),
+    "deep_tree": Scenario(
+        lambda a, w: (
+            w[3]
+            + a
+            * np.where(w[0] > 0, np.where(w[1] > -0.5, np.sign(w[2] + 0.6), -1), (w[3] > 0.7) - 0.5)
+        ),
+        normal(5),
+        noise=gaussian(1.5),
+    ),
+    "four_steps": Scenario(lambda a, w: 0.5 + (a - 0.5) * (0.16 * (w > 0.3).sum(axis=0) - 0.24)),
 }
 
 # These were first run once the library was fixed.
