@@ -1,1 +1,47 @@
 """Learn treatment rules from a formula, and estimate what any rule is worth."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from odtrformula.data.files import read_table
+    from odtrformula.errors import OdtrError, OdtrWarning
+    from odtrformula.model import Model
+    from odtrformula.results.result import Result
+    from odtrformula.spec.rules import optimal, static, stochastic, tree
+
+__version__ = "0.1.0"
+__all__ = [
+    "Model",
+    "OdtrError",
+    "OdtrWarning",
+    "Result",
+    "optimal",
+    "read_table",
+    "static",
+    "stochastic",
+    "tree",
+]
+
+# Names load on first use, so that the command can show its help without importing pandas.
+_HOMES = {
+    "Model": "model",
+    "OdtrError": "errors",
+    "OdtrWarning": "errors",
+    "Result": "results.result",
+    "optimal": "spec.rules",
+    "read_table": "data.files",
+    "static": "spec.rules",
+    "stochastic": "spec.rules",
+    "tree": "spec.rules",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""One run of `Model.fit`: check the request, fit, estimate and assemble the result."""

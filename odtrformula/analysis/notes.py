@@ -1,0 +1,109 @@
+"""Warnings about an analysis. Each is raised once and kept with the result."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from odtrformula.arrays import Floats
+from odtrformula.crossfit.candidates import Candidate, Troubles
+from odtrformula.crossfit.engine import CrossFit
+from odtrformula.crossfit.rule_learning import RuleJob
+from odtrformula.errors import count, show
+from odtrformula.estimators.values import Estimate, Nuisances
+
+QUADRATIC_ROWS = 5_000
+_QUADRATIC = ("SVM", "SVC", "SVR", "NuSV", "GaussianProcess", "KernelRidge")
+
+
+def cost_notes(crossfit: CrossFit) -> Iterator[str]:
+    """What a user should hear before waiting: learners that are slow, and how often they run."""
+    fits: list[tuple[Candidate, int]] = []
+    for ensemble in crossfit.ensembles.values():
+        fits += [(c, len(ensemble.blocks_needed)) for c in ensemble.job.library.candidates]
+    for work in crossfit.work:
+        if isinstance(work.job, RuleJob):
+            fits += [(c, crossfit.n_rule_fits(work)) for c in work.job.library.candidates]
+    quadratic = [(c.name, n) for c, n in fits if any(map(_is_quadratic, c.parts))]
+    if quadratic and len(crossfit.sample) > QUADRATIC_ROWS:
+        yield (
+            f"The time taken by {show(dict(quadratic))} is quadratic in the rows, and this needs "
+            f"{sum(n for _, n in quadratic):,} fits on up to {len(crossfit.sample):,} rows. It may "
+            "be very slow; learners='auto' is near-linear."
+        )
+    sampled = [(c.name, n) for c, n in fits if any(hasattr(p, "runs_sampler") for p in c.parts)]
+    if sampled:
+        yield (
+            f"This needs up to {sum(n for _, n in sampled):,} fits of {show(dict(sampled))}, and "
+            "each runs a sampler. Fewer folds, or a library of one learner, need fewer fits."
+        )
+
+
+def _is_quadratic(estimator: object) -> bool:
+    return type(estimator).__name__.startswith(_QUADRATIC)
+
+
+def learner_notes(crossfit: CrossFit) -> Iterator[str]:
+    troubles = {f"the {role} model": e.troubles for role, e in crossfit.ensembles.items()}
+    for label, fits in crossfit.rules.items():
+        troubles[f"the rule {label!r}"] = merged = Troubles()
+        for fit in fits.values():
+            merged.update(fit.troubles)
+    for kind, wording in (
+        ("failures", "failed in some training sets and was dropped there"),
+        ("warnings", "gave a warning"),
+    ):
+        places: dict[str, list[str]] = {}
+        causes: dict[str, str] = {}
+        for place, found in troubles.items():
+            for name, cause in getattr(found, kind).items():
+                if kind == "failures" or name not in found.failures:
+                    places.setdefault(name, []).append(place)
+                    causes.setdefault(name, cause)
+        for name, where in places.items():
+            yield f"The learner {name!r} {wording}, in {' and '.join(where)} ({causes[name]})."
+
+
+def bound_notes(by_scheme: list[Nuisances]) -> Iterator[str]:
+    def rows_below(probabilities: list[Floats], floor: float) -> int:
+        return int(np.any([(p < floor).any(axis=1) for p in probabilities], axis=0).sum())
+
+    first = by_scheme[0]
+    if n_rows := rows_below([n.propensity for n in by_scheme], first.propensity_floor):
+        yield (
+            f"An estimated propensity is below propensity_bound={first.propensity_floor:g} in "
+            f"{count(n_rows, 'row')}, and was raised to it. Such people hardly ever get some arm, "
+            "so the value of a rule that gives it to them rests on extrapolation."
+        )
+    seen = [n.seen_probability for n in by_scheme if n.seen_probability is not None]
+    if seen and (n_rows := rows_below(seen, first.seen_floor)):
+        yield (
+            f"The estimated chance of a seen outcome is below propensity_bound={first.seen_floor:g} "
+            f"in {count(n_rows, 'row')}, and was raised to it. Their outcomes rest on extrapolation."
+        )
+
+
+def follower_notes(
+    estimates: dict[tuple[str, str], Estimate], unfollowed: list[str]
+) -> Iterator[str]:
+    if unfollowed:
+        yield (
+            f"Nobody with an outcome followed the rule {show(unfollowed)}. Its value comes from "
+            "the outcome regression alone, and its interval and IPTW value mean nothing."
+        )
+    for field, problem in (
+        (
+            "unfollowed_folds",
+            "nobody followed the rule {}; other folds or the outcome regression stand in there",
+        ),
+        (
+            "one_outcome_folds",
+            "every follower of the rule {} had the same, extreme outcome, which became that "
+            "fold's value",
+        ),
+    ):
+        hit = [rule for (rule, _), e in estimates.items() if getattr(e, field)]
+        if labels := [label for label in dict.fromkeys(hit) if label not in unfollowed]:
+            yield (
+                f"In at least one fold {problem.format(show(labels))}. The interval may be too "
+                "narrow; use fewer folds or targeting='pooled'."
+            )

@@ -1,0 +1,122 @@
+"""Design matrices, materialised by formulaic from factors that are already coded."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.parser import types as parsed
+
+from odtrformula.arrays import Floats
+from odtrformula.compiler.factors import Factor
+from odtrformula.data.table import Table
+from odtrformula.errors import OdtrError, shorten
+from odtrformula.limits import MAX_DESIGN_CELLS, MAX_DESIGN_COLUMNS
+
+_CELLS_PER_CHUNK = 2_000_000  # formulaic holds two more copies of what it builds
+
+
+@dataclass(frozen=True)
+class Design:
+    """Products of factors. The intercept is a flag for the learner, not a column."""
+
+    terms: tuple[tuple[Factor, ...], ...]
+    intercept: bool = True
+
+    @cached_property
+    def factors(self) -> tuple[Factor, ...]:
+        return tuple(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The data columns that it reads."""
+        return tuple(dict.fromkeys(name for factor in self.factors for name in factor.columns))
+
+    def __str__(self) -> str:
+        terms = [":".join(factor.label for factor in term) for term in self.terms]
+        return " + ".join(["0"] * (not self.intercept) + terms) or "1"
+
+    @cached_property
+    def width_bound(self) -> int:
+        """At least the number of columns, and that number when every margin is present."""
+        present = {frozenset(term) for term in self.terms}
+        if self.intercept:
+            present.add(frozenset())
+        return sum(
+            math.prod(
+                factor.width - (factor.levels is not None and frozenset(term) - {factor} in present)
+                for factor in term
+            )
+            for term in self.terms
+        )
+
+    def check_size(self, n_rows: int) -> None:
+        width = self.width_bound
+        if width > MAX_DESIGN_COLUMNS or width * n_rows > MAX_DESIGN_CELLS:
+            raise OdtrError(
+                f"'~ {shorten(str(self))}' needs about {width:,} design columns and "
+                f"{width * n_rows:,} cells; the limits are {MAX_DESIGN_COLUMNS:,} and "
+                f"{MAX_DESIGN_CELLS:,}. Use fewer interactions, or merge levels."
+            )
+
+    def build(self, tables: Sequence[Table]) -> tuple[Floats, list[str]]:
+        """The matrix of each table, shaped (tables, rows, columns), and the columns' names."""
+        n_rows = len(tables[0])
+        if not self.terms:
+            return np.empty((len(tables), n_rows, 0)), []
+        values = [_stack([factor.values(table) for table in tables]) for factor in self.factors]
+        total = n_rows * len(tables)
+        step = max(_CELLS_PER_CHUNK // max(self.width_bound, 1), 1_000)
+        matrix, names = np.empty(0), list[str]()
+        for start in range(0, total, step):
+            chunk, names = self._materialise([value[start : start + step] for value in values])
+            if not start:
+                matrix = np.empty((total, len(names)))
+            matrix[start : start + step] = chunk
+        if not np.isfinite(matrix.min(initial=0) + matrix.max(initial=0)):
+            name = names[np.isfinite(matrix).all(axis=0).argmin()]
+            raise OdtrError(f"The term {name!r} overflows. Rescale its columns.")
+        return matrix.reshape(len(tables), n_rows, len(names)), names
+
+    def _materialise(self, values: list[Any]) -> tuple[Floats, list[str]]:
+        # formulaic sees numbered stand-ins, so that no user's text is ever parsed again.
+        key = {factor: f"\0{position}\0" for position, factor in enumerate(self.factors)}
+        terms = [parsed.Term([parsed.Factor("1", eval_method="literal")])] * self.intercept
+        terms += [
+            parsed.Term([parsed.Factor(key[factor], eval_method="lookup") for factor in term])
+            for term in self.terms
+        ]
+        context = {
+            key[factor]: factor.for_formulaic(
+                pd.Series(value) if isinstance(value, pd.Categorical) else value
+            )
+            for factor, value in zip(self.factors, values, strict=True)
+        }
+        try:
+            with np.errstate(all="ignore"):
+                matrix = formulaic.SimpleFormula(terms, _ordering="none").get_model_matrix(
+                    pd.DataFrame(index=pd.RangeIndex(len(values[0]))),
+                    context=context,
+                    output="numpy",
+                    na_action="ignore",
+                )
+        except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
+            raise OdtrError(f"Cannot build '~ {shorten(str(self))}': {error}") from error
+        names = [
+            re.sub(r"\0(\d+)\0", lambda match: self.factors[int(match[1])].label, name)
+            for name in matrix.model_spec.column_names
+        ]
+        skip = int(self.intercept)
+        return np.asarray(matrix, dtype=float)[:, skip:], names[skip:]
+
+
+def _stack(parts: list[Any]) -> Any:
+    if isinstance(parts[0], pd.Series):
+        codes = np.concatenate([part.cat.codes.to_numpy() for part in parts])
+        return pd.Categorical.from_codes(codes, dtype=parts[0].dtype)
+    return np.concatenate(parts) if len(parts) > 1 else parts[0]

@@ -1,0 +1,217 @@
+"""Compile a preset, or a list of learners, against a formula."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.compose import ColumnTransformer
+
+from odtrformula.compiler.design import Design
+from odtrformula.compiler.factors import Factor, declared_categories
+from odtrformula.compiler.study import Study
+from odtrformula.crossfit.candidates import Candidate, Library, weight_argument
+from odtrformula.errors import OdtrError, shorten, suggest
+from odtrformula.learners.catalog import LEARNERS, PRESETS, canonical
+from odtrformula.spec.formula import Formula
+from odtrformula.spec.functions import BASIS_FUNCTIONS, FACTOR_FUNCTIONS
+from odtrformula.spec.libraries import LearnerSpec
+
+Role = Literal["outcome", "propensity", "missingness", "rule"]
+
+
+@dataclass(frozen=True)
+class CompiledLibrary:
+    """Candidates, each pointing to the design that it reads."""
+
+    candidates: tuple[Candidate, ...]
+    designs: tuple[Design, ...]
+    by_arm: bool
+
+    @property
+    def names(self) -> list[str]:
+        return [candidate.name for candidate in self.candidates]
+
+    def on(self, study: Study) -> Library:
+        matrices = tuple(study.build(design, self.by_arm)[0] for design in self.designs)
+        return Library(self.candidates, matrices)
+
+
+class LibraryCompiler:
+    """The designs that one formula implies, and the learners on them."""
+
+    def __init__(self, study: Study, role: Role, formula: Formula) -> None:
+        self.study = study
+        self.role = role
+        self.by_arm = role in ("outcome", "missingness")
+        self.classify = role != "rule" and (role != "outcome" or study.sample.binary)
+        self.written = self.design(formula)
+        self.arm = (study.factors.arm(),) if self.by_arm else ()
+        self.covariates = self._covariates(formula)
+        singles = [*self.arm, *self.covariates]
+        self.main = self._with_indicators(tuple((factor,) for factor in singles))
+
+    def design(self, formula: Formula) -> Design:
+        factors = self.study.factors
+        by_text = {
+            text: factors.arm()
+            if expression.is_column and expression.columns == (factors.arms.column,)
+            else factors.of(expression)
+            for text, expression in formula.factors.items()
+        }
+        terms = tuple(tuple(by_text[text] for text in term) for term in formula.terms)
+        return self._with_indicators(terms, formula.intercept)
+
+    def _with_indicators(
+        self, terms: tuple[tuple[Factor, ...], ...], intercept: bool = True
+    ) -> Design:
+        filled = [
+            name for factor in Design(terms).factors for name in factor.incomplete if factor.fills
+        ]
+        indicators = [(self.study.factors.indicator(name),) for name in filled]
+        return Design(tuple(dict.fromkeys([*terms, *indicators])), intercept)
+
+    def _covariates(self, formula: Formula) -> list[Factor]:
+        """One factor for each covariate.
+
+        A rule may know no more than its formula says, so for ``~ I(age > 65)`` its covariate is
+        that comparison and not the age.
+        """
+        factors, expressions = self.study.factors, formula.factors.values()
+        categories = declared_categories(expressions)
+        columns = [name for name in formula.columns if name != self.study.arms.column]
+        derived = []
+        if self.role == "rule":
+            whole = BASIS_FUNCTIONS | FACTOR_FUNCTIONS
+            plain = {
+                name
+                for expression in expressions
+                if expression.is_column or (expression.function in whole and expression.is_shallow)
+                for name in expression.columns
+            }
+            columns = [name for name in columns if name in plain]
+            derived = [factors.of(e) for e in expressions if not plain.issuperset(e.columns)]
+        return [*(factors.column(name, categories) for name in columns), *derived]
+
+    def compile(self, specs: tuple[LearnerSpec, ...]) -> CompiledLibrary:
+        designs: dict[Design, int] = {}
+        candidates: dict[str, Candidate] = {}
+        fits = set()
+        for spec in specs:
+            for name, estimator, design in self._expand(spec):
+                # A preset's members can coincide, as "glm" and "main_terms" do for ~ W1 + W2.
+                fit = (frozenset(map(frozenset, design.terms)), design.intercept, type(estimator))
+                if spec.name is not None and spec.label is None and fit in fits:
+                    continue
+                if spec.estimator is None:
+                    fits.add(fit)
+                design.check_size(len(self.study.table) * (len(self.study.arms) ** self.by_arm))
+                name = _unused(name, candidates)
+                candidates[name] = Candidate(
+                    name,
+                    estimator,
+                    designs.setdefault(design, len(designs)),
+                    self._column_names(estimator, design) if spec.estimator is not None else None,
+                )
+        return CompiledLibrary(tuple(candidates.values()), tuple(designs), self.by_arm)
+
+    def _column_names(self, estimator: BaseEstimator, design: Design) -> tuple[str, ...] | None:
+        """Only a ColumnTransformer gets names; some boosting libraries refuse brackets in them."""
+        parts = [estimator, *estimator.get_params().values()]
+        if any(isinstance(part, ColumnTransformer) for part in parts):
+            return tuple(self.study.build(design, self.by_arm)[1])
+        return None
+
+    def _expand(self, spec: LearnerSpec) -> Iterator[tuple[str, BaseEstimator, Design]]:
+        if spec.name is not None:
+            members = list(self._named(canonical(spec.name), spec.name))
+            for name, estimator, design in members:
+                if spec.label is not None:
+                    name = spec.label if len(members) == 1 else f"{spec.label}: {name}"
+                yield name, estimator, design
+            return
+        design = self.main if spec.formula is None else self.design(spec.formula)
+        if spec.estimator is None:
+            yield spec.label or spec.text, self._glm(design), design
+        else:
+            name = spec.label or spec.text
+            self._check_estimator(name, spec.estimator)
+            yield name, clone(spec.estimator), design
+
+    def _glm(self, design: Design) -> BaseEstimator:
+        estimator = LEARNERS["glm"].build(self.classify)
+        estimator.fit_intercept = design.intercept
+        return estimator
+
+    def _named(self, name: str, given: str) -> Iterator[tuple[str, BaseEstimator, Design]]:
+        if name in PRESETS:
+            for member in PRESETS[name]:
+                yield from self._named(member, given)
+        elif name == "univariate":
+            yield from self._univariate()
+        elif name in LEARNERS:
+            entry = LEARNERS[name]
+            design = self._inputs(entry.inputs)
+            is_regression = entry.module == "glm" or not design.terms
+            yield name, self._glm(design) if is_regression else entry.build(self.classify), design
+        else:
+            automatic = self._automatic()
+            if name == "auto":
+                yield from itertools.chain(self._named("glm", given), self._named("mean", given))
+            elif name not in automatic:
+                choices = ["auto", "univariate", *PRESETS, *LEARNERS, *automatic]
+                raise OdtrError(
+                    f"{shorten(given)!r} is not a preset or a learner. {suggest(given, choices)} "
+                    "A formula needs a '~'."
+                )
+            for member, estimator in automatic.items():
+                if name == member or (name == "auto" and self.main.terms):
+                    yield member, estimator, self.main
+
+    def _automatic(self) -> dict[str, BaseEstimator]:
+        from odtrformula.learners import auto  # loads numba
+
+        if self.role == "rule":
+            return auto.blip_learners()
+        return auto.outcome_learners(self.classify, (len(self.study.arms) - 1) * self.by_arm)
+
+    def _inputs(self, inputs: str) -> Design:
+        if inputs == "pairs":
+            pairs = itertools.combinations(self.main.factors, 2)
+            return Design((*self.main.terms, *pairs))
+        return {"formula": self.written, "main": self.main, "none": Design(())}[inputs]
+
+    def _univariate(self) -> Iterator[tuple[str, BaseEstimator, Design]]:
+        if not self.covariates:
+            yield "glm", self._glm(self.main), self.main
+        for factor in self.covariates:
+            terms = [self.arm, (factor,), (*self.arm, factor)] if self.by_arm else [(factor,)]
+            design = self._with_indicators(tuple(terms))
+            name = "~ " + " * ".join(part.label for part in (*self.arm, factor))
+            yield name, self._glm(design), design
+
+    def _check_estimator(self, name: str, estimator: BaseEstimator) -> None:
+        classifier = is_classifier(estimator)
+        if classifier and self.role == "outcome" and not self.classify:
+            raise OdtrError(
+                f"The learner {name!r} is a classifier, but the outcome is continuous. "
+                "Use a regressor."
+            )
+        if classifier and self.role != "rule" and not hasattr(estimator, "predict_proba"):
+            raise OdtrError(
+                f"The learner {name!r} has no predict_proba, and the {self.role} model needs "
+                "probabilities. Wrap it in scikit-learn's CalibratedClassifierCV."
+            )
+        weighted = self.study.roles.weights is not None or (classifier and self.role == "rule")
+        if weighted and weight_argument(estimator) is None:
+            reason = "weights=" if self.study.roles.weights else "Outcome-weighted classification"
+            raise OdtrError(
+                f"{reason} needs learners whose fit() takes sample_weight, and {name!r} does "
+                "not. Choose another learner."
+            )
+
+
+def _unused(name: str, taken: Mapping[str, Any]) -> str:
+    numbered = (f"{name} ({number})" for number in itertools.count(2))
+    return next(option for option in itertools.chain([name], numbered) if option not in taken)

@@ -1,0 +1,199 @@
+"""Compile a model: read every formula, choose the rows, then build the three libraries."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from odtrformula.arrays import Floats
+from odtrformula.compiler.design import Design
+from odtrformula.compiler.factors import declared_categories
+from odtrformula.compiler.library import CompiledLibrary, LibraryCompiler
+from odtrformula.compiler.propensity import KnownPropensity, is_known, known_columns
+from odtrformula.compiler.study import Roles, Study, compile_study
+from odtrformula.data.table import Table
+from odtrformula.errors import OdtrError, check_choice, shorten, suggest
+from odtrformula.learners.catalog import PRESETS, canonical
+from odtrformula.spec.expression import Expression, Scope
+from odtrformula.spec.formula import Formula, parse_terms, split_formula
+from odtrformula.spec.libraries import columns_read, parse_learners
+from odtrformula.spec.rules import check_number
+from odtrformula.spec.syntax import quote_name
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """The arguments of `Model`, but for the data."""
+
+    formula: str
+    treatment: str
+    control: Any
+    better: str
+    family: str | None
+    propensity: Any
+    learners: Any
+    propensity_learners: Any
+    propensity_bound: float
+    missing: str
+    missingness: str | None
+    weights: str | None
+    cluster: str | None
+
+
+@dataclass(frozen=True)
+class Nuisance:
+    """A regression that the estimators need: its formula as written, and its library."""
+
+    design: Design
+    library: CompiledLibrary
+
+
+@dataclass(frozen=True)
+class CompiledModel:
+    spec: ModelSpec
+    study: Study
+    covariates: tuple[str, ...]
+    main_terms: Formula  # of the covariates alone
+    outcome: Nuisance
+    propensity: Nuisance | KnownPropensity
+    known_propensity: Floats | None
+    missingness: Nuisance | None
+
+    @property
+    def rule_preset(self) -> str:
+        learners = self.spec.learners
+        name = canonical(learners) if isinstance(learners, str) else ""
+        return name if name in ("glm", "univariate", *PRESETS) else "auto"
+
+
+class FormulaReader:
+    """Reads the formulas of one model, holding each to what its role may see."""
+
+    def __init__(self, names: Sequence[str], roles: Roles, scope: Scope) -> None:
+        self.names = names
+        self.roles = roles
+        self.scope = scope
+
+    def read(
+        self, text: str, where: str, response: str, dot: Sequence[str], treatment: bool = False
+    ) -> Formula:
+        left, right = split_formula(text, where)
+        if left and _spaceless(left) not in (_spaceless(response), quote_name(response)):
+            fix = f"Write {response!r} there, or nothing." if response else "Start it with '~'."
+            raise OdtrError(f"{where} {shorten(text)!r} has {left!r} on its left side. {fix}")
+        formula = parse_terms(right, self.names, dot, self.scope)
+        self.roles.check_baseline(formula.columns, f"{where} {shorten(text)!r}", treatment)
+        return formula
+
+    def main_terms(self, columns: Sequence[str], categories: set[str]) -> Formula:
+        texts = [f"factor({quote_name(c)})" if c in categories else quote_name(c) for c in columns]
+        factors = {text: Expression(text, self.names, {}) for text in texts}
+        return Formula(tuple((text,) for text in texts), factors)
+
+
+def compile_model(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> CompiledModel:
+    check_choice("better", spec.better, ("higher", "lower"))
+    check_choice("missing", spec.missing, ("raise", "drop", "model"))
+    check_number("propensity_bound", spec.propensity_bound, 0, 0.5, "a small probability")
+    if spec.missingness is not None and spec.missing != "model":
+        raise OdtrError("missingness= is used only with missing='model'. Pass that too.")
+    table = Table(frame)
+    roles = _read_roles(spec, table, scope)
+    reader = FormulaReader(table.names, roles, scope)
+    treatment, outcome_text = roles.treatment, roles.outcome.text
+
+    everything = [quote_name(name) for name in table.names if name not in roles.reserved]
+    formula = reader.read(spec.formula, "The formula", outcome_text, everything, treatment=True)
+    if treatment not in formula.columns:
+        raise OdtrError(
+            f"The treatment {treatment!r} is not in the formula {shorten(spec.formula)!r}, so it "
+            f"could have no effect. Add it, as in {outcome_text} ~ {quote_name(treatment)} * (...)."
+        )
+    covariates = [name for name in formula.columns if name != treatment]
+    categories = declared_categories(formula.factors.values()) - {treatment}
+    main_terms = reader.main_terms(covariates, categories)
+    with_arm = [quote_name(treatment), *main_terms.factors]
+
+    def read_outcome(text: str) -> Formula:
+        return reader.read(text, "The learner", outcome_text, with_arm, treatment=True)
+
+    def read_propensity(text: str) -> Formula:
+        return reader.read(text, "The propensity formula", treatment, with_arm[1:])
+
+    learners = parse_learners(spec.learners, "learners", read_outcome)
+    propensity_learners = parse_learners(
+        spec.propensity_learners, "propensity_learners", read_propensity
+    )
+    known = is_known(spec.propensity, table)
+    propensity_formula = main_terms
+    if not known and spec.propensity is not None:
+        propensity_formula = read_propensity(spec.propensity)
+    missingness_formula = reader.main_terms([treatment, *covariates], categories)
+    if spec.missingness is not None:
+        missingness_formula = reader.read(spec.missingness, "missingness=", "", with_arm, True)
+
+    used = [
+        *covariates,
+        *propensity_formula.columns,
+        *missingness_formula.columns,
+        *columns_read(learners + propensity_learners),
+    ]
+    used = [name for name in dict.fromkeys(used) if name != treatment]
+    study = compile_study(table, roles, used, spec.control, spec.family, spec.missing)
+
+    def nuisance(role: Any, written: Formula, specs: Any) -> Nuisance:
+        compiler = LibraryCompiler(study, role, written)
+        library = compiler.compile(specs)
+        library.on(study)
+        return Nuisance(compiler.written, library)
+
+    outcome = nuisance("outcome", formula, learners)
+    propensity: Nuisance | KnownPropensity
+    probabilities = None
+    if known:
+        propensity = KnownPropensity(spec.propensity, study.arms)
+        probabilities = propensity(study.table)
+        study.notes += propensity.check(probabilities, study.sample)
+    else:
+        propensity = nuisance("propensity", propensity_formula, propensity_learners)
+    missingness = None
+    if not study.sample.seen.all():
+        # A learner's own formula is about the treatment, so here it gives way to missingness=.
+        shared = tuple(learner for learner in propensity_learners if learner.formula is None)
+        shared = shared or parse_learners("glm", "", read_propensity)
+        missingness = nuisance("missingness", missingness_formula, shared)
+    return CompiledModel(
+        spec, study, tuple(used), main_terms, outcome, propensity, probabilities, missingness
+    )
+
+
+def _read_roles(spec: ModelSpec, table: Table, scope: Scope) -> Roles:
+    left, _ = split_formula(spec.formula, "The formula")
+    if not left:
+        raise OdtrError(f"The formula has no outcome. Put it before the '~': Y {spec.formula}")
+    outcome = Expression(left, table.names, scope)
+    if not outcome.columns or (outcome.root.kind == "chain" and "+" in outcome.root.value):
+        raise OdtrError(
+            f"The left side {shorten(left)!r} must be one outcome: a column, or a calculation "
+            "inside I()."
+        )
+    known = known_columns(spec.propensity) if is_known(spec.propensity, table) else ()
+    named = [("treatment", spec.treatment), ("weights", spec.weights), ("cluster", spec.cluster)]
+    for argument, name in named + [("propensity", name) for name in known]:
+        if name is None and argument != "treatment":
+            continue
+        if not isinstance(name, str):
+            raise OdtrError(f"{argument}= takes a column's name. Add the values to the data first.")
+        if name not in table:
+            raise OdtrError(
+                f"{argument}={name!r} is not a column of the data. {suggest(name, table.names)}"
+            )
+        if name in outcome.columns or (name == spec.treatment and argument != "treatment"):
+            other = "outcome" if name in outcome.columns else "treatment"
+            raise OdtrError(f"{argument}={name!r} is also the {other}. Name another column.")
+    return Roles(outcome, spec.treatment, spec.weights, spec.cluster, known)
+
+
+def _spaceless(text: str) -> str:
+    return text if "`" in text else "".join(text.split())

@@ -1,0 +1,186 @@
+"""Fit and query any one learner: cloned, seeded, weighted, and checked."""
+
+import copy
+import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.pipeline import Pipeline
+from sklearn.utils import get_tags
+from sklearn.utils.validation import has_fit_parameter
+
+from odtrformula.arrays import Floats, Ints, one_hot
+from odtrformula.errors import shorten
+
+
+def weight_argument(estimator: BaseEstimator) -> str | None:
+    """The keyword by which `fit` takes row weights, if it has one."""
+    if isinstance(estimator, Pipeline):
+        step, last = estimator.steps[-1]
+        inner = weight_argument(last)
+        return None if inner is None else f"{step}__{inner}"
+    if has_fit_parameter(estimator, "sample_weight"):
+        return "sample_weight"
+    if hasattr(estimator, "scoring") and hasattr(estimator, "estimator"):  # a parameter search
+        return weight_argument(estimator.estimator)
+    return None
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A member of a library: an unfitted estimator, and which of the matrices it reads."""
+
+    name: str
+    estimator: BaseEstimator
+    matrix: int
+    column_names: tuple[str, ...] | None = None
+
+    @cached_property
+    def is_classifier(self) -> bool:
+        return is_classifier(self.estimator)
+
+    @cached_property
+    def takes_many_classes(self) -> bool:
+        return self.is_classifier and get_tags(self.estimator).classifier_tags.multi_class
+
+    @cached_property
+    def _weight_argument(self) -> str | None:
+        return weight_argument(self.estimator)
+
+    @cached_property
+    def _parameters(self) -> dict[str, Any]:
+        return self.estimator.get_params()
+
+    @property
+    def parts(self) -> list[Any]:
+        """The estimator and its settings, which include any estimators nested in it."""
+        return [self.estimator, *self._parameters.values()]
+
+    def _fresh(self, seed: tuple[int, ...]) -> BaseEstimator:
+        # Plain settings can be shared, which saves most of the cost of a small fit.
+        is_flat = all(value is None or np.isscalar(value) for value in self._parameters.values())
+        is_ours = type(self.estimator).__module__.startswith("odtrformula.")
+        estimator = copy.copy(self.estimator) if is_flat and is_ours else clone(self.estimator)
+        settings = {}
+        for key, value in self._parameters.items():
+            if key.rpartition("__")[2] == "random_state" and value is None:
+                entropy = [*seed, zlib.crc32(key.encode())]
+                settings[key] = int(np.random.SeedSequence(entropy).generate_state(1)[0] >> 1)
+            elif key.rpartition("__")[2] == "n_jobs" and value not in (None, 1):
+                settings[key] = 1  # the fits themselves are what runs in parallel
+        return estimator.set_params(**settings) if settings else estimator
+
+    def _inputs(self, X: Floats) -> Any:
+        return X if self.column_names is None else pd.DataFrame(X, columns=self.column_names)
+
+    def fit(self, X: Floats, y: Any, weight: Floats | None, seed: tuple[int, ...]) -> Any:
+        """A fitted estimator or, for a constant target, just that constant."""
+        if y.min() == y.max():
+            return y[0].item()
+        estimator = self._fresh(seed)
+        options = {} if weight is None else {str(self._weight_argument): weight / weight.mean()}
+        if not type(estimator).__module__.startswith("odtrformula."):
+            X, y = X.copy(), y.copy()  # some estimators overwrite their input
+        estimator.fit(self._inputs(X), y, **options)
+        return estimator
+
+    def fit_classes(
+        self, X: Floats, y: Ints, n_classes: int, weight: Floats | None, seed: tuple[int, ...]
+    ) -> list[Any]:
+        """One fit, or for an estimator that knows only two classes, one per class."""
+        if self.takes_many_classes:
+            return [self.fit(X, y, weight, seed)]
+        kind = np.intp if self.is_classifier else float
+        wanted = range(n_classes) if n_classes > 2 else [1]
+        return [self.fit(X, (y == label).astype(kind), weight, seed) for label in wanted]
+
+    def predict(self, fitted: Any, X: Floats) -> Floats:
+        if np.isscalar(fitted):
+            return np.full(len(X), fitted, dtype=float)
+        return _finite(fitted.predict(self._inputs(X))).reshape(len(X))
+
+    def predict_classes(self, fits: list[Any], X: Floats, n_classes: int) -> Floats:
+        """Class probabilities, (rows, classes)."""
+        if self.takes_many_classes:
+            return self._probabilities(fits[0], X, n_classes)
+        each = np.column_stack(
+            [
+                self._probabilities(fit, X, 2)[:, 1] if self.is_classifier else self.predict(fit, X)
+                for fit in fits
+            ]
+        ).clip(0, 1)
+        if n_classes == 2:
+            return np.column_stack([1 - each, each])
+        each += 1e-12
+        return each / each.sum(axis=1, keepdims=True)
+
+    def _probabilities(self, fitted: Any, X: Floats, n_classes: int) -> Floats:
+        if np.isscalar(fitted) or not hasattr(fitted, "predict_proba"):
+            return one_hot(self.predict(fitted, X).astype(np.intp), n_classes)
+        given = _finite(fitted.predict_proba(self._inputs(X)))
+        if given.shape[1] == n_classes:
+            return given
+        probabilities = np.zeros((len(X), n_classes))
+        probabilities[:, np.asarray(fitted.classes_, dtype=np.intp)] = given
+        return probabilities
+
+
+@dataclass(frozen=True)
+class Library:
+    """Candidates with their matrices, each (arms, rows, columns) or (1, rows, columns)."""
+
+    candidates: tuple[Candidate, ...]
+    matrices: tuple[Floats, ...]
+
+    def __len__(self) -> int:
+        return len(self.candidates)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(matrix.nbytes for matrix in self.matrices)
+
+
+@dataclass
+class Troubles:
+    """The first failure and the first warning of each learner, by name."""
+
+    failures: dict[str, str] = field(default_factory=dict)
+    warnings: dict[str, str] = field(default_factory=dict)
+
+    def update(self, other: "Troubles") -> None:
+        self.failures = other.failures | self.failures
+        self.warnings = other.warnings | self.warnings
+
+    @contextmanager
+    def watching(self, candidate: Candidate) -> Iterator[None]:
+        """Record what goes wrong in the block, and carry on after it."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                yield
+            except MemoryError:
+                raise
+            except Exception as error:
+                self.failures.setdefault(candidate.name, _first_line(error))
+        for warning in caught:
+            if not issubclass(warning.category, ResourceWarning | DeprecationWarning):
+                self.warnings.setdefault(candidate.name, _first_line(warning.message))
+
+
+def _first_line(problem: object) -> str:
+    line = next(iter(str(problem).strip().splitlines()), "")
+    return shorten(f"{type(problem).__name__}: {line}", 240).rstrip(".")
+
+
+def _finite(predictions: Any) -> Floats:
+    predictions = np.asarray(predictions, dtype=float)
+    if not np.isfinite(predictions).all():
+        raise FloatingPointError("it predicted NaN or infinity")
+    return predictions

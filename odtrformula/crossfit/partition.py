@@ -1,0 +1,108 @@
+"""One partition of the rows, reused at every level of cross-validation."""
+
+import heapq
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from odtrformula.arrays import Ints, Sample
+
+Blocks = tuple[int, ...]  # a set of rows, named by the folds (or parts of a fold) that it joins
+PARTS = 5
+BURN_IN = 0.1
+
+
+def draw_folds(arm: Ints, cluster: Ints | None, n_folds: int, rng: np.random.Generator) -> Ints:
+    """Folds that balance the arms and keep clusters whole. The outcome plays no part."""
+    # Numbering by first appearance makes the draw blind to how arms and clusters are labelled.
+    stratum = _by_appearance(arm)
+    if cluster is None:
+        order = rng.permutation(len(arm))
+        order = order[np.argsort(stratum[order], kind="stable")]
+        fold = np.empty(len(arm), dtype=np.intp)
+        fold[order] = rng.permutation(n_folds)[np.arange(len(arm)) % n_folds]
+        return fold
+    cluster = _by_appearance(cluster)
+    sizes = np.zeros((cluster.max() + 1, stratum.max() + 1), dtype=np.intp)
+    np.add.at(sizes, (cluster, stratum), 1)
+    return _deal_clusters(sizes, n_folds, rng)[cluster]
+
+
+def _by_appearance(codes: Ints) -> Ints:
+    _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[inverse]
+
+
+def _deal_clusters(sizes: Ints, n_folds: int, rng: np.random.Generator) -> Ints:
+    """Give each cluster, largest first, to the fold with the fewest rows of its main arm."""
+    total, main_arm = sizes.sum(axis=1), sizes.argmax(axis=1)
+    if (
+        (sizes > 0).sum(axis=1) > 1
+    ).mean() > 0.5:  # arms vary within clusters, so mix by themselves
+        main_arm[:] = 0
+    order = rng.permutation(len(sizes))
+    order = order[np.argsort(-total[order], kind="stable")]
+    fold = np.empty(len(sizes), dtype=np.intp)
+    filled = np.zeros(n_folds, dtype=np.intp)
+    for arm in np.unique(main_arm):
+        heap = [(0, filled[at], rank, at) for rank, at in enumerate(rng.permutation(n_folds))]
+        heapq.heapify(heap)
+        for member in order[main_arm[order] == arm]:
+            in_arm, _, rank, at = heap[0]
+            fold[member] = at
+            filled[at] += total[member]
+            heapq.heapreplace(heap, (in_arm + total[member], filled[at], rank, at))
+    return fold
+
+
+class Partition:
+    """Folds, and the training sets made from them.
+
+    A training set is cross-validated over its own folds. One that is a single fold is first
+    split into parts, which are numbered after the folds.
+    """
+
+    def __init__(self, fold: Ints, sample: Sample, seed: int) -> None:
+        self.fold = fold
+        self.n_folds = int(fold.max()) + 1
+        self.everything: Blocks = tuple(range(self.n_folds))
+        order = np.argsort(fold, kind="stable")
+        self.block_rows: dict[int, Ints] = dict(
+            enumerate(np.split(order, np.cumsum(np.bincount(fold))[:-1]))
+        )
+        self._sample = sample
+        self._seed = seed
+        self._parts: dict[int, Blocks] = {}
+
+    def rows(self, blocks: Sequence[int]) -> Ints:
+        return np.concatenate([self.block_rows[block] for block in blocks])
+
+    def inner_blocks(self, training: Blocks) -> Blocks:
+        """The pieces that a training set is cross-validated over."""
+        if len(training) > 1:
+            return training
+        (fold,) = training
+        if fold not in self._parts:
+            rows = self.block_rows[fold]
+            cluster = None if self._sample.cluster is None else self._sample.cluster[rows]
+            # Its own stream, so that no other fold's rows can change this split.
+            rng = np.random.default_rng([self._seed, 1, fold])
+            part = draw_folds(self._sample.arm[rows], cluster, PARTS, rng)
+            first = self.n_folds + PARTS * fold
+            self.block_rows |= {first + int(at): rows[part == at] for at in np.unique(part)}
+            self._parts[fold] = tuple(first + int(at) for at in np.unique(part))
+        return self._parts[fold]
+
+    def inner_splits(self, training: Blocks) -> list[tuple[Blocks, int]]:
+        """Each smaller training set within `training`, and the block that it leaves out."""
+        blocks = self.inner_blocks(training)
+        return [(tuple(b for b in blocks if b != held), held) for held in blocks]
+
+    def leave_one_out(self) -> list[tuple[Blocks, int]]:
+        return self.inner_splits(self.everything)
+
+    def sequential(self) -> list[tuple[Blocks, int]]:
+        """Each fold after the burn-in, with the folds before it."""
+        first = math.ceil(BURN_IN * self.n_folds - 1e-9)
+        return [(self.everything[:fold], fold) for fold in range(first, self.n_folds)]

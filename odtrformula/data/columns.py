@@ -1,0 +1,213 @@
+"""Reduce any column to one of three kinds, and code new data the same way."""
+
+import numbers
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from odtrformula.errors import OdtrError, count, show, suggest
+
+Kind = Literal["numeric", "logical", "categorical"]
+TRUTH_WORDS = {"no": False, "yes": True, "false": False, "true": True}
+MANY_LEVELS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """How a column was read at fit.
+
+    Coded columns are float64, pandas "boolean" or categorical, by `kind`.
+    """
+
+    name: str
+    kind: Kind
+    levels: tuple[Any, ...] = ()
+    ordered: bool = False
+    doubt: str | None = None  # why this text is unlikely to be a set of categories
+
+    def apply(self, column: pd.Series) -> pd.Series:
+        """Code `column` as the column at fit was coded."""
+        if self.kind == "categorical":
+            return self._as_levels(column)
+        if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
+            values = column.to_numpy(dtype=float, na_value=np.nan)
+        else:
+            codes, labels = distinct_labels(column)
+            parsed = [self._as_number(label) for label in labels]
+            if strays := [lab for lab, num in zip(labels, parsed, strict=True) if num is None]:
+                raise OdtrError(
+                    f"Column {self.name!r} was {self.kind} at fit, but here it holds "
+                    f"{show(strays)}. Correct those values."
+                )
+            values = np.array([*parsed, np.nan], dtype=float)[codes]
+        if np.isinf(values).any():
+            raise OdtrError(
+                f"Column {self.name!r} is infinite in {count(np.isinf(values).sum(), 'row')}. "
+                "Correct those values, or set them to missing."
+            )
+        if self.kind == "numeric":
+            return pd.Series(values, copy=False)
+        if not np.isin(values[~np.isnan(values)], (0, 1)).all():
+            raise OdtrError(
+                f"Column {self.name!r} was true or false at fit, but here it holds other numbers. "
+                "Use True and False, or 1 and 0."
+            )
+        return pd.Series(pd.arrays.BooleanArray(values == 1, np.isnan(values)))
+
+    def _as_number(self, label: Any) -> float | None:
+        if self.kind == "logical" and truth_of(label) is not None:
+            return truth_of(label)
+        return number_of(label)
+
+    def _as_levels(self, column: pd.Series) -> pd.Series:
+        codes, labels = distinct_labels(column)
+        positions = match_labels(labels, self.levels)
+        if unseen := [lab for lab, at in zip(labels, positions, strict=True) if at < 0]:
+            raise unseen_levels(f"Column {self.name!r}", unseen, self.levels)
+        return categorical(np.array([*positions, -1])[codes], self.levels, self.ordered)
+
+
+def infer_coding(name: str, column: pd.Series) -> Coding:
+    """Decide what kind of column this is from its values, whatever their storage."""
+    if types.is_bool_dtype(column) and not is_categorical(column):
+        return Coding(name, "logical")
+    if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
+        return Coding(name, "numeric")
+    codes, labels = distinct_labels(column)
+    if odd := [lab for lab in labels if not isinstance(lab, str | numbers.Real | pd.Interval)]:
+        raise OdtrError(
+            f"Column {name!r} holds values such as {show(odd, 2)}, which are neither numbers nor "
+            "text. Convert it first; for a date, use the days since some start."
+        )
+    if is_categorical(column):
+        return Coding(name, "categorical", tuple(labels), bool(column.cat.ordered))
+    if labels and all(isinstance(label, bool) for label in labels):
+        return Coding(name, "logical")
+    numeric = np.array([number_of(label) is not None for label in labels], dtype=bool)
+    if numeric.all() and not any(_is_padded_code(label) for label in labels):
+        return Coding(name, "numeric")
+    sizes = np.bincount(codes[codes >= 0], minlength=len(labels))
+    doubt = None
+    if not numeric.all() and (
+        2 * sizes[numeric].sum() > sizes.sum() or numeric.sum() > MANY_LEVELS
+    ):
+        strays = [label for label, is_number in zip(labels, numeric, strict=True) if not is_number]
+        doubt = (
+            f"Column {name!r} is mostly numbers, but also holds {show(strays)}. Replace those "
+            "with numbers or missing values. If its values are categories, wrap it in factor()."
+        )
+    elif len(labels) > min(max(MANY_LEVELS, sizes.sum() / 2), max(sizes.sum() - 1, 5)):
+        doubt = (
+            f"Column {name!r} has {len(labels):,} different values in {sizes.sum():,} rows "
+            f"({show(labels, 3)}), so it looks like an identifier or free text. Leave it out of "
+            "the formula (after '.', subtract it). If its values are categories, wrap it in "
+            "factor()."
+        )
+    return Coding(name, "categorical", tuple(sorted(labels, key=label_order)), doubt=doubt)
+
+
+def distinct_labels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Each row's position (-1 if missing) among the column's tidied values.
+
+    Spaces around text are dropped, blank text is missing, and spellings of yes and no that
+    differ only in case become the commonest of them.
+    """
+    if is_categorical(column):
+        codes, raw = column.cat.codes.to_numpy(), column.cat.categories
+    else:
+        try:
+            codes, raw = pd.factorize(column)
+        except TypeError as error:
+            raise OdtrError(
+                f"Column {column.name!r} holds lists or other containers. Give one value per cell."
+            ) from error
+    tidy = [tidy_label(value) for value in raw.tolist()]
+    sizes = np.bincount(codes[codes >= 0], minlength=len(tidy))
+    spelling: dict[Any, Any] = {}
+    for position in np.argsort(-sizes, kind="stable"):
+        spelling.setdefault(_key(tidy[position]), tidy[position])
+    keys = [key for key in dict.fromkeys(map(_key, tidy)) if key != ""]
+    place = {key: position for position, key in enumerate(keys)}
+    recoded = np.array([*(place.get(_key(label), -1) for label in tidy), -1])[codes]
+    return recoded, [spelling[key] for key in keys]
+
+
+def match_labels(labels: list[Any], levels: tuple[Any, ...]) -> list[int]:
+    """Where each label stands in `levels`, or -1. The number 2 matches the text "2"."""
+    exact = {_key(level): position for position, level in enumerate(levels)}
+    positions = [exact.get(_key(tidy_label(label)), -1) for label in labels]
+    for at, label in enumerate(labels):
+        if positions[at] < 0:
+            alike = [i for i, level in enumerate(levels) if _same_value(label, level)]
+            positions[at] = alike[0] if len(alike) == 1 else -1
+    return positions
+
+
+def unseen_levels(where: str, unseen: list[Any], levels: tuple[Any, ...]) -> OdtrError:
+    return OdtrError(
+        f"{where} holds {show(unseen)}, which the data at fit did not. "
+        f"{suggest(unseen[0], levels)} Recode those rows or leave them out."
+    )
+
+
+def categorical(codes: np.ndarray, levels: tuple[Any, ...], ordered: bool = False) -> pd.Series:
+    index = pd.Index(list(levels), dtype=object)
+    return pd.Series(pd.Categorical.from_codes(codes, categories=index, ordered=ordered))
+
+
+def is_categorical(value: object) -> bool:
+    return isinstance(value, pd.Series) and isinstance(value.dtype, pd.CategoricalDtype)
+
+
+def tidy_label(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, bytes):
+        value = value.decode(errors="backslashreplace")
+    if isinstance(value, Decimal):
+        return float(value)
+    return value.strip() if isinstance(value, str) else value
+
+
+def number_of(label: Any) -> float | None:
+    """The finite number that a label is or spells, if any."""
+    if isinstance(label, str) and "_" in label:  # float() would read "1_2" as 12
+        return None
+    try:
+        number = float(label)
+    except (TypeError, ValueError):
+        return None
+    return number if np.isfinite(number) or not isinstance(label, str) else None
+
+
+def truth_of(label: Any) -> bool | None:
+    """The truth value that a label is or spells, if any."""
+    if isinstance(label, bool | np.bool_):
+        return bool(label)
+    return TRUTH_WORDS.get(label.strip().casefold()) if isinstance(label, str) else None
+
+
+def label_order(label: Any) -> tuple[bool, float, str, str]:
+    """Sort key: numbers by size, then text alphabetically."""
+    number = number_of(label)
+    return number is None, number or 0.0, str(label).casefold(), str(label)
+
+
+def _key(label: Any) -> Any:
+    return label.casefold() if isinstance(label, str) and truth_of(label) is not None else label
+
+
+def _same_value(label: Any, level: Any) -> bool:
+    if isinstance(label, str) == isinstance(level, str):
+        return False
+    if isinstance(label, bool) or isinstance(level, bool):
+        return truth_of(label) is not None and truth_of(label) == truth_of(level)
+    return number_of(label) is not None and number_of(label) == number_of(level)
+
+
+def _is_padded_code(label: Any) -> bool:
+    return isinstance(label, str) and len(label) > 1 and label[0] == "0" and label.isdigit()

@@ -1,0 +1,190 @@
+"""The model: a formula and a study, checked and compiled."""
+
+import html
+import textwrap
+from typing import Any
+
+from odtrformula.analysis.assemble import assemble
+from odtrformula.analysis.request import read_request
+from odtrformula.analysis.run import analyse, warn
+from odtrformula.compiler.model import ModelSpec, Nuisance, compile_model
+from odtrformula.data.table import as_frame
+from odtrformula.errors import count, shorten
+from odtrformula.results.result import Result
+from odtrformula.spec.expression import caller_scope
+
+
+class Model:
+    """An outcome regression and a study, ready to learn and value treatment rules.
+
+    Building it checks and compiles. It fits nothing and never changes `data`.
+
+    Parameters
+    ----------
+    formula : str
+        The outcome regression, such as ``"Y ~ A * (W1 + W2)"``. A formula is code, as in R.
+    data : DataFrame, object with ``to_pandas()``, or path
+        One row per person.
+    treatment : str
+        The treatment column, with two or more arms.
+    control : optional
+        The reference arm. Inferred only from 0, -1 (against 1), False, "no" or "false".
+    better : {"higher", "lower"}
+        Which way learned rules push the outcome. Values stay on its own scale.
+    family : {"binomial", "gaussian"}, optional
+        By default binomial for a 0/1, boolean or no/yes outcome.
+    propensity : str, float or mapping, optional
+        A formula, by default the main terms of the covariates. Or, where it is known, the
+        probability of the arm that is not the control as a number or a column, or a mapping
+        from arm to either.
+    learners, propensity_learners : str, list or dict
+        A preset ("auto", "glm", "univariate", "moderate", "aggressive"), or learner names,
+        formulas, scikit-learn estimators and (formula, estimator) pairs. The second library
+        also serves the missingness model.
+    propensity_bound : float
+        The floor on estimated probabilities.
+    missing : {"raise", "drop", "model"}
+        "model" fills covariates, adds indicators, and weights for missing outcomes.
+    missingness : str, optional
+        A one-sided formula for the chance that the outcome is seen. By default, the treatment
+        and the main terms of the covariates.
+    weights, cluster : str, optional
+        Columns of sampling weights, and of independent units.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, odtrformula as of
+    >>> rng = np.random.default_rng(0)
+    >>> data = pd.DataFrame({"W": rng.normal(size=400), "A": rng.integers(2, size=400)})
+    >>> data["Y"] = data.A * data.W + rng.normal(size=400)
+    >>> fit = of.Model("Y ~ A * W", data, learners="glm").fit(random_seed=1)
+    >>> fit.rules["optimal"].predict(pd.DataFrame({"W": [-2, 2]})).tolist()
+    [0, 1]
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        treatment: str = "A",
+        control: Any = None,
+        better: str = "higher",
+        family: str | None = None,
+        propensity: Any = None,
+        learners: Any = "auto",
+        propensity_learners: Any = "glm",
+        propensity_bound: float = 0.01,
+        missing: str = "raise",
+        missingness: str | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+    ) -> None:
+        spec = ModelSpec(
+            formula=formula,
+            treatment=treatment,
+            control=control,
+            better=better,
+            family=family,
+            propensity=propensity,
+            learners=learners,
+            propensity_learners=propensity_learners,
+            propensity_bound=propensity_bound,
+            missing=missing,
+            missingness=missingness,
+            weights=weights,
+            cluster=cluster,
+        )
+        self._compiled = compile_model(spec, as_frame(data).copy(), caller_scope())
+        warn(self._compiled.study.notes, stacklevel=2)
+
+    def fit(
+        self,
+        rules: Any = None,
+        *,
+        estimators: Any = None,
+        folds: Any = 10,
+        targeting: str = "fold",
+        ci_prob: float = 0.95,
+        random_seed: int | None = None,
+        n_jobs: int = 1,
+        progressbar: bool | None = None,
+    ) -> Result:
+        """Learn the rules that need learning, and estimate the value of each.
+
+        Parameters
+        ----------
+        rules : spec, list or dict, optional
+            One rule, a list (each labelled by its text), or a dict from label to rule. By
+            default "optimal", "all" and "none"; with more arms, "optimal" and each arm.
+        estimators : str or list of str, optional
+            From "gcomp", "iptw", "iptw_dr", "tmle", "cv_tmle" (together the default) and "online".
+        folds : int, str or array
+            A count, a column's name, or a label for each row.
+        targeting : {"fold", "pooled"}
+            Whether CV-TMLE fits an intercept in each fold, or one for all.
+        ci_prob : float
+            The intervals' probability.
+        random_seed : int, optional
+            Without one, a seed is drawn and recorded in ``result.dataset.attrs``.
+        n_jobs : int
+            Processes to use, or -1 for all cores. Results do not depend on it.
+        progressbar : bool, optional
+            By default shown on long work in a terminal or notebook.
+
+        Returns
+        -------
+        Result
+        """
+        request = read_request(
+            estimators, folds, targeting, ci_prob, random_seed, n_jobs, progressbar
+        )
+        analysis = analyse(self._compiled, rules, request, caller_scope())
+        return Result._from_fit(assemble(analysis), analysis.rules, self._compiled.study.table)
+
+    def _facts(self) -> dict[str, str]:
+        model, study = self._compiled, self._compiled.study
+        spec, sample = model.spec, study.sample
+        rows = f"{len(sample):,}"
+        if dropped := len(study.given_index) - len(sample):
+            rows += f" ({dropped:,} dropped for missing values)"
+        if unseen := int((~sample.seen).sum()):
+            rows += f" ({count(unseen, 'outcome')} missing)"
+        arms = [
+            f"{label} ({'control, ' * (arm == 0)}n = {(sample.arm == arm).sum():,})"
+            for arm, label in enumerate(study.arms.labels)
+        ]
+        design = model.outcome.design
+        columns = ["Intercept"] * design.intercept + design.build([study.table.head()])[1]
+        family = "binomial" if sample.binary else "gaussian"
+        facts = {
+            "Formula": spec.formula,
+            "Rows": rows,
+            "Outcome": f"{study.roles.outcome.text} ({family}; {spec.better} is better)",
+            "Treatment": f"{spec.treatment}: {', '.join(arms)}",
+            "Design": ", ".join(columns),
+            "Outcome learners": ", ".join(model.outcome.library.names),
+        }
+        for name, part in (("Propensity", model.propensity), ("Missingness", model.missingness)):
+            if isinstance(part, Nuisance):
+                facts[name] = f"~ {part.design}"
+                facts[f"{name} learners"] = ", ".join(part.library.names)
+            elif part is not None:
+                facts[name] = f"known: {part}"
+        facts["Rule learners"] = f"{model.rule_preset}, unless the rule names its own"
+        if spec.weights is not None:
+            facts["Weights"] = spec.weights
+        if study.cluster_labels is not None:
+            facts["Clusters"] = f"{spec.cluster} ({len(study.cluster_labels):,})"
+        return {name: shorten(fact, 1_500) for name, fact in facts.items()}
+
+    def __repr__(self) -> str:
+        facts = self._facts()
+        width = max(map(len, facts)) + 2
+        return "\n".join(
+            textwrap.fill(f"{name:<{width}}{fact}", 100, subsequent_indent=" " * width)
+            for name, fact in facts.items()
+        )
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"

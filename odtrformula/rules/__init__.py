@@ -1,0 +1,1 @@
+"""Rules that can be applied to people, and their compilation from specs."""

@@ -1,0 +1,88 @@
+"""What every rule can do."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from odtrformula.arrays import Floats
+from odtrformula.data.arms import Arms
+from odtrformula.data.table import Table, as_frame
+from odtrformula.errors import OdtrError, show
+
+
+class Rule(ABC):
+    """A treatment rule that can be applied to new people, or passed to another fit.
+
+    Attributes
+    ----------
+    columns : tuple of str
+        The columns that it needs.
+    """
+
+    columns: tuple[str, ...] = ()
+
+    def __init__(self, arms: Arms, text: str) -> None:
+        self._arms = arms
+        self._text = text
+
+    def __repr__(self) -> str:
+        return f"Rule: {self._text}"
+
+    @abstractmethod
+    def _assignment(self, table: Table) -> Floats:
+        """Each row's probability of each arm."""
+
+    def _table(self, data: Any) -> Table:
+        if isinstance(data, dict):
+            is_one_row = all(np.ndim(value) == 0 for value in data.values())
+            data = pd.DataFrame([data] if is_one_row else data)
+        elif isinstance(data, pd.Series):
+            data = data.to_frame().T
+        table = Table(as_frame(data))
+        if absent := [name for name in self.columns if name not in table]:
+            raise OdtrError(
+                f"The rule needs {show(absent)}, which the data lacks. Its columns are "
+                f"{show(table.names, 20)}; add or rename them."
+            )
+        return table
+
+    def predict_proba(self, data: Any) -> pd.DataFrame:
+        """Each person's probability of each arm.
+
+        Parameters
+        ----------
+        data : DataFrame
+            People, with at least the rule's own columns, which are matched by name.
+
+        Returns
+        -------
+        DataFrame
+            On the index of `data`, with a column for each arm, control first.
+        """
+        table = self._table(data)
+        assignment = self._assignment(table) if len(table) else np.empty((0, len(self._arms)))
+        return pd.DataFrame(assignment, index=table.frame.index, columns=self._arms.index)
+
+    def predict(self, data: Any, *, random_seed: int | None = None) -> pd.Series:
+        """Each person's arm.
+
+        Parameters
+        ----------
+        data : DataFrame
+            People, with at least the rule's own columns, which are matched by name.
+        random_seed : int, optional
+            For a rule that randomises. Without it each call draws afresh, as it must when people
+            are assigned one at a time.
+
+        Returns
+        -------
+        Series
+            The treatment column's own labels, on the index of `data`.
+        """
+        probability = self.predict_proba(data)
+        draws = np.random.default_rng(random_seed).random((len(probability), 1))
+        cumulative = probability.to_numpy().cumsum(axis=1)
+        codes = (draws * cumulative[:, -1:] >= cumulative).sum(axis=1)
+        return pd.Series(self._arms.index.take(codes), index=probability.index)

@@ -1,0 +1,208 @@
+"""Rules that are given, not learned."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from odtrformula.arrays import Floats, one_hot
+from odtrformula.compiler.study import Study, align_on_index, as_series
+from odtrformula.data.arms import Arms
+from odtrformula.data.columns import is_categorical
+from odtrformula.data.table import Table
+from odtrformula.errors import OdtrError, count, shorten, show
+from odtrformula.rules.base import Rule
+from odtrformula.spec.expression import Expression, Scope, rows_stand_alone
+
+
+class StaticRule(Rule):
+    def __init__(self, arms: Arms, code: int) -> None:
+        super().__init__(arms, f"everyone gets {arms.labels[code]!r}")
+        self._code = code
+
+    def _assignment(self, table: Table) -> Floats:
+        return one_hot(np.full(len(table), self._code), len(self._arms))
+
+
+class ObservedRule(Rule):
+    def __init__(self, arms: Arms) -> None:
+        super().__init__(arms, "treatment as it was given")
+        self.columns = (arms.column,)
+
+    def _assignment(self, table: Table) -> Floats:
+        column, arms = table.raw(self._arms.column), self._arms
+        if arms.coding().kind == "logical":
+            column = column.astype(str).mask(column.isna())  # labels here, not "treat or not"
+        return one_hot(arms.assigned(column, f"Column {arms.column!r}"), len(arms))
+
+
+class ListedRule(Rule):
+    """An arm for each of the study's own rows."""
+
+    def __init__(self, arms: Arms) -> None:
+        super().__init__(arms, "an arm listed for each row")
+
+    def _assignment(self, table: Table) -> Floats:
+        raise OdtrError(
+            "This rule was given as an array or a Series, so it says nothing of new people. "
+            "Write it as an expression or a function."
+        )
+
+
+class _Condition:
+    """An expression of baseline covariates that never meets a missing value unawares."""
+
+    def __init__(self, text: str, study: Study, scope: Scope, where: str) -> None:
+        self.where = where
+        self.expression = Expression(text, study.table.names, scope)
+        study.roles.check_baseline(self.expression.columns, where)
+        self.expression.fit(study.table)
+
+    def __call__(self, table: Table) -> pd.Series:
+        for name, coding in self.expression.codings.items():
+            if name not in self.expression.guarded and (gaps := table.read(coding).isna()).any():
+                raise OdtrError(
+                    f"{self.where} meets missing values of {name!r} in {count(gaps.sum(), 'row')}. "
+                    f'Say what those people get, as in "!is.na({name}) & ...".'
+                )
+        values = self.expression.evaluate(table)
+        if values.ndim > 1:
+            raise OdtrError(f"{self.where} gives several values per row. Give one.")
+        return values
+
+
+class ExpressionRule(Rule):
+    def __init__(self, text: str, study: Study, scope: Scope, where: str) -> None:
+        super().__init__(study.arms, text)
+        self._condition = _Condition(text, study, scope, where)
+        self.columns = self._condition.expression.columns
+
+    def _assignment(self, table: Table) -> Floats:
+        codes = self._arms.assigned(self._condition(table), self._condition.where)
+        return one_hot(codes, len(self._arms))
+
+
+class StochasticRule(Rule):
+    def __init__(self, p: Any, study: Study, scope: Scope, where: str) -> None:
+        arms = study.arms
+        super().__init__(arms, f"treat at random, with probability {p!r}")
+        self._where = where
+        if not isinstance(p, Mapping):
+            if len(arms) > 2:
+                raise OdtrError(
+                    f"{where} gives one probability, but there are {len(arms)} arms. Pass "
+                    f"stochastic() a mapping from arm to probability; the arms are {show(arms.labels)}."
+                )
+            p = {arms.labels[1]: p}
+        self._sources = {
+            arms.code(arm, where): _Condition(value, study, scope, where)
+            if isinstance(value, str)
+            else value
+            for arm, value in p.items()
+        }
+        conditions = [source for source in self._sources.values() if callable(source)]
+        self.columns = tuple(dict.fromkeys(c for s in conditions for c in s.expression.columns))
+
+    def _assignment(self, table: Table) -> Floats:
+        probability = np.zeros((len(table), len(self._arms)))
+        for arm, source in self._sources.items():
+            values = source(table) if callable(source) else pd.Series([source])
+            if is_categorical(values):
+                raise OdtrError(f"{self._where} gives text. Give probabilities.")
+            probability[:, arm] = values.to_numpy(dtype=float, na_value=np.nan)
+        if 0 not in self._sources:
+            probability[:, 0] = np.maximum(1 - probability.sum(axis=1), 0)
+        valid = (probability >= 0).all(axis=1) & (np.abs(probability.sum(axis=1) - 1) < 1e-6)
+        if not valid.all():
+            raise OdtrError(
+                f"{self._where} gives probabilities that are missing, negative or do not sum to 1 "
+                f"in {count((~valid).sum(), 'row')}. Correct them; pmin() and pmax() can bound one."
+            )
+        return probability / probability.sum(axis=1, keepdims=True)
+
+
+class FunctionRule(Rule):
+    """The function gets a copy of the data without the outcome and the treatment."""
+
+    def __init__(self, function: Callable[[pd.DataFrame], Any], study: Study, where: str) -> None:
+        super().__init__(study.arms, f"the function {function_name(function)}")
+        self._function = function
+        self._where = where
+        self._hidden = (*study.roles.outcome.columns, study.roles.treatment)
+        self._stands_alone = True
+        frame = study.table.frame
+        self._on_study = self._codes(frame)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            self._stands_alone = rows_stand_alone(
+                self._on_study, lambda rows: self._codes(frame.iloc[rows])
+            )
+            self._check_missing(frame)
+
+    def _codes(self, frame: pd.DataFrame) -> Any:
+        visible = frame.loc[:, [str(name) not in self._hidden for name in frame.columns]]
+        try:
+            values = self._function(visible.copy())
+        except Exception as error:
+            cause = f"{type(error).__name__}: {shorten(str(error))}"
+            raise OdtrError(
+                f"{self._where} failed ({cause}). It gets a DataFrame of baseline columns: it "
+                f"may not read the outcome or the treatment, {show(self._hidden)}."
+            ) from error
+        if pd.api.types.is_scalar(values):
+            values = [values] * len(frame)
+        if np.ndim(values) == 1 and len(values) != len(frame):
+            raise OdtrError(
+                f"{self._where} gave {count(len(values), 'value')} for {count(len(frame), 'row')}. "
+                "Return one per row."
+            )
+        if isinstance(values, pd.Series):
+            values = align_on_index(values, frame.index, f"The result of {self._where.lower()}")
+        return self._arms.assigned(as_series(values, self._where), self._where)
+
+    def _check_missing(self, frame: pd.DataFrame) -> None:
+        """Refuse a function that reads a column with gaps, where NaN > 0 would pass as false."""
+        if _tests_for_missing(self._function):
+            return
+        for position in np.flatnonzero(frame.isna().any().to_numpy()):
+            name = str(frame.columns[position])
+            if name not in self._hidden and self._needs(frame, position):
+                gaps = frame.iloc[:, position].isna().sum()
+                raise OdtrError(
+                    f"{self._where} meets missing values of {name!r} in {count(gaps, 'row')}. Say "
+                    "what those people get, using isna() or fillna() in the function, or is.na() "
+                    "in an expression."
+                )
+
+    def _needs(self, frame: pd.DataFrame, position: int) -> bool:
+        try:
+            self._codes(frame.iloc[:, np.arange(frame.shape[1]) != position])
+        except OdtrError:
+            return True
+        return False
+
+    def _assignment(self, table: Table) -> Floats:
+        if not self._stands_alone:
+            raise OdtrError(
+                f"{self._where} gives a person an arm that depends on who else is in the data, as "
+                "with a median taken inside it, or on chance. Fix its thresholds as numbers, or "
+                "write it as an expression, where they are frozen at fit; to randomise, use "
+                "stochastic()."
+            )
+        codes = self._codes(table.frame)
+        self._check_missing(table.frame)
+        return one_hot(codes, len(self._arms))
+
+
+def function_name(function: Any) -> str:
+    return getattr(function, "__name__", type(function).__name__)
+
+
+def _tests_for_missing(function: Any) -> bool:
+    code = getattr(function, "__code__", None)
+    if code is None:
+        return False
+    names = {"isna", "isnull", "isnan", "notna", "notnull", "fillna", "nan_to_num", "isfinite"}
+    return bool(names & set(code.co_names))

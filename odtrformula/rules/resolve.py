@@ -1,0 +1,188 @@
+"""Turn what the user wrote as `rules` into known rules and plans for learned ones."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from odtrformula.arrays import Floats, one_hot
+from odtrformula.compiler.model import CompiledModel
+from odtrformula.compiler.study import Study
+from odtrformula.data.arms import Arms
+from odtrformula.errors import OdtrError, count, shorten, show, suggest
+from odtrformula.rules import known
+from odtrformula.rules.base import Rule
+from odtrformula.rules.learned import LearnedRule
+from odtrformula.rules.plans import Plan, plan_rule
+from odtrformula.spec.expression import Scope
+from odtrformula.spec.formula import split_formula
+from odtrformula.spec.rules import Optimal, RuleSpec, Static, Stochastic, Tree
+
+_KEYWORDS = ("all", "none", "observed", "optimal")
+
+
+@dataclass(frozen=True)
+class Known:
+    """A known rule, and its assignment of the study's rows."""
+
+    rule: Rule
+    assignment: Floats
+
+    @property
+    def is_observed(self) -> bool:
+        return isinstance(self.rule, known.ObservedRule)
+
+
+def resolve_rules(
+    rules: Any, model: CompiledModel, scope: Scope, notes: list[str]
+) -> dict[str, Known | Plan]:
+    resolved: dict[str, Known | Plan] = {}
+    for label, spec in _labelled(rules, model.study.arms).items():
+        spec = _from_text(spec, model.study) if isinstance(spec, str) else spec
+        if isinstance(spec, Optimal | Tree):
+            resolved[label] = plan_rule(label, spec, model, scope)
+            continue
+        where = f"The rule {shorten(label)!r}"
+        resolved[label] = rule = _known(spec, model.study, scope, where)
+        _check_positivity(rule, model, where)
+        if isinstance(spec, LearnedRule) and spec._learned_from == study_digest(model.study):
+            notes.append(
+                f"{where} was learned from these same outcomes, so as a known rule its value is "
+                "optimistic. Apply it to new data, or report the learning fit's 'cv_tmle'."
+            )
+    return resolved
+
+
+def study_digest(study: Study) -> str:
+    """Recognises the same study again, without keeping any row of it."""
+    sample = study.sample
+    rows = np.nan_to_num(sample.outcome).tobytes() + sample.arm.astype(np.int8).tobytes()
+    return hashlib.sha256(rows).hexdigest()
+
+
+def _labelled(rules: Any, arms: Arms) -> dict[str, Any]:
+    if rules is None:
+        statics = [(str(label), Static(label)) for label in arms.labels]
+        pairs = [("optimal", "optimal"), *(statics if len(arms) > 2 else [])]
+        if len(arms) == 2:
+            pairs += [("all", Static(arms.labels[1])), ("none", Static(arms.labels[0]))]
+    elif isinstance(rules, Mapping):
+        pairs = [(str(label), spec) for label, spec in rules.items()]
+    else:
+        specs = rules if isinstance(rules, list | tuple) else [rules]
+        pairs = [(_default_label(spec, at), spec) for at, spec in enumerate(specs, 1)]
+    if not pairs:
+        raise OdtrError("rules is empty. Give at least one, such as 'all', or leave it out.")
+    labels = pd.Index([label for label, _ in pairs])
+    if labels.has_duplicates:
+        raise OdtrError(
+            f"Two rules have the label {show(labels[labels.duplicated()].unique())}. Pass a dict "
+            "from a label of your own to each rule."
+        )
+    return dict(pairs)
+
+
+def _default_label(spec: Any, position: int) -> str:
+    if isinstance(spec, str | RuleSpec):
+        return spec if isinstance(spec, str) else repr(spec)
+    if isinstance(spec, pd.Series) and isinstance(spec.name, str):
+        return spec.name
+    is_named = callable(spec) and known.function_name(spec) != "<lambda>"
+    return known.function_name(spec) if is_named else f"rule {position}"
+
+
+def _from_text(text: str, study: Study) -> Any:
+    word, arms = text.strip(), study.arms
+    arm = arms.labels.index(word) if word in arms.labels else -1
+    if word in _KEYWORDS:
+        if arm >= 0 and not (word == "none" and arm == 0):
+            raise OdtrError(
+                f"The rule {word!r} could be the built-in rule or the arm {word!r}. Name an arm "
+                f"with static(), as in static({word!r})."
+            )
+        if word == "all" and len(arms) > 2:
+            raise OdtrError(
+                f"The rule 'all' does not say which of {len(arms)} arms everyone gets. Use "
+                f"static() with one of {show(arms.labels, 20)}."
+            )
+        specs = {"all": Static(arms.labels[1]), "none": Static(arms.labels[0])}
+        return {**specs, "optimal": Optimal(), "observed": known.ObservedRule(arms)}[word]
+    if word not in study.table:
+        if arm >= 0:
+            return Static(word)
+        if word.isidentifier() and word.upper() not in ("TRUE", "FALSE"):
+            choices = [*_KEYWORDS, *study.table.names, *arms.labels]
+            raise OdtrError(
+                f"The rule {word!r} is not a built-in rule, an arm or a column. "
+                f"{suggest(word, choices)}"
+            )
+    try:
+        left, _ = split_formula(word, "")
+    except OdtrError:
+        return text
+    return Optimal(word) if not left or left.isidentifier() else text
+
+
+def _known(spec: Any, study: Study, scope: Scope, where: str) -> Known:
+    arms, rule = study.arms, spec
+    if isinstance(spec, known.ObservedRule):
+        return Known(known.ObservedRule(arms), one_hot(study.sample.arm, len(arms)))
+    if isinstance(spec, Rule):
+        return Known(spec, _apply_fitted(spec, study, where))
+    if isinstance(spec, Static):
+        rule = known.StaticRule(arms, arms.code(spec.arm, where))
+    elif isinstance(spec, Stochastic):
+        rule = known.StochasticRule(spec.p, study, scope, where)
+    elif isinstance(spec, str):
+        rule = known.ExpressionRule(spec, study, scope, where)
+    elif callable(spec):
+        if getattr(spec, "__module__", "") == Static.__module__:
+            raise OdtrError(f"{where} is the function {spec.__name__} itself. Call it, with ().")
+        rule = known.FunctionRule(spec, study, where)
+        return Known(rule, one_hot(rule._on_study, len(arms)))
+    elif pd.api.types.is_list_like(spec) and not isinstance(spec, Mapping | set):
+        return _listed(spec, study, where)
+    else:
+        raise OdtrError(
+            f"{where} is {shorten(repr(spec))}, which is not a rule. For one arm use static(), "
+            "for a probability stochastic(), and for an arm per row an array or a Series."
+        )
+    return Known(rule, rule._assignment(study.table))
+
+
+def _listed(values: Any, study: Study, where: str) -> Known:
+    sample = study.sample
+    codes = study.arms.assigned(study.align(values, where), where)
+    copies = {"treatment": codes == sample.arm, "outcome": (codes == sample.outcome)[sample.seen]}
+    for what, same in copies.items():
+        if same.all() or (sample.n_arms == 2 and not same.any() and sample.binary):
+            raise OdtrError(
+                f"{where} is a copy of the {what}, or its opposite, and a rule may use only "
+                "baseline covariates. For treatment as it was given, use the rule 'observed'."
+            )
+    return Known(known.ListedRule(study.arms), one_hot(codes, sample.n_arms))
+
+
+def _apply_fitted(rule: Rule, study: Study, where: str) -> Floats:
+    study.roles.check_baseline(rule.columns, where)
+    hidden = (*study.roles.outcome.columns, study.roles.treatment)
+    frame = study.table.frame
+    given = rule.predict_proba(frame.loc[:, [str(name) not in hidden for name in frame.columns]])
+    assignment = np.zeros((len(frame), len(study.arms)))
+    for label, probability in zip(rule._arms.labels, given.to_numpy().T, strict=True):
+        if probability.any():
+            assignment[:, study.arms.code(label, where)] += probability
+    return assignment
+
+
+def _check_positivity(rule: Known, model: CompiledModel, where: str) -> None:
+    if model.known_propensity is None:
+        return
+    if (never := ((rule.assignment > 0) & (model.known_propensity == 0)).any(axis=1)).any():
+        raise OdtrError(
+            f"{where} gives {count(never.sum(), 'row')} an arm whose known propensity is 0, so the "
+            "data cannot tell its value. Change the rule for those people."
+        )
