@@ -77,8 +77,9 @@ def bound_notes(by_scheme: list[Nuisances]) -> Iterator[str]:
     seen = [n.seen_probability for n in by_scheme if n.seen_probability is not None]
     if seen and (n_rows := rows_below(seen, first.seen_floor)):
         yield (
-            f"The estimated chance of a seen outcome is below propensity_bound={first.seen_floor:g} "
-            f"in {count(n_rows, 'row')}, and was raised to it. Their outcomes rest on extrapolation."
+            "The estimated chance of a seen outcome is below "
+            f"propensity_bound={first.seen_floor:g} in {count(n_rows, 'row')}, and was raised to "
+            "it. Their outcomes rest on extrapolation."
         )
 
 

@@ -55,12 +55,16 @@ def read_request(
     check_choice("targeting", targeting, ("fold", "pooled"))
     if not (isinstance(ci_prob, float) and 0 < ci_prob < 1):
         raise OdtrError(f"ci_prob={ci_prob!r} must lie between 0 and 1, such as 0.95.")
-    if not is_whole_number(n_jobs) or n_jobs == 0:
-        raise OdtrError(f"n_jobs={n_jobs!r} must be a number of processes, or -1 for all cores.")
+    check_jobs(n_jobs)
     seed = read_seed(random_seed)
     return Request(
         tuple(dict.fromkeys(names)), folds, targeting, ci_prob, seed, n_jobs, progressbar
     )
+
+
+def check_jobs(n_jobs: Any) -> None:
+    if not is_whole_number(n_jobs) or n_jobs == 0:
+        raise OdtrError(f"n_jobs={n_jobs!r} must be a number of processes, or -1 for all cores.")
 
 
 def read_seed(random_seed: Any) -> int:

@@ -124,9 +124,13 @@ def _fitted_rules(
             continue
         whole: Any = plan.fitted(model, crossfit, crossfit.partition.everything)
         whole._learned_from = study_digest(model.study)
-        if "other_folds" in crossfit.pieces:
-            pieces = crossfit.pieces["other_folds"]
-            whole._fold_rules = [plan.fitted(model, crossfit, training) for training, _ in pieces]
+        versions = {
+            scheme: [plan.fitted(model, crossfit, training) for training, _ in pieces]
+            for scheme, pieces in crossfit.pieces.items()
+            if scheme != "whole_sample"
+        }
+        whole._fold_rules = versions.get("other_folds")
+        whole._sequential_rules = versions.get("earlier_folds", [])
         rules[label] = whole
     return rules
 

@@ -65,13 +65,13 @@ def _roundest(low: float, high: float) -> float:
     return float(low)
 
 
-def assign(tree: Tree, X: Floats) -> Ints:
+def assign(tree: Tree, X: Floats | Ints) -> Ints:
     if not isinstance(tree, Split):
         return np.full(len(X), tree, dtype=np.intp)
     return np.where(X[:, tree.column] <= tree.threshold, assign(tree.low, X), assign(tree.high, X))
 
 
-def leaf_of(tree: Tree, X: Floats, node: int = 0) -> Ints:
+def leaf_of(tree: Tree, X: Floats | Ints, node: int = 0) -> Ints:
     """Each row's leaf, numbered as in a binary heap."""
     if not isinstance(tree, Split):
         return np.full(len(X), node, dtype=np.intp)
@@ -151,7 +151,8 @@ class _Search:
     def _two_levels(self, bins: Ints, gains: Floats, column: int) -> Floats:
         """The best total for each first split on `column`."""
         low = self._histogram(bins, gains, self.n_bins, bins[:, column]).cumsum(1).cumsum(3)
-        return sum(
+        best_low, best_high = (
             (side.max(axis=0) + (side[..., -1:] - side).max(axis=0)).max(axis=(1, 2))
             for side in (low, low[:, -1:] - low)
         )
+        return best_low + best_high

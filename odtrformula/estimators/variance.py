@@ -11,7 +11,7 @@ def unit_sums(influence: Floats, cluster: Ints | None) -> Floats:
     if cluster is None:
         return influence
     curves = influence.reshape(-1, influence.shape[-1])
-    sums = np.array([np.bincount(cluster, curve) for curve in curves])
+    sums = np.array([np.bincount(cluster, curve) for curve in curves], dtype=float)
     return sums.reshape(*influence.shape[:-1], -1)
 
 

@@ -40,7 +40,7 @@ def as_text(dataset: xr.Dataset) -> str:
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         pads = [str.ljust if name in _TEXT_COLUMNS else str.rjust for name in table.header]
         lines = (
-            "  ".join(pad(*cell) for pad, *cell in zip(pads, row, widths, strict=True)).rstrip()
+            "  ".join(pad(c, w) for pad, c, w in zip(pads, row, widths, strict=True)).rstrip()
             for row in cells
         )
         blocks.append("\n".join([table.title, *(f"  {line}" for line in lines)]))

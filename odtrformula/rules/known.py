@@ -93,7 +93,7 @@ class StochasticRule(Rule):
             if len(arms) > 2:
                 raise OdtrError(
                     f"{where} gives one probability, but there are {len(arms)} arms. Pass "
-                    f"stochastic() a mapping from arm to probability; the arms are {show(arms.labels)}."
+                    f"stochastic() a mapping to probabilities from the arms {show(arms.labels)}."
                 )
             p = {arms.labels[1]: p}
         self._sources = {
@@ -166,7 +166,7 @@ class FunctionRule(Rule):
         """Refuse a function that reads a column with gaps, where NaN > 0 would pass as false."""
         if _tests_for_missing(self._function):
             return
-        for position in np.flatnonzero(frame.isna().any().to_numpy()):
+        for position in np.flatnonzero(frame.isna().any().to_numpy()).tolist():
             name = str(frame.columns[position])
             if name not in self._hidden and self._needs(frame, position):
                 gaps = frame.iloc[:, position].isna().sum()

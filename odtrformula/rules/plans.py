@@ -174,7 +174,7 @@ def _plan_tree(label: str, spec: Tree, compiler: LibraryCompiler, objective: Obj
     if len(questions) > MAX_TREE_COLUMNS[spec.depth]:
         raise OdtrError(
             f"The tree {label!r} has {len(questions):,} columns and levels to split on; at depth "
-            f"{spec.depth} the limit is {MAX_TREE_COLUMNS[spec.depth]:,}. Name fewer in its formula."
+            f"{spec.depth} the limit is {MAX_TREE_COLUMNS[spec.depth]:,}. Name fewer."
         )
     bins, thresholds = bin_columns(answers(questions, study.table), spec.depth)
     job = TreeJob(label, bins, thresholds, spec.depth, objective, study.sample.weight)

@@ -10,14 +10,15 @@ import pandas as pd
 
 from odtrformula.arrays import Floats, one_hot
 from odtrformula.compiler.model import CompiledModel
-from odtrformula.compiler.study import Study
+from odtrformula.compiler.study import Roles, Study, compile_study
 from odtrformula.data.arms import Arms
+from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, count, shorten, show, suggest
 from odtrformula.rules import known
 from odtrformula.rules.base import Rule
 from odtrformula.rules.learned import LearnedRule
 from odtrformula.rules.plans import Plan, plan_rule
-from odtrformula.spec.expression import Scope
+from odtrformula.spec.expression import Expression, Scope
 from odtrformula.spec.formula import split_formula
 from odtrformula.spec.rules import Optimal, RuleSpec, Static, Stochastic, Tree
 
@@ -54,6 +55,24 @@ def resolve_rules(
                 "optimistic. Apply it to new data, or report the learning fit's 'cv_tmle'."
             )
     return resolved
+
+
+def rule_for_new_people(
+    spec: Any, people: pd.DataFrame, arms: tuple[Any, ...], scope: Scope
+) -> Rule:
+    """Compile a known rule against covariates alone, for a treatment `A` with these arms."""
+    n_rows = max(len(people), len(arms))
+    rows = np.arange(n_rows)
+    # Placeholders, which no rule may read.
+    frame = people.iloc[rows % len(people)].assign(A=pd.Index(arms).take(rows % len(arms)), Y=rows)
+    table = Table(frame)
+    roles = Roles(Expression("Y", table.names, {}), "A", None, None, ())
+    study = compile_study(table, roles, (), arms[0], None, "raise")
+    where = f"The rule {shorten(_default_label(spec, 1))!r}"
+    spec = _from_text(spec, study) if isinstance(spec, str) else spec
+    if isinstance(spec, Optimal | Tree):
+        raise OdtrError(f"{where} has yet to be learned. Fit it, and pass it from fit.rules.")
+    return _known(spec, study, scope, where).rule
 
 
 def study_digest(study: Study) -> str:

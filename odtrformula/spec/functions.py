@@ -209,10 +209,9 @@ def _between(x: Any, left: Any, right: Any) -> Any:
 
 
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    **{
-        name: getattr(np, name)
-        for name in ["abs", "cos", "exp", "exp2", "expm1", "floor", "log10", "log1p", "log2", "sign", "sin", "sqrt", "tan", "tanh", "trunc"]
-    },
+    **{name: getattr(np, name) for name in ("abs", "floor", "sign", "sqrt", "trunc")},
+    **{name: getattr(np, name) for name in ("exp", "exp2", "expm1", "log10", "log1p", "log2")},
+    **{name: getattr(np, name) for name in ("cos", "sin", "tan", "tanh")},
     "ceiling": np.ceil,
     "exp10": special.exp10,
     "expit": special.expit,

@@ -186,6 +186,11 @@ def is_whole_number(value: Any) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
+def check_count(argument: str, value: Any) -> None:
+    if not is_whole_number(value) or value < 1:
+        raise OdtrError(f"{argument}={show([value])} must be a whole number, 1 or more.")
+
+
 def check_number(argument: str, value: Any, low: float, high: float, meaning: str) -> None:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and np.isfinite(value) and low <= value <= high):

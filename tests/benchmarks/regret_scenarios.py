@@ -18,6 +18,9 @@ def normal(columns, correlation=0.0):
     return draw
 
 
+FOUR_NORMALS = normal(4)
+
+
 def uniform(columns):
     return lambda rng, n: rng.uniform(size=(n, columns))
 
@@ -35,7 +38,7 @@ class Scenario:
     """`mean(a, w)` and `propensity(w)` take covariates by row: w[0] is the first covariate."""
 
     mean: Callable
-    covariates: Callable = normal(4)
+    covariates: Callable = FOUR_NORMALS
     propensity: Callable = lambda w: 0.5
     noise: Callable | None = None  # None gives a binary outcome
     n: int = 1000

@@ -1,0 +1,63 @@
+"""The scenarios that come with the package."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from odtrformula.errors import check_choice
+from odtrformula.simulate.population import Scenario
+
+_NAMES = ["W1", "W2", "W3", "W4"]
+_CORRELATION = [[1, 0, 0, 0], [0, 1, 0.3, 0.7], [0, 0.3, 1, 0.8], [0, 0.7, 0.8, 1]]
+
+
+def _independent(rng: np.random.Generator, n: int) -> pd.DataFrame:
+    return pd.DataFrame(rng.normal(size=(n, 4)), columns=_NAMES)
+
+
+def _dependent(rng: np.random.Generator, n: int) -> pd.DataFrame:
+    root = np.linalg.cholesky(np.array(_CORRELATION))
+    return pd.DataFrame(rng.normal(size=(n, 4)) @ root.T, columns=_NAMES)
+
+
+def _paper_mean(data: pd.DataFrame) -> Any:
+    a, w1, w2, w3 = (data[name].to_numpy() for name in ("A", "W1", "W2", "W3"))
+    first = expit(1 - w1**2 + 3 * w2 + a * (5 * w3**2 - 4.45))
+    second = expit(-0.5 - w3 + 2 * w1 * w2 + a * (3 * np.abs(w2) - 1.5))
+    return (first + second) / 2
+
+
+def _untreated_mean(data: pd.DataFrame) -> Any:
+    return _paper_mean(data.assign(A=0))
+
+
+def _confounding(data: pd.DataFrame) -> Any:
+    return expit(-0.4 * data.W1 + 0.7 * data.W2 - 0.3 * data.W3)
+
+
+def _continuous_mean(data: pd.DataFrame) -> Any:
+    effect = np.sin(1.5 * data.W1) + 0.5 * np.abs(data.W2) - 0.4
+    return data.W1 + 0.5 * data.W2**2 + data.W3 * data.W4 + data.A * effect
+
+
+_SCENARIOS = {
+    "independent": Scenario(_independent, _paper_mean),
+    "dependent": Scenario(_dependent, _paper_mean),
+    "no_effect": Scenario(_independent, _untreated_mean),
+    "confounded": Scenario(_independent, _paper_mean, propensity=_confounding),
+    "continuous": Scenario(_independent, _continuous_mean, noise=2),
+}
+
+
+def scenario(name: str) -> Scenario:
+    """A ready-made scenario, with covariates `W1` to `W4`, arms 0 and 1, and higher better.
+
+    Parameters
+    ----------
+    name : {"independent", "dependent", "no_effect", "confounded", "continuous"}
+        The first two are those of Montoya and others (2021).
+    """
+    check_choice("name", name, _SCENARIOS)
+    return _SCENARIOS[name]

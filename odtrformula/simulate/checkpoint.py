@@ -1,0 +1,130 @@
+"""Finished replicates on disk: a folder with the study's settings and one file for each."""
+
+import json
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from odtrformula import __version__
+from odtrformula.atomic import PathLike, write_text
+from odtrformula.errors import OdtrError, OdtrWarning, show
+from odtrformula.simulate.replicate import Protocol
+from odtrformula.spec.rules import RuleSpec
+
+FORMAT_VERSION = 1
+
+
+def describe(protocol: Protocol) -> dict[str, Any]:
+    """What must match for replicates to belong together. Functions are known by what they do."""
+    data = protocol.sample(0)
+    people = protocol.scenario._people(np.random.default_rng(0), 200)
+    rules = protocol.rules if isinstance(protocol.rules, Mapping | list) else [protocol.rules]
+    listed = rules.values() if isinstance(rules, Mapping) else rules
+    answers = [
+        _digest(pd.DataFrame({"arm": rule(people.copy())}, index=people.index))
+        if callable(rule)
+        else _digest(rule.predict_proba(people))
+        for rule in listed
+        if callable(rule) or hasattr(rule, "predict_proba")
+    ]
+    return {
+        **{field.name: _plain(getattr(protocol, field.name)) for field in fields(protocol)},
+        "scenario": [
+            _digest(data),
+            _digest(protocol.scenario.means(people)),
+            protocol.scenario.better,
+        ],
+        "rule functions": answers,
+    }
+
+
+def _digest(frame: pd.DataFrame) -> str:
+    # Single precision, so that another machine's last digits do not make it another study.
+    rounded = frame.astype(dict.fromkeys(frame.select_dtypes(float), np.float32))
+    return f"{int(pd.util.hash_pandas_object(rounded).sum()):x}"
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return [[str(key), _plain(item)] for key, item in value.items()]
+    if isinstance(value, list | tuple | np.ndarray | pd.Series):
+        return [_plain(item) for item in value]
+    if isinstance(value, BaseEstimator):
+        return [type(value).__name__, _plain(value.get_params(deep=False))]
+    if isinstance(value, RuleSpec):
+        return [type(value).__name__, _plain(vars(value))]
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    return getattr(value, "__name__", None) or re.sub(r" at 0x\w+", "", repr(value))
+
+
+class Checkpoint:
+    def __init__(self, path: PathLike) -> None:
+        self.folder = Path(path).expanduser()
+        self._header = self.folder / "study.json"
+
+    def settings(self) -> dict[str, Any] | None:
+        """Those of the study that the folder holds, if it holds one."""
+        return self._read_header()["settings"] if self._header.exists() else None
+
+    def _read_header(self) -> dict[str, Any]:
+        header = self._read(self._header, "settings")
+        if header.get("format_version") != FORMAT_VERSION:
+            raise OdtrError(
+                f"The checkpoint {str(self.folder)!r} is from a newer odtrformula. Upgrade it."
+            )
+        return header
+
+    def check(self, settings: dict[str, Any]) -> None:
+        """Refuse a folder that belongs to another study, or to something else."""
+        if (stored := self.settings()) is None:
+            if self.folder.is_file() or any(self.folder.glob("replicate-*.json")):
+                raise OdtrError(f"{str(self.folder)!r} is not a checkpoint. Name a new folder.")
+            return
+        if changed := [k for k, v in settings.items() if json.dumps(v) != json.dumps(stored[k])]:
+            raise OdtrError(
+                f"The checkpoint {str(self.folder)!r} holds a study with a different "
+                f"{show(changed)}. Restore those settings to resume it, or name a new folder."
+            )
+        if (version := self._read_header()["odtrformula"]) != __version__:
+            warnings.warn(
+                f"The checkpoint was started by odtrformula {version}, so its replicates may "
+                f"differ from those of {__version__}.",
+                OdtrWarning,
+                stacklevel=3,
+            )
+
+    def records(self) -> dict[int, dict[str, Any]]:
+        found = (self._read(path, "replicate") for path in self.folder.glob("replicate-*.json"))
+        return {record["replicate"]: record for record in found}
+
+    def add(self, record: dict[str, Any], settings: dict[str, Any]) -> None:
+        if not self._header.exists():
+            try:
+                self.folder.mkdir(parents=True, exist_ok=True)
+            except OSError as error:
+                raise OdtrError(f"Cannot make the checkpoint's folder: {error}.") from error
+            header = {"format_version": FORMAT_VERSION, "odtrformula": __version__}
+            write_text(self._header, json.dumps({**header, "settings": settings}, indent=1))
+        write_text(self.folder / f"replicate-{record['replicate']}.json", json.dumps(record))
+
+    @staticmethod
+    def _read(path: Path, key: str) -> dict[str, Any]:
+        try:
+            content = json.loads(path.read_text(encoding="utf-8"))
+            content[key]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise OdtrError(
+                f"{str(path)!r} is damaged, or not part of a checkpoint. Restore it; a replicate's "
+                "file can be deleted, and is then run again."
+            ) from error
+        return content

@@ -1,0 +1,143 @@
+"""One replicate of a simulation study: a sample, its analysis, and the truths to hold it to."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from odtrformula.arrays import Floats
+from odtrformula.errors import OdtrError, OdtrWarning
+from odtrformula.estimators.registry import SCHEME, Scheme
+from odtrformula.model import Model
+from odtrformula.results.result import Result
+from odtrformula.results.settings import read_settings
+from odtrformula.simulate.population import Scenario
+
+TARGETS = ("own", "optimal")
+TRUTHS = ("population", "sample")
+REPORTED = ("estimate", "std_error", "ci_low", "ci_high")
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """What every replicate does."""
+
+    scenario: Scenario
+    formula: str
+    rules: Any
+    contrasts: list[tuple[str, str]]
+    n: int
+    test_size: int
+    model: dict[str, Any]
+    fit: dict[str, Any]
+    seed: int
+
+    def seeds(self, replicate: int) -> list[int]:
+        """For the sample, the fit and the test people. They depend on nothing else."""
+        return np.random.SeedSequence([self.seed, replicate]).generate_state(3).tolist()
+
+    def sample(self, replicate: int) -> pd.DataFrame:
+        return self.scenario.sample(self.n, self.seeds(replicate)[0]).reset_index(drop=True)
+
+    def analyse(self, _data: pd.DataFrame, _seed: int) -> Result:
+        # Formulas can read their caller's variables, hence the unlikely names.
+        _defaults = {"control": self.scenario.arms[0], "better": self.scenario.better}
+        return Model(self.formula, _data, **_defaults | self.model).fit(
+            self.rules, **self.fit, random_seed=_seed, progressbar=False
+        )
+
+
+def run_replicate(protocol: Protocol, replicate: int) -> dict[str, Any]:
+    """A record of plain lists and text. An analysis that is refused gives just its `error`."""
+    _, fit_seed, test_seed = protocol.seeds(replicate)
+    data = protocol.sample(replicate)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", OdtrWarning)  # the result keeps them
+        try:
+            fit = protocol.analyse(data, fit_seed)
+            results = [fit, *(fit.contrast(*pair) for pair in protocol.contrasts)]
+        except OdtrError as error:
+            return {"replicate": replicate, "error": str(error)}
+        people = protocol.scenario._people(np.random.default_rng(test_seed), protocol.test_size)
+        truth = _true_values(protocol.scenario, fit, data, people)
+
+    labels, settings = fit["rule"].values.tolist(), read_settings(fit.dataset)
+    learned = [label in fit["learned_rule"].values for label in labels]
+    regret = protocol.scenario._sign * (protocol.scenario._optimum - truth[:, :, 0, 0])
+    for first, second in ((labels.index(a), labels.index(b)) for a, b in protocol.contrasts):
+        truth = np.concatenate([truth, [truth[first] - truth[second]]])
+        learned.append(learned[first] or learned[second])
+    truth[~np.array(learned), :, TARGETS.index("optimal")] = np.nan
+    unused = np.full((len(protocol.contrasts), regret.shape[1]), np.nan)
+    return {
+        "replicate": replicate,
+        "rules": labels + [result["contrast"].item() for result in results[1:]],
+        "estimators": fit["estimator"].values.tolist(),
+        **{
+            name: np.concatenate([result[name].values for result in results]).tolist()
+            for name in (*REPORTED, "estimand")
+        },
+        "true_value": truth.tolist(),
+        "regret": np.concatenate([regret, unused]).tolist(),
+        "agreement": [settings["rules"][label].get("agreement", np.nan) for label in labels]
+        + [np.nan] * len(protocol.contrasts),
+        "warnings": settings["warnings"],
+    }
+
+
+def _true_values(
+    scenario: Scenario, fit: Result, data: pd.DataFrame, people: pd.DataFrame
+) -> Floats:
+    """Shaped (rules, estimators, TARGETS, TRUTHS)."""
+    dataset, estimators = fit.dataset, fit["estimator"].values
+    means = scenario._means(people)
+    # Shortfalls from the best arm vary far less between people than outcomes do.
+    shortfall = means - scenario._best(means)[:, None]
+    own_means = _sample_means(scenario, data.loc[dataset["obs"].values])
+    own_best = scenario._best(own_means)
+    own_means = own_means[:, [scenario.arms.index(arm) for arm in dataset["arm"].values]]
+    truth = np.empty((len(fit.rules), len(estimators), len(TARGETS), len(TRUTHS)))
+    for scheme in dataset["scheme"].values:
+        columns = [SCHEME[name] == scheme for name in estimators]
+        for row, (label, rule) in enumerate(fit.rules.items()):
+            given = dataset["assignment"].loc[scheme, label].values
+            scored = ~np.isnan(dataset["propensity"].loc[scheme].values[:, 0])
+            weight = dataset["weight"].values[scored]
+            is_learned = label in dataset["learned_rule"].values
+            if is_learned and scheme != "whole_sample":
+                assignment = _assignment_by_fold(scenario, rule, scheme, dataset, people)
+            else:
+                assignment = scenario._assignment(rule, people)
+            own = [
+                scenario._optimum + np.vdot(assignment, shortfall) / len(people),
+                np.average((given * own_means).sum(axis=1)[scored], weights=weight),
+            ]
+            best = [scenario._optimum, np.average(own_best[scored], weights=weight)]
+            truth[row, columns] = own, best if is_learned else own
+    return truth
+
+
+def _sample_means(scenario: Scenario, data: pd.DataFrame) -> Floats:
+    try:
+        return scenario._means(data)
+    except (OdtrError, AttributeError, KeyError):  # the sample hides some of its covariates
+        return np.full((len(data), len(scenario.arms)), np.nan)
+
+
+def _assignment_by_fold(
+    scenario: Scenario, rule: Any, scheme: Scheme, dataset: xr.Dataset, people: pd.DataFrame
+) -> Floats:
+    """Each fold's rule takes a share of the people, in proportion to the fold that it scored."""
+    versions = rule.fold_rules if scheme == "other_folds" else rule._sequential_rules
+    sizes = dataset["weight"].to_series().groupby(dataset["fold"].values).sum().to_numpy()
+    edges = np.append(0, sizes[-len(versions) :].cumsum())
+    edges = (edges / edges[-1] * len(people)).round().astype(int)
+    return np.concatenate(
+        [
+            scenario._assignment(version, people.iloc[start:stop])
+            for version, start, stop in zip(versions, edges, edges[1:], strict=False)
+        ]
+    )
