@@ -96,6 +96,10 @@ class Factor:
 
     def values(self, table: Table) -> Any:
         """A categorical Series on the frozen levels, or a float array."""
+        if self.expression.is_column and self.levels is None:
+            numbers = _floats(table.read(self.expression.codings[self.columns[0]]))
+            if np.isfinite(numbers).all():  # the usual case needs none of what follows
+                return numbers
         values = self.expression.evaluate(table, lambda coding: self._read(table, coding))
         self._check_finite(values)
         if self.levels is None:

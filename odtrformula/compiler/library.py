@@ -170,7 +170,7 @@ class LibraryCompiler:
                     yield member, estimator, self.main
 
     def _automatic(self) -> dict[str, BaseEstimator]:
-        from odtrformula.learners import auto  # loads numba
+        from odtrformula.learners import auto  # loaded only when asked for
 
         if self.role == "rule":
             return auto.blip_learners()

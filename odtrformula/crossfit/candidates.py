@@ -1,6 +1,5 @@
 """Fit and query any one learner: cloned, seeded, weighted, and checked."""
 
-import copy
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -63,11 +62,20 @@ class Candidate:
         """The estimator and its settings, which include any estimators nested in it."""
         return [self.estimator, *self._parameters.values()]
 
+    @cached_property
+    def _is_ours(self) -> bool:
+        return type(self.estimator).__module__.startswith("odtrformula.")
+
+    @cached_property
+    def _is_flat(self) -> bool:
+        return all(value is None or np.isscalar(value) for value in self._parameters.values())
+
     def _fresh(self, seed: tuple[int, ...]) -> BaseEstimator:
-        # Plain settings can be shared, which saves most of the cost of a small fit.
-        is_flat = all(value is None or np.isscalar(value) for value in self._parameters.values())
-        is_ours = type(self.estimator).__module__.startswith("odtrformula.")
-        estimator = copy.copy(self.estimator) if is_flat and is_ours else clone(self.estimator)
+        if self._is_flat and self._is_ours:  # sharing its settings saves most of a small fit's cost
+            estimator = object.__new__(type(self.estimator))
+            vars(estimator).update(vars(self.estimator))
+        else:
+            estimator = clone(self.estimator)
         settings = {}
         for key, value in self._parameters.items():
             if key.rpartition("__")[2] == "random_state" and value is None:
@@ -86,7 +94,7 @@ class Candidate:
             return y[0].item()
         estimator = self._fresh(seed)
         options = {} if weight is None else {str(self._weight_argument): weight / weight.mean()}
-        if not type(estimator).__module__.startswith("odtrformula."):
+        if not self._is_ours:
             X, y = X.copy(), y.copy()  # some estimators overwrite their input
         estimator.fit(self._inputs(X), y, **options)
         return estimator

@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from odtrformula.arrays import Bools, Floats, Ints, at_arm
+from odtrformula.arrays import Bools, Floats, Ints
 from odtrformula.crossfit.budget import cut_at_share
 from odtrformula.crossfit.candidates import Candidate
 from odtrformula.crossfit.policy import VOTE_TOLERANCE, Objective, best_gain, choose, ration, votes
 from odtrformula.crossfit.stacking import convex_weights, error_products, first_best
-from odtrformula.estimators.targeting import from_unit, targeted_values, to_offset, to_unit
+from odtrformula.estimators.targeting import from_unit, targeted_totals, to_odds, to_unit
 
 RANDOM_MIXTURES = 100
 _CELLS_PER_CHUNK = 4_000_000
@@ -125,15 +126,10 @@ def _value_risk(assignment: Floats, validation: Validation, objective: Objective
     """Minus the CV-TMLE value of each rule, net of costs."""
     seen, weight, bounds = ~np.isnan(validation.outcome), validation.weight, validation.bounds
     outcome = np.where(seen, to_unit(validation.outcome, bounds), 0)
-    offset = to_offset(validation.prediction, bounds)
-    own_offset = at_arm(offset, validation.arm)
-    clever = at_arm(assignment, validation.arm) * (weight * seen / validation.chance)[:, None]
-    total = sum(
-        weight[rows]
-        @ targeted_values(
-            outcome[rows], offset[rows], own_offset[rows], clever[rows], assignment[rows]
-        )
-        for rows in validation.blocks
+    odds, inverse = to_odds(validation.prediction, bounds), weight * seen / validation.chance
+    parts: tuple[Any, ...] = outcome, odds, validation.arm, weight, inverse, assignment
+    total = np.sum(
+        [targeted_totals(*(part[rows] for part in parts)) for rows in validation.blocks], axis=0
     )
     cost = np.array(objective.cost) @ np.tensordot(weight, assignment, axes=1) / weight.sum()
     return cost - objective.sign * from_unit(total / weight.sum(), bounds)

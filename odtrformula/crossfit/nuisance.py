@@ -3,11 +3,13 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any, Literal
 
 import numpy as np
 
-from odtrformula.arrays import Floats, Ints, Sample, at_arm, one_hot
+from odtrformula.arrays import Bools, Floats, Ints, Sample, at_arm, one_hot
 from odtrformula.crossfit.candidates import Candidate, Library, Troubles
 from odtrformula.crossfit.partition import Blocks, Partition
 from odtrformula.crossfit.runner import Runner
@@ -43,9 +45,10 @@ class Regression:
         values = getattr(self.sample, source)[rows]
         return values.astype(np.intp) if self.n_classes else values
 
-    def usable(self, rows: Ints) -> Any:
-        counted = self.sample.weight[rows] > 0
-        return counted & self.sample.seen[rows] if self.role == "outcome" else counted
+    @cached_property
+    def usable(self) -> Bools:
+        counted = self.sample.weight > 0
+        return counted & self.sample.seen if self.role == "outcome" else counted
 
 
 @dataclass
@@ -57,8 +60,9 @@ class _Fitted:
 
 def _fit_library(job: Regression, training: Blocks, blocks: Blocks, keep: bool) -> _Fitted:
     sample, library = job.sample, job.library
-    rows = job.partition.rows(training)
-    rows = rows[job.usable(rows)]
+    rows = np.sort(job.partition.rows(training))  # memory is read faster in order
+    if not job.usable.all():
+        rows = rows[job.usable[rows]]
     wanted = job.partition.rows(blocks)
     target, weight = job.target(rows), sample.weight[rows]
     weights = None if weight.min() == weight.max() else weight
@@ -79,8 +83,8 @@ def _fit_library(job: Regression, training: Blocks, blocks: Blocks, keep: bool) 
             del X
             predictions[:, :, position] = _predict(job, candidate, model, matrix, wanted)
             models[position] = model
-    sizes = [len(job.partition.block_rows[block]) for block in blocks]
-    by_block = dict(zip(blocks, np.split(predictions, np.cumsum(sizes)[:-1]), strict=True))
+    edges = accumulate((len(job.partition.block_rows[block]) for block in blocks), initial=0)
+    by_block = {b: predictions[slice(*at)] for b, at in zip(blocks, pairwise(edges), strict=True)}
     return _Fitted(by_block, models if keep else None, troubles)
 
 
@@ -143,7 +147,7 @@ class SuperLearner:
     def _weigh(self, training: Blocks) -> None:
         # Only fits inside this training set are consulted, so a failure elsewhere cannot leak in.
         fits = [self._fits[inner].predictions[block] for inner, block in self._users[training]]
-        alive = np.all([~np.isnan(predictions[0, 0]) for predictions in fits], axis=0)
+        alive: Any = ~np.isnan([predictions[0, 0] for predictions in fits]).any(axis=0)
         if not alive.any():
             raise all_failed(f"the {self.job.role} model", self.troubles)
         weights, risks = alive / alive.sum(), np.full(len(alive), np.nan)
@@ -161,14 +165,13 @@ class SuperLearner:
         job = self.job
         rows = self.partition.rows([held for _, held in splits])
         predictions = np.concatenate([self._fits[s].predictions[held] for s, held in splits])
-        if not (usable := job.usable(rows)).all():
+        if not (usable := job.usable[rows]).all():
             rows, predictions = rows[usable], predictions[usable]
         if job.role == "propensity":
             errors = predictions - one_hot(job.target(rows), job.n_classes)[:, :, None]
         else:
-            errors = (at_arm(predictions, job.sample.arm[rows]) - job.target(rows)[:, None])[
-                :, None
-            ]
+            own = at_arm(predictions, job.sample.arm[rows])
+            errors = own[:, None] - job.target(rows)[:, None, None]
         return error_products(errors[:, :, alive], job.sample.weight[rows])
 
     @property
@@ -198,7 +201,8 @@ class SuperLearner:
         parts = [self._fits[fitted_on].predictions[block] for fitted_on, block in pieces]
         if len(used) == 1:
             return np.concatenate([part[:, :, used[0]] for part in parts])
-        return np.concatenate([part[:, :, used] @ weights[used] for part in parts])
+        each = np.concatenate(parts).take(used, axis=2)
+        return (each.reshape(-1, len(used)) @ weights[used]).reshape(each.shape[:2])
 
 
 def all_failed(what: str, troubles: Troubles) -> OdtrError:

@@ -37,9 +37,8 @@ def _by_appearance(codes: Ints) -> Ints:
 def _deal_clusters(sizes: Ints, n_folds: int, rng: np.random.Generator) -> Ints:
     """Give each cluster, largest first, to the fold with the fewest rows of its main arm."""
     total, main_arm = sizes.sum(axis=1), sizes.argmax(axis=1)
-    if (
-        (sizes > 0).sum(axis=1) > 1
-    ).mean() > 0.5:  # arms vary within clusters, so mix by themselves
+    is_mixed = (sizes > 0).sum(axis=1) > 1
+    if is_mixed.mean() > 0.5:  # arms vary within clusters, so balance by themselves
         main_arm[:] = 0
     order = rng.permutation(len(sizes))
     order = order[np.argsort(-total[order], kind="stable")]

@@ -67,7 +67,10 @@ def opinion(candidate: Candidate, model: list[Any], X: Floats, n_arms: int) -> F
     """(rows, arms): a regressor's blips, with 0 for the control, or a classifier's odds."""
     if candidate.is_classifier:
         return candidate.predict_classes(model, X, n_arms)
-    return np.column_stack([np.zeros(len(X)), *(candidate.predict(fit, X) for fit in model)])
+    blips = np.zeros((len(X), n_arms))
+    for arm, fit in enumerate(model, 1):
+        blips[:, arm] = candidate.predict(fit, X)
+    return blips
 
 
 def votes(

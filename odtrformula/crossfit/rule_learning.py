@@ -1,7 +1,7 @@
 """The rule SuperLearner on one training set."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -61,6 +61,16 @@ def learn_rules(job: RuleJob, training: Training) -> dict[str, LearnedFit]:
     return {label: fitter.learn(label, settings) for label, settings in job.rules.items()}
 
 
+class _Lesson(NamedTuple):
+    """What every learner is given in one split. Positions are within the training set."""
+
+    positions: Ints
+    scores: Floats
+    blips: Floats  # (arms - 1, rows)
+    weight: Floats | None
+    seed: tuple[int, ...]
+
+
 class _Fitter:
     def __init__(self, job: RuleJob, training: Training) -> None:
         self.job = job
@@ -80,20 +90,22 @@ class _Fitter:
         matrix = self.job.library.matrices[candidate.matrix][0]
         return matrix.take(self.training.rows[positions], axis=0)
 
-    def _fit(self, candidate: Candidate, positions: Ints, scores: Floats, stream: int) -> list[Any]:
-        counted = self.weight[positions] > 0
-        positions, scores = positions[counted], scores[counted]
-        X, weight = self._inputs(candidate, positions), self.weight[positions]
-        seed = (*self.training.seed, stream)
+    def _lesson(self, positions: Ints, scores: Floats, stream: int) -> _Lesson:
+        if not (counted := self.weight[positions] > 0).all():
+            positions, scores = positions[counted], scores[counted]
+        weight, blips = self.weight[positions], (scores.T[1:] - scores.T[0]).copy()
+        uneven = weight if weight.min() < weight.max() else None
+        return _Lesson(positions, scores, blips, uneven, (*self.training.seed, stream))
+
+    def _fit(self, candidate: Candidate, lesson: _Lesson) -> list[Any]:
+        X, seed = self._inputs(candidate, lesson.positions), lesson.seed
         if not candidate.is_classifier:
-            weights = None if weight.min() == weight.max() else weight
-            blips = (scores[:, 1:] - scores[:, :1]).T
-            return [candidate.fit(X, blip.copy(), weights, seed) for blip in blips]
-        advantage = regrets(scores, self.objective)
+            return [candidate.fit(X, blip, lesson.weight, seed) for blip in lesson.blips]
+        advantage = regrets(lesson.scores, self.objective)
         row, arm = np.nonzero(advantage > self.objective.tolerance)
         if not row.size:
             row, arm, advantage = np.array([0]), np.array([0]), np.ones((1, 1))
-        weights = advantage[row, arm] * weight[row]
+        weights = advantage[row, arm] * self.weight[lesson.positions[row]]
         return candidate.fit_classes(X[row], arm, self.objective.n_arms, weights, seed)
 
     def _cross_validate(self, validation: Validation) -> None:
@@ -104,14 +116,15 @@ class _Fitter:
         for split, held in enumerate(validation.blocks):
             own = np.delete(everyone, held)
             inner = training.inner_scores
-            scores = training.scores[own] if inner is None else inner[split]
+            scores = training.scores.take(own, axis=0) if inner is None else inner[split]
+            lesson = self._lesson(own, scores, split + 1)
             if has_budget:
                 self.own_opinions.append(np.zeros((len(own), n_arms, len(self.candidates))))
             for at, candidate in enumerate(self.candidates):
                 if candidate.name in self.troubles.failures:
                     continue
                 with self.troubles.watching(candidate):
-                    model = self._fit(candidate, own, scores, split + 1)
+                    model = self._fit(candidate, lesson)
                     X = self._inputs(candidate, held)
                     self.held_opinions[held, :, at] = opinion(candidate, model, X, n_arms)
                     if has_budget:
@@ -122,7 +135,8 @@ class _Fitter:
         candidate = self.candidates[at]
         if at not in self.final:
             with self.troubles.watching(candidate):
-                model = self._fit(candidate, np.arange(len(self.weight)), self.training.scores, 0)
+                lesson = self._lesson(np.arange(len(self.weight)), self.training.scores, 0)
+                model = self._fit(candidate, lesson)
                 X = self.job.library.matrices[candidate.matrix][0]
                 self.final[at] = model, opinion(candidate, model, X, self.objective.n_arms)
         return at in self.final

@@ -1,16 +1,24 @@
-"""The intercept-only logistic fluctuation."""
+"""The intercept-only logistic fluctuation.
+
+The initial fit is held as odds against the outcome, exp(-offset), so that shifting it by an
+intercept needs no exponential for each row.
+"""
 
 import numpy as np
-from scipy.special import expit, logit
+from numba import njit
 
-from odtrformula.arrays import Floats
+from odtrformula.arrays import Floats, Ints
 
 OFFSET_BOUND = 0.001
+_WIDEST_OFFSET = float(np.log(1 / OFFSET_BOUND))
+
+_kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc"})
 
 
-def to_offset(prediction: Floats, bounds: tuple[float, float]) -> Floats:
-    """Logits of predictions on the outcome's unit scale, clipped so that each is finite."""
-    return logit(np.clip(to_unit(prediction, bounds), OFFSET_BOUND, 1 - OFFSET_BOUND))
+def to_odds(prediction: Floats, bounds: tuple[float, float]) -> Floats:
+    """The odds against each prediction on the outcome's unit scale, clipped to be finite."""
+    chance = np.clip(to_unit(prediction, bounds), OFFSET_BOUND, 1 - OFFSET_BOUND)
+    return (1 - chance) / chance
 
 
 def to_unit(values: Floats, bounds: tuple[float, float]) -> Floats:
@@ -21,47 +29,65 @@ def from_unit(values: Floats, bounds: tuple[float, float]) -> Floats:
     return bounds[0] + values * (bounds[1] - bounds[0])
 
 
-def fluctuate(outcome: Floats, offset: Floats, weights: Floats) -> Floats:
-    """Solve sum(weights * (outcome - expit(offset + intercept))) = 0 for each column of weights.
+def shift(odds: Floats, intercept: Floats | float) -> Floats:
+    """The fluctuated fit, on the unit scale."""
+    return 1 / (1 + odds * np.exp(-intercept))
 
-    The intercept is NaN where no row has weight, and infinite where every weighted outcome is 0
-    or every one is 1, which is the limit of the likelihood.
+
+@_kernel
+def fluctuate(outcome: Floats, odds: Floats, weight: Floats) -> float:
+    """Solve sum(weight * (outcome - shift(odds, intercept))) = 0 for the intercept.
+
+    It is NaN where no row has weight, and infinite where every weighted outcome is 0 or every
+    one is 1, which is the limit of the likelihood.
     """
-    total = weights.sum(axis=0)
-    ones, zeros = outcome @ weights, (1 - outcome) @ weights
-    with np.errstate(divide="ignore", invalid="ignore"):
-        intercept = np.log(ones) - np.log(zeros)
-    regular = np.isfinite(intercept)
-    if not regular.any():
-        return intercept
-    weights, mean = weights[:, regular] / total[regular], ones[regular] / total[regular]
-    low, high = intercept[regular] - offset.max(), intercept[regular] - offset.min()
-    guess = np.clip(0.0, low, high)
-    odds = np.exp(-offset)[:, None]
+    ones = zeros = 0.0
+    for i in range(len(outcome)):
+        ones += weight[i] * outcome[i]
+        zeros += weight[i] * (1 - outcome[i])
+    crude = np.log(ones) - np.log(zeros)
+    if not np.isfinite(crude):
+        return crude
+    low, high = crude - _WIDEST_OFFSET, crude + _WIDEST_OFFSET
+    intercept = min(max(0.0, low), high)
     for _ in range(100):
-        fitted = 1 / (1 + odds * np.exp(-guess))
-        weighted = weights * fitted
-        score = mean - weighted.sum(axis=0)
-        low, high = np.where(score > 0, guess, low), np.where(score < 0, guess, high)
-        slope = np.einsum("rc,rc->c", weighted, 1 - fitted)
-        newton = guess + score / np.maximum(slope, 1e-300)
+        factor, total, slope = np.exp(-intercept), 0.0, 0.0
+        for i in range(len(outcome)):
+            fitted = 1 / (1 + odds[i] * factor)
+            total += weight[i] * fitted
+            slope += weight[i] * fitted * (1 - fitted)
+        low, high = (intercept, high) if total < ones else (low, intercept)
+        step = (ones - total) / slope
+        if abs(step) < 1e-7:
+            return intercept + step
         # Newton's method can overshoot on a flat logistic tail; bisection cannot.
-        inside = (newton >= low) & (newton <= high)
-        step = np.where(inside, newton, (low + high) / 2) - guess
-        guess = guess + step
-        if (np.abs(step) < np.where(inside, 1e-7, 1e-13)).all():
-            break
-    intercept[regular] = guess
+        intercept = intercept + step if low < intercept + step < high else (low + high) / 2
     return intercept
 
 
-def targeted_values(
-    outcome: Floats, offset: Floats, arm_offset: Floats, clever: Floats, assignment: Floats
+@_kernel
+def targeted_totals(
+    outcome: Floats, odds: Floats, arm: Ints, weight: Floats, inverse: Floats, assignment: Floats
 ) -> Floats:
-    """Each row's targeted mean under each of many rules, on the unit scale.
+    """Target each of many rules on these rows, and sum its weighted fit on the unit scale.
 
-    `offset` is (rows, arms), `clever` is (rows, rules) and `assignment` is (rows, arms, rules).
+    `odds` is (rows, arms) and `assignment` is (rows, arms, rules). `inverse` is a follower's
+    weight in the fluctuation.
     """
-    intercept = fluctuate(outcome, arm_offset, clever)
-    intercept[np.isnan(intercept)] = 0
-    return (expit(offset[:, :, None] + intercept) * assignment).sum(axis=1)
+    n_rows, n_arms, n_rules = assignment.shape
+    factors, own_odds, clever = np.ones(n_rules), np.empty(n_rows), np.empty(n_rows)
+    for i in range(n_rows):
+        own_odds[i] = odds[i, arm[i]]
+    for rule in range(n_rules):
+        for i in range(n_rows):
+            clever[i] = inverse[i] * assignment[i, arm[i], rule]
+        intercept = fluctuate(outcome, own_odds, clever)
+        if not np.isnan(intercept):
+            factors[rule] = np.exp(-intercept)
+    totals = np.zeros(n_rules)
+    for i in range(n_rows):
+        for a in range(n_arms):
+            for rule in range(n_rules):
+                fitted = 1 / (1 + odds[i, a] * factors[rule])
+                totals[rule] += weight[i] * assignment[i, a, rule] * fitted
+    return totals

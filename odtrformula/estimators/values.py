@@ -9,10 +9,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit
 
 from odtrformula.arrays import Floats, Ints, Sample, at_arm
-from odtrformula.estimators.targeting import fluctuate, from_unit, to_offset, to_unit
+from odtrformula.estimators.targeting import fluctuate, from_unit, shift, to_odds, to_unit
 
 SMALL_FOLD = 10  # rows
 _TINY = 1e-12
@@ -112,15 +111,15 @@ def cv_tmle(scoring: Scoring, folds: Sequence[Ints], pooled: bool) -> Estimate:
     sample, bounds = scoring.sample, scoring.sample.bounds
     few_units = _has_few_units(sample, folds)
     weight = sample.weight if few_units else _equal_fold_weights(sample, folds)
-    offset = to_offset(scoring.prediction, bounds)
-    own_offset, outcome = at_arm(offset, sample.arm), to_unit(scoring.outcome, bounds)
-    clever = (scoring.clever * weight)[:, None]
+    odds = to_odds(scoring.prediction, bounds)
+    own_odds, outcome = at_arm(odds, sample.arm), to_unit(scoring.outcome, bounds)
+    clever = scoring.clever * weight
 
     def intercept_on(rows: Ints | slice) -> float:
-        return fluctuate(outcome[rows], own_offset[rows], clever[rows])[0]
+        return fluctuate(outcome[rows], own_odds[rows], clever[rows])
 
     def targeted(intercept: Floats | float) -> Floats:
-        return from_unit(expit(offset + intercept), bounds)
+        return from_unit(shift(odds, intercept), bounds)
 
     by_fold = np.array([intercept_on(rows) for rows in ([slice(None)] if pooled else folds)])
     unfollowed, one_outcome = int(np.isnan(by_fold).sum()), int(np.isinf(by_fold).sum())

@@ -12,7 +12,7 @@ Inputs = Literal["formula", "none", "main", "pairs"]
 
 @dataclass(frozen=True)
 class Entry:
-    """Estimators are named, not imported, so that a plain regression never loads numba."""
+    """Estimators are named, not imported, so that only those in use are loaded."""
 
     module: str
     regressor: str

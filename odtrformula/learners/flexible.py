@@ -41,7 +41,8 @@ class FlexibleLearner(BaseEstimator):
 
     def _predict_varying(self, X: ArrayLike) -> Floats:
         check_is_fitted(self)
-        rows = validate_data(self, X, dtype=np.float64, reset=False)
+        is_clean = _is_clean(X) and not hasattr(self, "feature_names_in_")
+        rows = validate_data(self, X, dtype=np.float64, reset=False, skip_check_array=is_clean)
         if self.constant_ is not None:
             return np.full(len(rows), self.constant_)
         return self._predict(rows[:, self.columns_])
@@ -118,6 +119,12 @@ class Scaler:
     def apply(self, values: Floats) -> Floats:
         # A change of units moves the last digits, which could tip a tie or a long descent.
         return np.rint((values - self.centre) / self.spread * 2.0**32) / 2.0**32
+
+
+def _is_clean(X: ArrayLike) -> bool:
+    """Whether scikit-learn's checks, which cost more than a small prediction, would pass."""
+    is_matrix = type(X) is np.ndarray and X.ndim == 2 and X.dtype == np.float64
+    return bool(is_matrix and np.size(X) and np.isfinite(X).all())
 
 
 def _weighted_rows(

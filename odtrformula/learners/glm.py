@@ -8,23 +8,22 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import expit, softmax
+from scipy.special import softmax
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 
 from odtrformula.arrays import Floats, one_hot
+from odtrformula.errors import OdtrError
+from odtrformula.learners.glm_kernel import CONVERGED, fit_regular
 
 _RANK_TOLERANCE = 1e-13
 _MAX_STEPS = 25  # as in R; under separation this is what keeps the coefficients finite
-_CONVERGED = 1e-10  # Newton decrement before the last step, which squares it
 _BLOCK = 4096  # rows whose products fit in cache
 
 
 class _Basis:
     """The design's columns, standardised, with a map onto its non-redundant directions."""
 
-    def __init__(self, X: ArrayLike, sample_weight: ArrayLike | None, intercept: bool) -> None:
-        X = np.asarray(X, dtype=float)
-        weight = np.ones(len(X)) if sample_weight is None else np.asarray(sample_weight, float)
+    def __init__(self, X: Floats, weight: Floats, intercept: bool) -> None:
         self.weight = weight / weight.sum()
         self.intercept = intercept
         self.centre = self.weight @ X if intercept else np.zeros(X.shape[1])
@@ -54,6 +53,15 @@ class _Basis:
         return slopes, level - slopes @ self.centre
 
 
+def _arrays(X: ArrayLike, y: ArrayLike, weight: ArrayLike | None) -> tuple[Floats, Floats, Floats]:
+    """The kernel checks no bounds, so shapes are checked here."""
+    X, y = np.ascontiguousarray(X, dtype=float), np.ascontiguousarray(y, dtype=float)
+    weight = np.ones(len(X)) if weight is None else np.ascontiguousarray(weight, dtype=float)
+    if X.ndim != 2 or not len(X) or not y.shape == weight.shape == (len(X),):
+        raise OdtrError("A learner needs a matrix of covariates, and an outcome for each row.")
+    return X, y, weight
+
+
 class LinearGLM(RegressorMixin, BaseEstimator):
     """Weighted least squares."""
 
@@ -61,10 +69,14 @@ class LinearGLM(RegressorMixin, BaseEstimator):
         self.fit_intercept = fit_intercept
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        basis = _Basis(X, sample_weight, self.fit_intercept)
+        X, y, weight = _arrays(X, y, sample_weight)
+        if self.fit_intercept and (fit := fit_regular(X, y, weight, logistic=False)):
+            self.coef_, self.intercept_ = fit[0], np.array(fit[1])
+            return self
+        basis = _Basis(X, weight, self.fit_intercept)
         coefficients = np.zeros(len(basis.columns))
         for _ in range(2):  # the second pass recovers digits that the normal equations lose
-            residual = np.asarray(y, dtype=float) - coefficients @ basis.columns
+            residual = y - coefficients @ basis.columns
             gradient = basis.columns @ (basis.weight * residual)
             coefficients += basis.whiten @ (gradient @ basis.whiten)
         self.coef_, self.intercept_ = basis.unstandardise(coefficients)
@@ -82,8 +94,14 @@ class LogisticGLM(ClassifierMixin, BaseEstimator):
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         y = np.asarray(y)
-        self.classes_ = np.unique(y)
-        basis = _Basis(X, sample_weight, self.fit_intercept)
+        is_binary = y.dtype.kind == "i" and y.min() == 0 and y.max() == 1  # quicker than a sort
+        self.classes_ = np.arange(2) if is_binary else np.unique(y)
+        X, last, weight = _arrays(X, y == self.classes_[-1], sample_weight)
+        is_plain = self.fit_intercept and len(self.classes_) == 2
+        if is_plain and (fit := fit_regular(X, last, weight, logistic=True)):
+            self.coef_, self.intercept_ = fit[0][None], np.array([fit[1]])
+            return self
+        basis = _Basis(X, weight, self.fit_intercept)
         target = (y == self.classes_[1:, None]).astype(float)
         self.coef_, self.intercept_ = basis.unstandardise(_maximise_likelihood(basis, target))
         return self
@@ -91,7 +109,9 @@ class LogisticGLM(ClassifierMixin, BaseEstimator):
     def predict_proba(self, X: ArrayLike) -> Floats:
         logits = np.asarray(X, dtype=float) @ self.coef_.T + self.intercept_
         if logits.shape[1] == 1:
-            return expit(logits * np.array([-1.0, 1.0]))
+            against = np.exp(np.minimum(-logits[:, 0], 700))
+            chance = 1 / (1 + against)
+            return np.array([against * chance, chance]).T
         return softmax(np.column_stack([np.zeros(len(logits)), logits]), axis=1)
 
     def predict(self, X: ArrayLike) -> np.ndarray:
@@ -117,7 +137,7 @@ def _maximise_likelihood(basis: _Basis, target: Floats) -> Floats:
         square = hessian.reshape(gradient.size, -1) + 1e-12 * np.eye(gradient.size)
         direction = np.linalg.solve(square, gradient.ravel())
         step = direction.reshape(n_logits, rank) @ basis.whiten.T
-        if direction @ gradient.ravel() < _CONVERGED:
+        if direction @ gradient.ravel() < CONVERGED:
             return coefficients + step
         for _ in range(30):
             probability, new_loss = _predict_and_score(basis, coefficients + step, target)

@@ -1,4 +1,4 @@
-"""Arithmetic that the compiler can vectorise, for the neural net and the SVM."""
+"""Arithmetic that the compiler can vectorise."""
 
 from numba import njit
 from numpy.typing import NDArray

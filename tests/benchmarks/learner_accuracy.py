@@ -123,7 +123,7 @@ def compare(learners, n_splits, n_trees, folder):
                     ours = our_error(learner, X, y, n_train, 1 + repeat, n_trees)
                     jobs.append({"data": name, "file": file, "learner": learner, **ours})
     pd.DataFrame(jobs).to_csv(folder / "jobs.csv", index=False)
-    subprocess.run(["Rscript", Path(__file__).with_suffix(".R"), folder], check=True)
+    subprocess.run(["Rscript", "learner_accuracy.R", folder], check=True, cwd=Path(__file__).parent)
     return pd.read_csv(folder / "errors.csv")
 
 
