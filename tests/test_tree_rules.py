@@ -1,0 +1,70 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import fit_glm, make_trial
+
+import odtrformula as of
+
+pytestmark = pytest.mark.filterwarnings("ignore::odtrformula.OdtrWarning")
+
+
+def brute_force(X, scores, depth):
+    best = scores.sum(axis=0).max()
+    for column in X.T if depth else []:
+        for low in (column <= value for value in np.unique(column)[:-1]):
+            sides = (brute_force(X[side], scores[side], depth - 1) for side in (low, ~low))
+            best = max(best, sum(sides))
+    return best
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("depth", [1, 2, 3])
+def test_the_tree_equals_a_brute_force_search(depth, seed):
+    rng, n, n_arms = np.random.default_rng(seed), 48, 2 + seed % 2
+    X = rng.integers(4, size=(n, 3)) if depth == 3 else rng.normal(size=(n, 3)).round(1)
+    data = pd.DataFrame(X, columns=list("uvw"))
+    data = data.assign(A=np.arange(n) % n_arms, Y=rng.normal(size=n), wt=rng.uniform(1, 3, n))
+    sign, better = [(1, "higher"), (-1, "lower")][seed // 2]
+    rule = {"tree": of.tree("~ u + v + w", depth=depth)}
+    options = {"propensity": 1 / n_arms, "weights": "wt", "better": better}
+    fit = fit_glm("Y ~ factor(A) + u", data, rule, **options)
+    scores, rows = fit["prediction"].loc["other_folds"].values.copy(), np.arange(n)
+    scores[rows, data.A] += n_arms * (data.Y - scores[rows, data.A])
+    scores *= sign * data.wt.to_numpy()[:, None]
+    reached = scores[rows, fit.rules["tree"].predict(data)].sum()
+    assert reached == pytest.approx(brute_force(X, scores, depth))
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "~ x + w",
+        "~ `odd name` + flag",
+        "~ gap + site",
+        "~ log(w) + factor(k)",
+        "~ I(x > median(x)) + sparse",
+    ],
+)
+def test_to_expression_assigns_the_same_arms(formula):
+    def dressed(data):
+        return data.assign(
+            **{"odd name": data.site + '\'s \\ "x"'},
+            flag=data.x > 0.3,
+            gap=data.x.mask(data.index % 5 == 0),
+            sparse=data.site.mask(data.x > 1),
+            A=data.A.map({0: "usual care", 1: "it's new"}),
+        )
+
+    data, new = dressed(make_trial()), dressed(make_trial(2000, 1))
+    options = {"control": "usual care", "missing": "model"}
+    tree = fit_glm("Z ~ A * x", data, {"t": of.tree(formula)}, **options).rules["t"]
+    written = fit_glm("Z ~ A * x", new, {"t": tree.to_expression()}, **options).rules["t"]
+    assert tree.predict(new).nunique() == 2
+    assert tree.predict(new).equals(written.predict(new))
+
+
+def test_a_tree_prints_in_the_users_names():
+    data = make_trial(1000).assign(Z=lambda d: d.A * np.where(d.k > 2, 1, -1) + d.w / 10)
+    fit = fit_glm("Z ~ A * (factor(k) + w)", data, {"t": of.tree("~ k + site")})
+    assert repr(fit.rules["t"]).splitlines()[1:] == ["if k > 2:", "    A = 1", "else:", "    A = 0"]
+    assert fit["estimand"].loc["t", "cv_tmle"] == "fold-specific rules"
