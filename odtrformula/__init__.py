@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from odtrformula.data.files import read_table
     from odtrformula.errors import OdtrError, OdtrWarning
     from odtrformula.model import Model
-    from odtrformula.results.result import Result
+    from odtrformula.result import Result, load
     from odtrformula.spec.rules import optimal, static, stochastic, tree
 
 __version__ = "0.1.0"
@@ -16,6 +16,7 @@ __all__ = [
     "OdtrError",
     "OdtrWarning",
     "Result",
+    "load",
     "optimal",
     "read_table",
     "static",
@@ -28,7 +29,8 @@ _HOMES = {
     "Model": "model",
     "OdtrError": "errors",
     "OdtrWarning": "errors",
-    "Result": "results.result",
+    "Result": "result",
+    "load": "result",
     "optimal": "spec.rules",
     "read_table": "data.files",
     "static": "spec.rules",

@@ -1,4 +1,4 @@
-"""Sizes past which input is refused before any work starts."""
+"""Sizes past which input is refused before any work starts, or below which it is doubted."""
 
 MAX_FORMULA_LENGTH = 50_000
 MAX_NESTING = 40
@@ -7,5 +7,9 @@ MAX_DESIGN_CELLS = 1_000_000_000
 MAX_TERM_ORDER = 10
 MAX_ARMS = 20
 MAX_FOLDS = 200
+MAX_SUBGROUPS = 50
 MAX_TREE_DEPTH = 3
 MAX_TREE_COLUMNS = {1: MAX_DESIGN_COLUMNS, 2: 300, 3: 30}
+
+FEW = 10  # people in an arm, or events, below which intervals are doubtful
+FEW_CLUSTERS = 30

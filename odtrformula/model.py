@@ -10,7 +10,9 @@ from odtrformula.analysis.run import analyse, warn
 from odtrformula.compiler.model import ModelSpec, Nuisance, compile_model
 from odtrformula.data.table import as_frame
 from odtrformula.errors import count, shorten
-from odtrformula.results.result import Result
+from odtrformula.reporting.baseline import baseline_table
+from odtrformula.reporting.table import PublicationTable
+from odtrformula.result import Result
 from odtrformula.spec.expression import caller_scope
 
 
@@ -142,6 +144,12 @@ class Model:
         analysis = analyse(self._compiled, rules, request, caller_scope())
         return Result._from_fit(assemble(analysis), analysis.rules, self._compiled.study.table)
 
+    def describe(self) -> PublicationTable:
+        """The outcome and covariates by arm, with missing counts and standardised differences."""
+        study = self._compiled.study
+        names = study.arms.column, study.arms.labels, study.roles.outcome_label
+        return baseline_table(study.sample, *names, *self._compiled.baseline())
+
     def _facts(self) -> dict[str, str]:
         model, study = self._compiled, self._compiled.study
         spec, sample = model.spec, study.sample
@@ -160,7 +168,7 @@ class Model:
         facts = {
             "Formula": spec.formula,
             "Rows": rows,
-            "Outcome": f"{study.roles.outcome.text} ({family}; {spec.better} is better)",
+            "Outcome": f"{study.roles.outcome_label} ({family}; {spec.better} is better)",
             "Treatment": f"{spec.treatment}: {', '.join(arms)}",
             "Design": ", ".join(columns),
             "Outcome learners": ", ".join(model.outcome.library.names),

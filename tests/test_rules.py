@@ -189,7 +189,7 @@ def test_a_budget_holds_on_new_people(learner):
     for seed in range(4):
         fit = fit_glm(FORMULA, make_trial(500, seed), spec, {"estimators": "tmle"})
         assert fit["share"].loc["r", 1] <= 0.2 + 1e-9
-        shares.append(fit.rules["r"].predict_proba(NEW)[1].mean())
+        shares.append(fit.rules["r"].predict_proba(make_trial(20_000, 100 + seed))[1].mean())
     # A quantile of 500 rows misses by 0.018 at random, and the mean of four by half that.
     assert np.mean(shares) == pytest.approx(0.2, abs=0.027)
 

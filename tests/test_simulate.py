@@ -76,17 +76,19 @@ def test_truths_are_those_of_each_estimators_own_rules():
     scenario = Recorded(
         uniform, lambda d: 0.1 * d.A * d.W, noise=1, better="lower", population=10**6
     )
+    rules = {"optimal": of.optimal(pseudo_outcome="in_sample"), "all": "all"}  # needs no seed
     options = {"folds": "fold", "estimators": ["tmle", "cv_tmle", "online"]}
     study = simulate.run(
         scenario,
         "Y ~ A * W",
+        rules,
         replicates=1,
         contrasts=[("optimal", "all")],
         test_size=400_000,
         **QUICK | options,
     ).isel(replicate=0)
     data = samples[-1]
-    fit = fit_glm("Y ~ A * W", data, None, options, better="lower")
+    fit = fit_glm("Y ~ A * W", data, rules, options, better="lower")
     rule, truth = fit.rules["optimal"], study["true_value"].sel(rule="optimal", target="own")
     for estimator, versions, folds in [
         ("tmle", [rule] * 4, range(4)),

@@ -10,17 +10,14 @@ import xarray as xr
 
 from odtrformula.analysis.run import Analysis
 from odtrformula.arrays import Floats
-from odtrformula.compiler.factors import declared_categories
 from odtrformula.compiler.model import Nuisance
 from odtrformula.crossfit.partition import Blocks
-from odtrformula.data.columns import is_categorical
 from odtrformula.estimators import registry
 from odtrformula.results.inference import inference_variables
 from odtrformula.results.settings import encode_settings, versions
 from odtrformula.rules.plans import EnsemblePlan
 from odtrformula.rules.resolve import Known
 from odtrformula.rules.tree import TreeRule
-from odtrformula.spec.functions import FUNCTIONS
 
 
 def assemble(analysis: Analysis) -> xr.Dataset:
@@ -37,7 +34,8 @@ def assemble(analysis: Analysis) -> xr.Dataset:
     variables = inference_variables(
         "rule", estimate, influence, estimand, sample.cluster, request.ci_prob
     )
-    covariates, levels = _covariates(analysis)
+    used = [name for rule in analysis.rules.values() for name in rule.columns]
+    covariates, levels = analysis.model.baseline(used)
     learners, learner_coords = _learner_tables(analysis)
     variables |= {
         "share": (("rule", "arm"), _shares(analysis)),
@@ -130,28 +128,6 @@ def _agreement(analysis: Analysis, label: str) -> Floats:
     return overlap.sum(axis=1) / n_pairs
 
 
-def _covariates(analysis: Analysis) -> tuple[Floats, dict[str, list[Any] | None]]:
-    """Baseline columns as numbers, with the levels of those that hold positions."""
-    model, study = analysis.model, analysis.model.study
-    used = [name for rule in analysis.rules.values() for name in rule.columns]
-    names = [n for n in dict.fromkeys([*model.covariates, *used]) if n != study.arms.column]
-    categories = declared_categories(model.main_terms.factors.values())
-    values = np.empty((len(study.table), len(names)))
-    levels: dict[str, list[Any] | None] = {}
-    for at, name in enumerate(names):
-        column = study.table[name]
-        if name in categories or column.dtype == "boolean":
-            column = FUNCTIONS["as.factor"](column)
-        if is_categorical(column):
-            column = column.cat.remove_unused_categories()
-            levels[name] = column.cat.categories.tolist()
-            values[:, at] = column.cat.codes.where(column.notna())
-        else:
-            levels[name] = None
-            values[:, at] = column
-    return values, levels
-
-
 def _learner_tables(analysis: Analysis) -> tuple[dict[str, Any], dict[str, Any]]:
     """Weights and risks by (library, learner, training set); NaN where there is no such fit."""
     crossfit = analysis.crossfit
@@ -189,7 +165,8 @@ def _settings(analysis: Analysis, levels: dict[str, list[Any] | None]) -> dict[s
     is_known = not isinstance(model.propensity, Nuisance)
     return {
         "formula": spec.formula,
-        "outcome": study.roles.outcome.text,
+        "outcome": study.roles.outcome_label,
+        "outcome_columns": study.roles.outcome.columns,
         "treatment": spec.treatment,
         "better": spec.better,
         "family": "binomial" if study.sample.binary else "gaussian",

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from odtrformula.arrays import Floats
@@ -12,11 +13,13 @@ from odtrformula.compiler.factors import declared_categories
 from odtrformula.compiler.library import CompiledLibrary, LibraryCompiler
 from odtrformula.compiler.propensity import KnownPropensity, is_known, known_columns
 from odtrformula.compiler.study import Roles, Study, compile_study
+from odtrformula.data.columns import is_categorical
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, check_choice, shorten, suggest
 from odtrformula.learners.catalog import PRESETS, canonical
 from odtrformula.spec.expression import Expression, Scope
 from odtrformula.spec.formula import Formula, parse_terms, split_formula
+from odtrformula.spec.functions import FUNCTIONS
 from odtrformula.spec.libraries import columns_read, parse_learners
 from odtrformula.spec.rules import check_number
 from odtrformula.spec.syntax import quote_name
@@ -65,6 +68,28 @@ class CompiledModel:
         learners = self.spec.learners
         name = canonical(learners) if isinstance(learners, str) else ""
         return name if name in ("glm", "univariate", *PRESETS) else "auto"
+
+    def baseline(self, extra: Sequence[str] = ()) -> tuple[Floats, dict[str, list[Any] | None]]:
+        """Covariates as numbers, with the levels of those that hold positions."""
+        table, categories = self.study.table, declared_categories(self.main_terms.factors.values())
+        names = [n for n in dict.fromkeys([*self.covariates, *extra]) if n != self.spec.treatment]
+        values, levels = np.empty((len(table), len(names))), {}
+        for at, name in enumerate(names):
+            values[:, at], levels[name] = column_numbers(table, name, name in categories)
+        return values, levels
+
+
+def column_numbers(
+    table: Table, name: str, as_categories: bool = False
+) -> tuple[Floats, list[Any] | None]:
+    """A column's numbers or, for categories, its positions and levels. Gaps are NaN."""
+    column = table[name]
+    if as_categories or column.dtype == "boolean":
+        column = FUNCTIONS["as.factor"](column)
+    if not is_categorical(column):
+        return column.to_numpy(), None
+    column = column.cat.remove_unused_categories()
+    return column.cat.codes.where(column.notna()).to_numpy(float), column.cat.categories.tolist()
 
 
 class FormulaReader:

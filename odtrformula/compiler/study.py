@@ -15,10 +15,8 @@ from odtrformula.data.arms import Arms, code_arms
 from odtrformula.data.roles import code_groups, code_outcome, code_weights, is_missing
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, count, show
+from odtrformula.limits import FEW, FEW_CLUSTERS
 from odtrformula.spec.expression import Expression
-
-FEW = 10  # people in an arm, or events, below which intervals are doubtful
-FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True)
@@ -30,6 +28,10 @@ class Roles:
     weights: str | None
     cluster: str | None
     known_propensity: tuple[str, ...]
+
+    @property
+    def outcome_label(self) -> str:
+        return self.outcome.columns[0] if self.outcome.is_column else self.outcome.text
 
     @property
     def reserved(self) -> tuple[str, ...]:

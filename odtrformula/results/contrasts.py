@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import special
 from odtrformula.arrays import Floats
 from odtrformula.errors import OdtrError, OdtrWarning, check_choice, shorten, show, suggest
 from odtrformula.estimators.registry import KNOWN_RULE
-from odtrformula.results.inference import cluster_codes, inference_variables
+from odtrformula.results.inference import base_rules, cluster_codes, inference_variables
 from odtrformula.results.settings import encode_settings, read_settings
 from odtrformula.spec.syntax import Node, parse
 
@@ -54,6 +55,12 @@ class _Values:
             raise OdtrError(f"There is no rule {show([label])}. {suggest(label, self.labels)}")
         return self.labels.index(str(label))
 
+    def subgroups_meant(self, labels: list[Any]) -> list[str | None]:
+        """In a result by subgroup, plain rule labels stand for each subgroup in turn."""
+        if "subgroup" not in self.dataset.coords or all(str(k) in self.labels for k in labels):
+            return [None]
+        return list(dict.fromkeys(self.dataset["subgroup"].values))
+
     def constant(self, value: float) -> Dual:
         return np.full(self.estimate.shape[1], value), np.zeros(self.estimate.shape)
 
@@ -69,9 +76,12 @@ def contrast(dataset: xr.Dataset, rule: Any, reference: Any, scale: str) -> xr.D
         raise OdtrError("An odds ratio needs a binary outcome. Use scale='difference' or 'ratio'.")
     values = _Values(dataset)
     template, link, slope = _SCALES[scale]
-    rows = {}
-    for first in map(values.position, _as_list(rule, "rule")):
-        for second in map(values.position, _as_list(reference, "reference")):
+    rows, groups = {}, []
+    rules, references = _as_list(rule, "rule"), _as_list(reference, "reference")
+    for group in values.subgroups_meant(rules + references):
+        suffix = "" if group is None else f" [{group}]"
+        for pair in dict.fromkeys(product(map(str, rules), map(str, references))):
+            first, second = (values.position(label + suffix) for label in pair)
             # Two negative means have a positive ratio.
             sign = np.where(values.estimate[[first, second]].max(axis=0) < 0, -1.0, 1.0)
             sign = sign if scale == "ratio" else np.ones_like(sign)
@@ -80,9 +90,12 @@ def contrast(dataset: xr.Dataset, rule: Any, reference: Any, scale: str) -> xr.D
                     (link(sign * x), sign * slope(sign * x) * dx)
                     for x, dx in (values.rule(first), values.rule(second))
                 )
-                label = template.format(values.labels[first], values.labels[second])
-                rows[label] = (a - b, da - db), [first, second]
-    return _build(values, rows, scale)
+                rows[template.format(*pair) + suffix] = (a - b, da - db), [first, second]
+            groups.append(group)
+    built = _build(values, rows, scale)
+    if None in groups:
+        return built
+    return built.assign_coords(subgroup=("contrast", np.array(groups, dtype=object)))
 
 
 def derive(dataset: xr.Dataset, expression: Any) -> xr.Dataset:
@@ -178,7 +191,7 @@ def _build(values: _Values, rows: dict[str, tuple[Dual, list[int]]], scale: str)
     coords = {name: dataset[name].variable for name in ("estimator", "obs", "fold", "cluster")}
     coords["contrast"] = xr.Variable("contrast", np.array(list(rows), dtype=object))
     settings = read_settings(dataset)
-    involved = {values.labels[rule] for _, used in rows.values() for rule in used}
+    involved = {base_rules(dataset)[rule] for _, used in rows.values() for rule in used}
     settings["rules"] = {k: rule for k, rule in settings["rules"].items() if k in involved}
     attrs = {**dataset.attrs, "scale": scale, "settings": encode_settings(settings)}
     return xr.Dataset(variables, coords, attrs)

@@ -4,6 +4,7 @@ import html
 import math
 import textwrap
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,12 +12,12 @@ import xarray as xr
 from odtrformula.errors import count
 from odtrformula.estimators import registry
 from odtrformula.results.diagnostics import stability_notes
-from odtrformula.results.inference import pick_estimator, row_dim
+from odtrformula.results.inference import base_rules, is_ratio, pick_estimator, row_dim
 from odtrformula.results.settings import read_settings
 
 _WIDTH = 100
 _TEXT_COLUMNS = ("rule", "contrast", "estimator", "estimand")
-_OPTIMISTIC = registry.LEARNED_ESTIMAND["whole_sample"]
+OPTIMISTIC = registry.LEARNED_ESTIMAND["whole_sample"]
 _TITLES = {
     "difference": "Differences in",
     "ratio": "Ratios of",
@@ -73,8 +74,7 @@ def _html_row(tag: str, cells: list[str], sides: list[str]) -> str:
 def decimals_for(dataset: xr.Dataset) -> int:
     """Enough places for two digits of a typical standard error."""
     errors, estimates = dataset["std_error"].values, np.abs(dataset["estimate"].values)
-    is_ratio = dataset.attrs.get("scale") in ("ratio", "odds_ratio")
-    sizes = (errors * estimates if is_ratio else errors).ravel()
+    sizes = (errors * estimates if is_ratio(dataset) else errors).ravel()
     if not (sizes > 0).any():
         sizes = estimates.ravel() / 10
     typical = np.median(sizes[sizes > 0]) if (sizes > 0).any() else 0.01
@@ -90,12 +90,24 @@ def _content(dataset: xr.Dataset) -> tuple[list[str], list[_Table], list[str]]:
     return _heading(dataset), tables, result_notes(dataset)
 
 
+def subject(settings: dict[str, Any]) -> str:
+    return (
+        f"{'probability' if settings['family'] == 'binomial' else 'mean'} of {settings['outcome']}"
+    )
+
+
+def title(dataset: xr.Dataset) -> str:
+    settings, scale = read_settings(dataset), dataset.attrs.get("scale")
+    opening = f"{_TITLES[scale]} the" if scale else "Value of each rule:"
+    return f"{opening} {subject(settings)} ({settings['better']} is better)"
+
+
+def marked(estimand: str) -> str:
+    return f"{estimand} (optimistic)" if estimand == OPTIMISTIC else estimand
+
+
 def _heading(dataset: xr.Dataset) -> list[str]:
     settings = read_settings(dataset)
-    mean = "probability" if settings["family"] == "binomial" else "mean"
-    subject = f"{mean} of {settings['outcome']} ({settings['better']} is better)"
-    scale = dataset.attrs.get("scale")
-    title = f"{_TITLES[scale]} the {subject}" if scale else f"Value of each rule: {subject}"
     facts = [count(dataset.sizes["obs"], "row")]
     if settings["rows_dropped"]:
         facts[0] += f" ({settings['rows_dropped']:,} dropped)"
@@ -104,10 +116,10 @@ def _heading(dataset: xr.Dataset) -> list[str]:
     if settings["weights"]:
         facts.append(f"weighted by {settings['weights']}")
     facts += [count(settings["n_folds"], "fold"), f"seed {dataset.attrs['random_seed']}"]
-    return [title, ", ".join(facts)]
+    return [title(dataset), ", ".join(facts)]
 
 
-def _table(dataset: xr.Dataset, title: str, estimators: list[str], leading: bool) -> _Table:
+def _table(dataset: xr.Dataset, caption: str, estimators: list[str], leading: bool) -> _Table:
     dim, places = row_dim(dataset), decimals_for(dataset)
 
     def number(value: float) -> str:
@@ -132,9 +144,9 @@ def _table(dataset: xr.Dataset, title: str, estimators: list[str], leading: bool
             if leading and "share" in dataset:
                 for arm, share in dataset["share"].sel(rule=label)[1:].to_series().items():
                     row[f"given {arm}"] = f"{share:.0%}"
-            row["estimand"] = f"{estimand} (optimistic)" if estimand == _OPTIMISTIC else estimand
+            row["estimand"] = marked(estimand)
             rows.append(row)
-    return _Table(title, list(rows[0]), [list(row.values()) for row in rows])
+    return _Table(caption, list(rows[0]), [list(row.values()) for row in rows])
 
 
 def format_p(p: float) -> str:
@@ -144,13 +156,19 @@ def format_p(p: float) -> str:
 def result_notes(dataset: xr.Dataset) -> list[str]:
     """What a reader must know about these numbers."""
     settings, notes = read_settings(dataset), []
-    if (dataset["estimand"].values == _OPTIMISTIC).any():
+    if (dataset["estimand"].values == OPTIMISTIC).any():
         notes.append(
             "Optimistic: the learned rule was scored on the rows that chose it. Report a "
             "cross-validated value ('cv_tmle' or 'online')."
         )
-    if dataset.attrs.get("scale") in ("ratio", "odds_ratio"):
+    if is_ratio(dataset):
         notes.append("std_error is on the log scale.")
-    rules = dataset["rule"].values.tolist() if "rule" in dataset.dims else list(settings["rules"])
-    notes += stability_notes(settings, rules, "online" in dataset["estimator"].values)
-    return notes + [f"Warning: {warning}" for warning in settings["warnings"]]
+    warnings = [f"Warning: {warning}" for warning in settings["warnings"]]
+    return notes + instability(dataset) + warnings
+
+
+def instability(dataset: xr.Dataset) -> list[str]:
+    settings = read_settings(dataset)
+    rules = base_rules(dataset) if "rule" in dataset.dims else list(settings["rules"])
+    has_online = "online" in dataset["estimator"].values
+    return stability_notes(settings, list(dict.fromkeys(rules)), has_online)

@@ -19,6 +19,16 @@ def row_dim(dataset: xr.Dataset) -> str:
     return "contrast" if "contrast" in dataset["estimate"].dims else "rule"
 
 
+def base_rules(dataset: xr.Dataset) -> list[str]:
+    """Each row's rule, without any subgroup in its label."""
+    return dataset["base_rule" if "base_rule" in dataset.coords else "rule"].values.tolist()
+
+
+def is_ratio(dataset: xr.Dataset) -> bool:
+    """Whether its errors and influence curves are on the log scale."""
+    return dataset.attrs.get("scale") in ("ratio", "odds_ratio")
+
+
 def pick_estimator(dataset: xr.Dataset, estimator: str | None = None) -> str:
     """The estimator asked for or, by default, the one to report."""
     names = dataset["estimator"].values.tolist()

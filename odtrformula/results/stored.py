@@ -5,7 +5,7 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
-from odtrformula.arrays import Sample
+from odtrformula.arrays import Floats, Sample
 from odtrformula.errors import OdtrError, show, suggest
 from odtrformula.estimators.registry import Scheme
 from odtrformula.estimators.values import Nuisances, Scoring
@@ -15,7 +15,16 @@ from odtrformula.results.settings import read_settings
 
 def require_values(dataset: xr.Dataset, purpose: str) -> None:
     if "assignment" not in dataset:
-        raise OdtrError(f"{purpose} needs the fit's own result, not a contrast made from it.")
+        raise OdtrError(f"{purpose} needs the fit's own result, not its contrasts or subgroups.")
+
+
+def same_fit(first: xr.Dataset, second: xr.Dataset) -> bool:
+    def identity(dataset: xr.Dataset) -> tuple[Any, ...]:
+        settings = read_settings(dataset)
+        fitted = [settings[name] for name in ("formula", "outcome_model", "propensity_model")]
+        return dataset.attrs["random_seed"], dataset.sizes["obs"], fitted
+
+    return identity(first) == identity(second) and first["fold"].equals(second["fold"])
 
 
 def pick_rule(dataset: xr.Dataset, rule: Any, learned: bool = False) -> str:
@@ -53,6 +62,17 @@ def stored_sample(dataset: xr.Dataset) -> Sample:
         dataset.sizes["arm"],
         read_settings(dataset)["family"] == "binomial",
     )
+
+
+def stored_covariate(dataset: xr.Dataset, name: str) -> tuple[Floats, list[Any] | None]:
+    """A column as numbers, and the levels if those are positions."""
+    levels = read_settings(dataset)["covariate_levels"]
+    if name not in levels:
+        raise OdtrError(
+            f"A dataset holds only the columns that its formulas and rules read, and {name!r} is "
+            f"not one. {suggest(name, levels)}"
+        )
+    return dataset["covariates"].sel(covariate=name).values, levels[name]
 
 
 def stored_nuisances(dataset: xr.Dataset, scheme: Scheme) -> Nuisances:

@@ -12,7 +12,7 @@ from odtrformula.arrays import Floats
 from odtrformula.errors import OdtrError, OdtrWarning
 from odtrformula.estimators.registry import SCHEME, Scheme
 from odtrformula.model import Model
-from odtrformula.results.result import Result
+from odtrformula.result import Result
 from odtrformula.results.settings import read_settings
 from odtrformula.simulate.population import Scenario
 

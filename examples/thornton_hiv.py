@@ -1,0 +1,24 @@
+"""Clusters and a budget: cash incentives to collect an HIV test result, in Malawi.
+
+Thornton's (2008) experiment, from the causaldata package. Incentives were randomised.
+"""
+
+from causaldata import thornton_hiv
+
+import odtrformula as of
+
+model = of.Model(
+    "got ~ any * (age + distvct)",
+    thornton_hiv.load_pandas().data,
+    treatment="any",
+    cluster="villnum",
+    missing="drop",  # many rows have neither an arm nor an outcome
+)
+rules = {
+    "best 30%": of.optimal(budget=0.3),
+    "random 30%": of.stochastic(0.3),
+    "all": "all",
+    "none": "none",
+}
+fit = model.fit(rules, random_seed=1)
+print(fit.table(), fit.contrast("best 30%", "random 30%").table(), sep="\n\n")

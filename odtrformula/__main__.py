@@ -1,0 +1,3 @@
+from odtrformula.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""Tables, plots and the report, all drawn from a result's dataset."""

@@ -1,0 +1,55 @@
+"""What the plots share."""
+
+import textwrap
+from typing import Any
+
+from odtrformula.errors import import_extra, shorten
+from odtrformula.reporting.escaping import for_plot, one_line
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+_COLOURS = ["#555555", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
+LINE_HEIGHT = 0.19  # inches
+
+
+def colour(position: int) -> str:
+    """Position 0 is for the control."""
+    return _COLOURS[1 + (position - 1) % (len(_COLOURS) - 1) if position else 0]
+
+
+def wrapped(text: object, width: int, most_lines: int = 3) -> str:
+    lines = textwrap.wrap(
+        shorten(one_line(text), 400), width, max_lines=most_lines, placeholder="…"
+    )
+    return "\n".join(map(for_plot, lines))
+
+
+def rows_height(labels: list[str]) -> float:
+    """Inches for a plot with one row for each of these labels."""
+    lines = max(label.count("\n") for label in labels) + 1
+    return 1.2 + len(labels) * max(0.34, LINE_HEIGHT * lines + 0.08)
+
+
+class Canvas:
+    """Stands in for axes where a plot should make its own figure, unknown to pyplot."""
+
+
+def get_axes(ax: Any, width: float = 7.0, height: float = 4.0) -> Any:
+    options = {"figsize": (width, height), "layout": "constrained"}
+    if isinstance(ax, Canvas):
+        ax = import_extra("matplotlib.figure", "report", "Plotting").Figure(**options).subplots()
+    elif ax is None:
+        ax = import_extra("matplotlib.pyplot", "report", "Plotting").subplots(**options)[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def legend(ax: Any, handles: list[Any], labels: list[str]) -> None:
+    """Above the data, where it hides nothing."""
+    ax.legend(
+        handles,
+        [wrapped(label, 56, 2) for label in labels],
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=max(1, min(3, 56 // max(map(len, labels)))),
+        frameon=False,
+    )

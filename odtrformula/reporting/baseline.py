@@ -1,0 +1,99 @@
+"""The descriptive table: baseline covariates by arm."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from odtrformula.arrays import Floats, Sample
+from odtrformula.reporting.table import PublicationTable
+
+_MOST_LEVELS = 20
+
+
+def baseline_table(
+    sample: Sample,
+    treatment: str,
+    arms: Sequence[Any],
+    outcome: str,
+    covariates: Floats,
+    levels: dict[str, list[Any] | None],
+) -> PublicationTable:
+    """`covariates` has a column for each key of `levels`, of positions where there are levels."""
+    sizes = [f"{size:,}" for size in np.bincount(sample.arm, minlength=len(arms))]
+    blank = [""] * (len(arms) - 1)
+    rows = [["n", *sizes, *blank]]
+    columns: list[tuple[str, Floats, Any]] = [(f"Outcome: {outcome}", sample.outcome, None)]
+    columns += [(name, covariates[:, at], levels[name]) for at, name in enumerate(levels)]
+    for name, values, labels in columns:
+        for label, line, is_count in _lines(name, values, labels):
+            cells, differences = _compare(line, is_count, sample)
+            rows.append([label, *cells, *(blank if values is sample.outcome else differences)])
+        if (gaps := np.isnan(values)).any():
+            cells, differences = _compare(gaps.astype(float), True, sample)
+            rows.append([f"{name} missing, n (%)", *cells, *differences])
+    compared = ["Std. difference"] if len(arms) == 2 else [f"Std. diff., {a}" for a in arms[1:]]
+    notes = [
+        "Means and percentages are among those with a value. A standardised difference is an "
+        "arm's mean less the control's, over the root of their average variance."
+    ]
+    if np.isnan(sample.outcome).sum() + np.isnan(covariates).sum() == 0:
+        notes = ["No value is missing. " + notes[0].partition(". ")[2]]
+    if np.ptp(sample.weight):
+        notes.append("Counts are of rows; all other figures are weighted.")
+    header = ["Characteristic", *(f"{treatment} = {arm}" for arm in arms), *compared]
+    is_figure = [False] + [True] * (len(header) - 1)
+    return PublicationTable("Characteristics by arm", header, rows, is_figure, notes)
+
+
+def _lines(
+    name: str, values: Floats, labels: list[Any] | None
+) -> Iterator[tuple[str, Floats, bool]]:
+    """Each line's label, its values, and whether they are indicators."""
+    known = values[~np.isnan(values)]
+    if labels is None:
+        is_flag = bool(np.isin(known, (0, 1)).all())
+        yield f"{name} = 1, n (%)" if is_flag else f"{name}, mean (SD)", values, is_flag
+        return
+    sizes = np.bincount(known.astype(int), minlength=len(labels))
+    common = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_LEVELS])
+    if len(labels) > _MOST_LEVELS:  # the rarest could name individuals
+        common = common[sizes[common] >= 5]
+    for code in common:
+        yield (
+            f"{name} = {labels[code]}, n (%)",
+            np.where(np.isnan(values), np.nan, values == code),
+            True,
+        )
+    if rest := len(labels) - len(common):
+        others = np.where(np.isnan(values), np.nan, ~np.isin(values, common))
+        yield f"{name}: {rest:,} other levels, n (%)", others, True
+
+
+def _compare(values: Floats, is_count: bool, sample: Sample) -> tuple[list[str], list[str]]:
+    means, variances = np.full((2, sample.n_arms), np.nan)
+    for arm in range(sample.n_arms):
+        rows = (sample.arm == arm) & ~np.isnan(values) & (sample.weight > 0)
+        if rows.any():
+            share = sample.weight[rows] / sample.weight[rows].sum()
+            start = values[rows][0]  # measured from a member, so that a constant has no spread
+            means[arm] = start + share @ (values[rows] - start)
+            correction = 1 if is_count else 1 - share @ share
+            variances[arm] = share @ (values[rows] - means[arm]) ** 2 / (correction or np.nan)
+    if is_count:
+        counts = np.bincount(sample.arm, values == 1, sample.n_arms)
+        cells = [f"{n:,.0f} ({100 * mean:.1f})" for n, mean in zip(counts, means, strict=True)]
+    else:
+        spread = np.sqrt(np.nan_to_num(variances).max()) or 1
+        digits = min(max(2 - math.floor(math.log10(spread)), 0), 12)
+        cells = [
+            f"{mean:z.{digits}f} ({np.sqrt(variance):.{digits}f})"
+            for mean, variance in zip(means, variances, strict=True)
+        ]
+    with np.errstate(all="ignore"):
+        differences = (means[1:] - means[0]) / np.sqrt((variances[1:] + variances[0]) / 2)
+    return (
+        [cell.replace(" (nan)", "").replace("nan", "") for cell in cells],
+        ["" if np.isnan(difference) else f"{difference:z.2f}" for difference in differences],
+    )

@@ -1,0 +1,72 @@
+"""Pictures of the nuisance fits and the ensembles."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from odtrformula.errors import OdtrError, show, suggest
+from odtrformula.reporting.axes import colour, get_axes, legend, rows_height, wrapped
+from odtrformula.reporting.rule_plots import histograms
+from odtrformula.results import stored
+from odtrformula.results.settings import read_settings
+
+_MOST_LEARNERS = 20
+
+
+def propensity(dataset: xr.Dataset, arm: Any, ax: Any) -> Any:
+    stored.require_values(dataset, "plot_propensity()")
+    arms, treatment = dataset["arm"].values.tolist(), read_settings(dataset)["treatment"]
+    if arm is not None and arm not in arms:
+        raise OdtrError(f"There is no arm {show([arm])}. {suggest(arm, arms)}")
+    code = 1 if arm is None else arms.index(arm)
+    sample = stored.stored_sample(dataset)
+    nuisances = stored.stored_nuisances(dataset, stored.pick_scheme(dataset))
+    chance = nuisances.propensity[:, code]
+    groups = [(sample.arm == at) & ~np.isnan(chance) for at in range(len(arms))]
+    ax = get_axes(ax)
+    handles = histograms(
+        ax,
+        [chance[rows] for rows in groups],
+        [sample.weight[rows] for rows in groups],
+        first_colour=0,
+        span=(0, 1),
+    )
+    ax.set(xlim=(0, 1), ylabel="People in each arm, %")
+    kind = "Known" if read_settings(dataset)["known_propensity"] else "Estimated"
+    ax.set_xlabel(wrapped(f"{kind} probability of {treatment} = {arms[code]}", 70))
+    legend(ax, handles, [f"Given {label}" for label in arms])
+    return ax
+
+
+def learner_weights(dataset: xr.Dataset, library: Any, ax: Any) -> Any:
+    stored.require_values(dataset, "plot_weights()")
+    libraries = dataset["library"].values.tolist()
+    if not libraries:
+        raise OdtrError("This fit has no learners: its propensity is known, and it is IPTW alone.")
+    if library is None:
+        library = next((name for name in libraries if name.startswith("rule: ")), libraries[0])
+    elif f"rule: {library}" in libraries:
+        library = f"rule: {library}"
+    if library not in libraries:
+        raise OdtrError(f"There is no library {show([library])}. {suggest(library, libraries)}")
+    table: Any = dataset["learner_weight"].sel(library=library).to_pandas()
+    table = table.dropna(how="all").dropna(how="all", axis=1)
+    lead = table.pop("whole sample") if "whole sample" in table else table.mean(axis=1)
+    order = (lead + table.sum(axis=1) * 1e-9).sort_values(ascending=False, kind="stable").index
+    shown = order[:_MOST_LEARNERS]
+    labels = [wrapped(name, 30) for name in shown]
+    ax = get_axes(ax, height=0.5 + rows_height(labels))
+    position = np.arange(len(shown))
+    handles = [ax.barh(position, lead[shown], 0.62, color=colour(1), alpha=0.55)]
+    names = ["Whole sample" if lead.name else "Mean"]
+    if table.size:
+        rows = position.repeat(table.shape[1])
+        handles += ax.plot(table.loc[shown].to_numpy().ravel(), rows, "|", color="black", ms=9)
+        names.append("Each training set")
+    ax.set_yticks(position, labels)
+    ax.set(xlim=(-0.01, 1.01), ylim=(len(shown) - 0.4, -0.6))
+    cut = f"; the largest {len(shown)} of {len(order)}" * (len(shown) < len(order))
+    ax.set_xlabel(wrapped(f"Weight in the ensemble ({library}{cut})", 55))
+    legend(ax, handles, names)
+    return ax

@@ -1,0 +1,72 @@
+"""The report's tables of rules, followers, propensities and learners."""
+
+import numpy as np
+import xarray as xr
+
+from odtrformula.errors import shorten
+from odtrformula.reporting.table import PublicationTable
+from odtrformula.results.diagnostics import diagnostics
+from odtrformula.results.settings import read_settings
+
+
+def _table(
+    title: str, header: list[str], rows: list[list[str]], n_text: int, note: str
+) -> PublicationTable:
+    is_figure = [at >= n_text for at in range(len(header))]
+    return PublicationTable(title, header, rows, is_figure, [note])
+
+
+def rules_table(dataset: xr.Dataset) -> PublicationTable:
+    rules = read_settings(dataset)["rules"]
+    rows = [
+        [label, shorten(rules[label]["text"], 600), *(f"{share:.1%}" for share in shares)]
+        for label, shares in zip(dataset["rule"].values, dataset["share"].values, strict=True)
+    ]
+    header = ["Rule", "Definition", *(f"Given {arm}" for arm in dataset["arm"].values)]
+    note = "A learned rule's shares are those of the rule learned on the whole sample."
+    return _table("Who gets which arm", header, rows, 2, note)
+
+
+def followers_table(dataset: xr.Dataset) -> PublicationTable:
+    names = ["followers", "effective_sample_size", "largest_weight"]
+    figures = diagnostics(dataset)[names].to_dataframe()
+    rows = [
+        [rule, f"{n:,}", f"{size:,.0f}", f"{top:.1f}"]
+        for rule, n, size, top in figures.itertuples()
+    ]
+    header = ["Rule", "Followers", "Effective sample size", "Largest weight"]
+    note = "Followers got an arm that the rule gives them, and have an outcome."
+    return _table("Support for each rule", header, rows, 1, note)
+
+
+def propensity_table(dataset: xr.Dataset) -> PublicationTable:
+    checks, rows = diagnostics(dataset), []
+    for name, label in (("propensity", "getting the arm"), ("seen_probability", "a seen outcome")):
+        for arm in dataset["arm"].values if f"{name}_min" in checks else []:
+            low, high, hits = (
+                checks[f"{name}_{k}"].loc[arm].item() for k in ("min", "max", "bounded")
+            )
+            rows.append([label, str(arm), f"{low:.3f}", f"{high:.3f}", f"{hits:,}"])
+    header = ["Probability of", "Arm", "Lowest", "Highest", "Rows raised to the floor"]
+    return _table("Propensities", header, rows, 2, "The ranges are before any floor.")
+
+
+def learners_table(dataset: xr.Dataset) -> PublicationTable | None:
+    """None where no library has more than one learner."""
+    tables = dataset[["learner_weight", "learner_risk"]]
+    whole = tables.sel(training_set="whole sample")
+    if whole["learner_weight"].isnull().all("learner").any():
+        whole = whole.fillna(tables.isel(training_set=-1, drop=True))
+    rows = [
+        [library, learner, f"{weight:.2f}", "" if np.isnan(risk) else f"{risk:#.4g}"]
+        for library in dataset["library"].values
+        if (found := whole.sel(library=library))["learner_weight"].count() > 1
+        for learner, weight, risk in zip(
+            *(found[name].values for name in ("learner", "learner_weight", "learner_risk")),
+            strict=True,
+        )
+        if not np.isnan(weight)
+    ]
+    header = ["Library", "Learner", "Weight", "Cross-validated risk"]
+    note = "Within a library, a lower risk is better. Figures are for its largest training set."
+    return _table("Learners", header, rows, 2, note) if rows else None

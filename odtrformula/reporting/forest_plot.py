@@ -1,0 +1,69 @@
+"""Values or contrasts, with their intervals."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from odtrformula.reporting.axes import colour, get_axes, rows_height, wrapped
+from odtrformula.reporting.estimates import ESTIMATOR_NAMES, pick_estimators, style_of
+from odtrformula.results import display
+from odtrformula.results.inference import is_ratio, row_dim
+
+
+def forest(dataset: xr.Dataset, estimator: Any, ax: Any) -> Any:
+    names, dim = pick_estimators(dataset, estimator), row_dim(dataset)
+    dataset = dataset.sel(estimator=names).transpose(dim, "estimator", ...)
+    style = style_of(dataset)
+    estimate, low, high = (
+        dataset[name].values.ravel() for name in ("estimate", "ci_low", "ci_high")
+    )
+    labels = []
+    rows = product(dataset[dim].values, names)
+    for (label, name), estimand in zip(rows, dataset["estimand"].values.ravel(), strict=True):
+        remarks = [ESTIMATOR_NAMES[name]] * (len(names) > 1)
+        remarks += ["optimistic"] * (estimand == display.OPTIMISTIC)
+        gap = " " if len(label) < 14 else "\n"
+        labels.append(
+            wrapped(label, 34 if len(label) < 70 else 50, 8)
+            + f"{gap}({', '.join(remarks)})" * bool(remarks)
+        )
+    longest = max(len(line) for label in labels for line in label.splitlines() or [""])
+    ax = get_axes(ax, 6.2 + 0.075 * longest, rows_height(labels))
+
+    position = np.arange(len(labels))
+    colours = [colour(1 + at % len(names)) for at in range(len(labels))]
+    ax.hlines(position, style.factor * low, style.factor * high, colours, linewidth=1.8)
+    ax.scatter(style.factor * estimate, position, s=42, c=colours, marker="s", zorder=3)
+    if dataset.attrs.get("scale") not in (None, "derived"):
+        ax.axvline(int(is_ratio(dataset)), color=colour(0), linewidth=0.9, linestyle="--")
+    if is_ratio(dataset):
+        _log_axis(ax)
+    ax.set_yticks(position, labels)
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+    figures = ax.secondary_yaxis("right")
+    figures.set_ticks(position, list(map(style.cell, estimate, low, high)))
+    for side, axis in (("left", ax), ("right", figures)):
+        axis.tick_params(axis="y", length=0, pad=8)
+        axis.spines[side].set_visible(False)
+    ax.grid(axis="x", color="0.92")
+    ax.set_axisbelow(True)
+    by = f", by {ESTIMATOR_NAMES[names[0]]}" * (len(names) == 1)
+    unit = ", %" * bool(style.sign)
+    ax.set_xlabel(wrapped(f"{style.quantity}{unit} ({style.interval}){by}", 50))
+    ax.set_title(wrapped(display.title(dataset), 52, 4), fontsize="medium")
+    return ax
+
+
+def _log_axis(ax: Any) -> None:
+    from matplotlib import ticker
+
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    if high / low < 4:
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(6))
+    elif high / low < 300:
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    ax.xaxis.set_minor_locator(ticker.NullLocator())

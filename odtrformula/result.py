@@ -1,0 +1,375 @@
+"""The object that a fit returns."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from odtrformula.analysis.request import read_seed
+from odtrformula.arrays import Floats
+from odtrformula.atomic import PathLike, check_target, write_text
+from odtrformula.compiler.model import column_numbers
+from odtrformula.data.table import Table
+from odtrformula.errors import OdtrError, show, suggest
+from odtrformula.reporting import diagnostic_plots, report, rule_plots
+from odtrformula.reporting.estimates import estimates_table
+from odtrformula.reporting.forest_plot import forest
+from odtrformula.reporting.table import PublicationTable
+from odtrformula.results import contrasts, diagnostics, display, storage, stored
+from odtrformula.results.draws import bootstrap_draws, probability_best
+from odtrformula.results.effect_modifiers import effect_modifiers
+from odtrformula.results.gain import gain_curve
+from odtrformula.results.inference import row_dim
+from odtrformula.results.settings import read_settings
+from odtrformula.results.simultaneous import simultaneous as widen
+from odtrformula.results.subgroups import split_rows, subgroups
+from odtrformula.spec.rules import check_count
+
+_SUMMARY = ("estimate", "std_error", "ci_low", "ci_high", "p_value", "estimand")
+_REQUIRED = ("estimate", "std_error", "ci_low", "ci_high", "estimand", "influence", "cluster")
+_REQUIRED_ATTRS = ("ci_prob", "clustered", "random_seed", "settings")
+
+
+class _NotFoundError(OdtrError, KeyError):
+    def __str__(self) -> str:
+        return str(self.args[0])  # KeyError would quote the whole message
+
+
+class _Rules(dict[str, Any]):
+    def __missing__(self, label: str) -> Any:
+        raise _NotFoundError(f"There is no rule {show([label])}. {suggest(label, self)}")
+
+
+class Result:
+    """Values of rules, or contrasts between them, with their influence curves.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        The `dataset` of another result, whole or cut down to some rules or estimators.
+
+    Attributes
+    ----------
+    dataset : xarray.Dataset
+        All the numbers. ``result[name]`` reads one of its variables.
+    """
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        if not isinstance(dataset, xr.Dataset):
+            raise OdtrError(f"Result takes a fit's dataset, not a {type(dataset).__name__}.")
+        absent = [name for name in _REQUIRED if name not in dataset.variables]
+        if absent := absent + [name for name in _REQUIRED_ATTRS if name not in dataset.attrs]:
+            raise OdtrError(f"This dataset lacks {show(absent)}. Pass a fit's whole dataset.")
+        if dataset["estimate"].ndim != 2 or "obs" not in dataset.dims:
+            raise OdtrError("This dataset has lost a dimension. Select with lists: rule=['all'].")
+        if dataset.sizes["obs"] != dataset.attrs.get("n_obs", dataset.sizes["obs"]):
+            raise OdtrError(
+                "This dataset holds only some of the rows, but its estimates are for all of them. "
+                "Pass every row; for part of the study, use subgroups()."
+            )
+        self.dataset = dataset
+        self._rules: _Rules | None = None
+        self._table: Table | None = None
+
+    @classmethod
+    def _from_fit(cls, dataset: xr.Dataset, rules: Mapping[str, Any], table: Table) -> "Result":
+        result = cls(dataset)
+        result._rules, result._table = _Rules(rules), table
+        return result
+
+    def __getitem__(self, name: str) -> xr.DataArray:
+        if name not in self.dataset.variables:
+            choices = suggest(name, self.dataset.variables)
+            raise _NotFoundError(f"The result has no variable {show([name])}. {choices}")
+        return self.dataset[name]
+
+    def __repr__(self) -> str:
+        return display.as_text(self.dataset)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self.dataset)
+
+    @property
+    def rules(self) -> Mapping[str, Any]:
+        """Each rule by its label, ready for new people."""
+        if self._rules is None:
+            raise OdtrError(
+                "Only the result that Model.fit returned holds the rules themselves; a dataset "
+                "holds their numbers. To keep a rule, use joblib.dump."
+            )
+        return self._rules
+
+    def _shown(self, simultaneous: bool) -> xr.Dataset:
+        return widen(self.dataset) if simultaneous else self.dataset
+
+    def _instability(self) -> list[str]:
+        return display.instability(self.dataset)
+
+    def _baseline_column(self, name: str) -> tuple[Floats, list[Any] | None]:
+        settings = read_settings(self.dataset)
+        if not isinstance(name, str):
+            raise OdtrError(f"Give a column's name, not a {type(name).__name__}.")
+        if name in (settings["treatment"], *settings["outcome_columns"]):
+            raise OdtrError(f"{name!r} is the treatment or the outcome. Name a baseline column.")
+        if self._table is None or name in settings["covariate_levels"]:
+            return stored.stored_covariate(self.dataset, name)
+        if doubt := self._table.coding(name).doubt:
+            raise OdtrError(doubt)
+        return column_numbers(self._table, name)
+
+    def summary(self, *, simultaneous: bool = False) -> pd.DataFrame:
+        """Estimates, errors, intervals and estimands, unrounded.
+
+        Parameters
+        ----------
+        simultaneous : bool
+            Widen each estimator's intervals to hold for every rule (or contrast) at once, and
+            adjust its p-values to match.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by rule (or contrast) and estimator.
+        """
+        names = [name for name in _SUMMARY if name in self.dataset]
+        shown = self._shown(simultaneous)[names]
+        return shown.to_dataframe([row_dim(self.dataset), "estimator"])[names]
+
+    def contrast(
+        self, rule: str, reference: str | Sequence[str], *, scale: str = "difference"
+    ) -> "Result":
+        """Compare a rule's value with others', with no refit.
+
+        Parameters
+        ----------
+        rule : str
+            A rule's label.
+        reference : str or list of str
+            What to compare it with.
+        scale : {"difference", "ratio", "odds_ratio"}
+            For ratios, `std_error` and `influence` are on the log scale.
+
+        Returns
+        -------
+        Result
+            With a `contrast` dimension in place of `rule`, and a two-sided `p_value`. Rules that
+            agree on everyone differ by exactly 0, with p = 1.
+        """
+        return Result(contrasts.contrast(self.dataset, rule, reference, scale))
+
+    def derive(self, expression: str | Sequence[str] | dict[str, str]) -> "Result":
+        """Estimate a smooth function of values, by the delta method.
+
+        Parameters
+        ----------
+        expression : str, list or dict
+            Such as ``"(learned - none) / (all - none)"``, with unusual labels in backticks.
+            A dict gives each expression a label.
+
+        Returns
+        -------
+        Result
+            As from `contrast`; `p_value` tests against zero.
+        """
+        return Result(contrasts.derive(self.dataset, expression))
+
+    def diagnostics(self) -> xr.Dataset:
+        """Learners' weights and risks, each rule's followers, and the range of propensities."""
+        return diagnostics.diagnostics(self.dataset)
+
+    def stability(self, rule: str | None = None) -> xr.Dataset:
+        """How far the fold-specific versions of a learned rule agree.
+
+        Parameters
+        ----------
+        rule : str, optional
+            May be left out where only one rule was learned.
+
+        Returns
+        -------
+        xarray.Dataset
+            `person_agreement` is the chance that two fold rules give a person the same arm,
+            `agreement` its mean, and `unanimous` the share of people on whom all of them agree.
+        """
+        return diagnostics.stability(self.dataset, rule)
+
+    def effect_modifiers(self, rule: str | None = None) -> pd.DataFrame:
+        """Regress the cross-fitted doubly robust scores on a learned rule's formula.
+
+        Parameters
+        ----------
+        rule : str, optional
+            May be left out where only one rule was learned.
+
+        Returns
+        -------
+        DataFrame
+            Coefficients on the outcome's scale, with robust or clustered errors. Indexed by
+            term or, with more than two arms, by arm and term.
+        """
+        stored.require_cross_fit(self.dataset, "effect_modifiers()")
+        design = self.rules[stored.pick_rule(self.dataset, rule, learned=True)]._design
+        (X,), names = design.build([self._table])
+        if design.intercept:
+            X, names = np.column_stack([np.ones(len(X)), X]), ["Intercept", *names]
+        return effect_modifiers(self.dataset, X, names)
+
+    def subgroups(self, column: str, *, breaks: Sequence[float] | None = None) -> "Result":
+        """Values within the subgroups of a baseline column, with no refit.
+
+        Parameters
+        ----------
+        column : str
+            Rows where it is missing form a subgroup of their own.
+        breaks : list of float, optional
+            Where to cut a numeric column. Each cut point starts a band.
+
+        Returns
+        -------
+        Result
+            With rules such as "all [sex = f]". Its ``contrast("all", "none")`` is within each
+            subgroup.
+        """
+        stored.require_values(self.dataset, "subgroups()")
+        groups = split_rows(column, *self._baseline_column(column), breaks)
+        return Result(subgroups(self.dataset, groups))
+
+    def gain_curve(self, rule: str | None = None) -> xr.Dataset:
+        """The gain over treating nobody, when people are treated in order of out-of-fold blips.
+
+        Returns
+        -------
+        xarray.Dataset
+            `gain`, `std_error`, `ci_low` and `ci_high` by the `share` treated. A positive gain is
+            better, whichever way the outcome runs.
+        """
+        return gain_curve(self.dataset, rule)
+
+    def draws(
+        self, estimator: str = "cv_tmle", draws: int = 4000, random_seed: int | None = None
+    ) -> xr.Dataset:
+        """Joint Bayesian-bootstrap draws of the values or contrasts, for ArviZ.
+
+        They reweight the influence curves, so they restate the estimator's sampling error. They
+        use no prior and refit nothing, and so keep any bias that the estimate has.
+
+        Returns
+        -------
+        xarray.Dataset
+            `value`, on `chain`, `draw` and `rule` (or `contrast`).
+        """
+        check_count("draws", draws)
+        return bootstrap_draws(self.dataset, estimator, draws, read_seed(random_seed))
+
+    def probability_best(
+        self, estimator: str = "cv_tmle", draws: int = 4000, random_seed: int | None = None
+    ) -> xr.DataArray:
+        """The share of `draws` in which each rule has the best value. Ties are split evenly."""
+        return probability_best(self.dataset, self.draws(estimator, draws, random_seed))
+
+    def table(
+        self,
+        estimator: str | Sequence[str] | None = None,
+        *,
+        digits: int | None = None,
+        percent: bool | None = None,
+        simultaneous: bool = False,
+    ) -> PublicationTable:
+        """A table for a paper, with cells such as "61.4% (54.8 to 67.9)".
+
+        Parameters
+        ----------
+        estimator : str or list of str, optional
+            By default the one that printing leads with.
+        digits : int, optional
+            Decimal places. By default, enough for the standard errors.
+        percent : bool, optional
+            By default, for a binary outcome's values and differences.
+        simultaneous : bool
+            As in `summary`.
+
+        Returns
+        -------
+        PublicationTable
+            With `to_markdown`, `to_latex`, `to_html`, `to_csv`, `to_excel` and `save`.
+        """
+        return estimates_table(self._shown(simultaneous), estimator, digits, percent)
+
+    def plot(
+        self,
+        estimator: str | Sequence[str] | None = None,
+        *,
+        simultaneous: bool = False,
+        ax: Any = None,
+    ) -> Any:
+        """Draw a forest plot, and return its matplotlib axes. Arguments are as in `table`."""
+        return forest(self._shown(simultaneous), estimator, ax)
+
+    def plot_blip(
+        self, rule: str | None = None, covariate: str | None = None, *, ax: Any = None
+    ) -> Any:
+        """Draw a learned rule's out-of-fold blips: their distribution, or by a covariate."""
+        stored.require_values(self.dataset, "plot_blip()")
+        column = None if covariate is None else (covariate, *self._baseline_column(covariate))
+        return rule_plots.blip(self.dataset, rule, column, ax)
+
+    def plot_gain(self, rule: str | None = None, *, ax: Any = None) -> Any:
+        """Draw `gain_curve`, with its pointwise band."""
+        return rule_plots.gain(self.dataset, rule, ax)
+
+    def plot_tree(self, rule: str | None = None, *, ax: Any = None) -> Any:
+        """Draw a rule that `tree` learned."""
+        return rule_plots.tree(self.dataset, rule, ax)
+
+    def plot_propensity(self, arm: Any = None, *, ax: Any = None) -> Any:
+        """Draw the probability of one arm (by default the first active one), by the arm given."""
+        return diagnostic_plots.propensity(self.dataset, arm, ax)
+
+    def plot_weights(self, library: str | None = None, *, ax: Any = None) -> Any:
+        """Draw learners' weights in a learned rule, "outcome", "propensity" or "missingness"."""
+        return diagnostic_plots.learner_weights(self.dataset, library, ax)
+
+    def report(
+        self,
+        path: PathLike,
+        contrasts: "Result | Sequence[Result] | None" = None,
+        *,
+        title: str | None = None,
+        simultaneous: bool = False,
+    ) -> None:
+        """Write one self-contained HTML page, which holds no individual's row.
+
+        Parameters
+        ----------
+        path : str or path-like
+        contrasts : Result or list of Result, optional
+            From this fit's `contrast`, `derive` or `subgroups`. By default, each learned rule
+            less each known one or, without both kinds, each rule less the last.
+        title : str, optional
+        simultaneous : bool
+            As in `summary`, within each table.
+        """
+        stored.require_values(self.dataset, "report()")
+        check_target(path)
+        if contrasts is None:
+            contrasts = [Result(each) for each in report.default_contrasts(self.dataset)]
+        extras: list[Any] = list(contrasts) if isinstance(contrasts, list | tuple) else [contrasts]
+        for extra in extras:
+            if not (isinstance(extra, Result) and stored.same_fit(extra.dataset, self.dataset)):
+                raise OdtrError(
+                    "contrasts= takes results made from this fit, such as "
+                    "[fit.contrast('learned', 'all')]."
+                )
+        shown = [extra._shown(simultaneous) for extra in extras]
+        write_text(path, report.page(self._shown(simultaneous), shown, title))
+
+    def save(self, path: PathLike) -> None:
+        """Write the dataset as netCDF, for `load`. The file holds per-person values."""
+        storage.save(self.dataset, path)
+
+
+def load(path: PathLike) -> Result:
+    """Read a result that `Result.save` wrote. Nothing in the file is evaluated."""
+    return Result(storage.load(path))

@@ -1,0 +1,66 @@
+"""What treating the people with the largest blips gains, at each share treated."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from odtrformula.arrays import Floats, at_arm
+from odtrformula.errors import OdtrError
+from odtrformula.estimators import variance
+from odtrformula.results import stored
+from odtrformula.results.settings import read_settings
+
+_SHARES = np.linspace(0, 1, 51)
+
+
+def held_out_blips(dataset: xr.Dataset, rule: Any, purpose: str) -> tuple[str, Floats]:
+    """The rule's label, and each person's blips from the rule learned without their fold."""
+    stored.require_cross_fit(dataset, purpose)
+    label = stored.pick_rule(dataset, rule, learned=True)
+    blips = dataset["blip"].sel(scheme="other_folds", learned_rule=label).values
+    if np.isnan(blips).any():
+        raise OdtrError(
+            f"{purpose} needs blips, but the rule {label!r} gives weight to a classifier, which "
+            "has none. Use a library of regressors."
+        )
+    return label, blips
+
+
+def gain_curve(dataset: xr.Dataset, rule: Any) -> xr.Dataset:
+    label, blips = held_out_blips(dataset, rule, "The gain curve")
+    sample = stored.stored_sample(dataset)
+    sign = 1 if read_settings(dataset)["better"] == "higher" else -1
+    scores = stored.stored_nuisances(dataset, "other_folds").scores(sample.outcome, sample.arm)
+    best = 1 + (sign * blips[:, 1:]).argmax(axis=1)
+    benefit = sign * (at_arm(scores, best) - scores[:, 0])
+    ahead, tied = _queue(sign * at_arm(blips, best), sample.weight, dataset["fold"].values)
+    gain, std_error = np.empty((2, len(_SHARES)))
+    for at, share in enumerate(_SHARES):
+        score = ((share - ahead) / tied).clip(0, 1) * benefit
+        gain[at] = np.average(score, weights=sample.weight)
+        std_error[at] = variance.standard_error(sample.weight * (score - gain[at]), sample.cluster)
+    margin = variance.critical_value(dataset.attrs["ci_prob"], sample.cluster) * std_error
+    columns = {
+        "gain": gain,
+        "std_error": std_error,
+        "ci_low": gain - margin,
+        "ci_high": gain + margin,
+    }
+    variables = {name: ("share", column) for name, column in columns.items()}
+    return xr.Dataset(variables, {"share": _SHARES}, {"rule": label})
+
+
+def _queue(priority: Floats, weight: Floats, fold: Any) -> tuple[Floats, Floats]:
+    """The shares of each person's fold that rank ahead of them, and level with them.
+
+    Ranking across folds would leak: a fold's outcomes move the blips of all the others.
+    """
+    ahead, tied = np.empty((2, len(priority)))
+    rank = np.round(-priority / (np.abs(priority).max() or 1), 10)
+    for rows in pd.Series(fold).groupby(pd.factorize(fold)[0]).indices.values():
+        place = np.unique(rank[rows], return_inverse=True)[1]
+        sizes = np.bincount(place, weight[rows]) / weight[rows].sum()
+        ahead[rows], tied[rows] = (sizes.cumsum() - sizes)[place], sizes[place]
+    return ahead, np.maximum(tied, 1e-100)
