@@ -117,10 +117,13 @@ class LibraryCompiler:
         return CompiledLibrary(tuple(candidates.values()), tuple(designs), self.by_arm)
 
     def _column_names(self, estimator: BaseEstimator, design: Design) -> tuple[str, ...] | None:
-        """Only a ColumnTransformer gets names; some boosting libraries refuse brackets in them."""
+        """Only those that need names get them; some boosting libraries refuse brackets in them."""
+        names = self.study.build(design, self.by_arm)[1]
+        if hasattr(estimator, "check_ready"):
+            estimator.check_ready(names)
         parts = [estimator, *estimator.get_params().values()]
-        if any(isinstance(part, ColumnTransformer) for part in parts):
-            return tuple(self.study.build(design, self.by_arm)[1])
+        if any(isinstance(p, ColumnTransformer) or hasattr(p, "reads_column_names") for p in parts):
+            return tuple(names)
         return None
 
     def _expand(self, spec: LearnerSpec) -> Iterator[tuple[str, BaseEstimator, Design]]:

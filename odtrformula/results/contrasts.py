@@ -70,14 +70,19 @@ class _Values:
         return self.estimate[position], gradient
 
 
-def contrast(dataset: xr.Dataset, rule: Any, reference: Any, scale: str) -> xr.Dataset:
+def read_scale(scale: str, family: str) -> tuple[str, Callable[[Any], Any], Callable[[Any], Any]]:
+    """How a contrast is labelled, the link on which it is a difference, and that link's slope."""
     check_choice("scale", scale, _SCALES)
-    if scale == "odds_ratio" and read_settings(dataset)["family"] != "binomial":
+    if scale == "odds_ratio" and family != "binomial":
         raise OdtrError("An odds ratio needs a binary outcome. Use scale='difference' or 'ratio'.")
+    return _SCALES[scale]
+
+
+def contrast(dataset: xr.Dataset, rule: Any, reference: Any, scale: str) -> xr.Dataset:
+    template, link, slope = read_scale(scale, read_settings(dataset)["family"])
     values = _Values(dataset)
-    template, link, slope = _SCALES[scale]
     rows, groups = {}, []
-    rules, references = _as_list(rule, "rule"), _as_list(reference, "reference")
+    rules, references = as_list(rule, "rule"), as_list(reference, "reference")
     for group in values.subgroups_meant(rules + references):
         suffix = "" if group is None else f" [{group}]"
         for pair in dict.fromkeys(product(map(str, rules), map(str, references))):
@@ -101,7 +106,7 @@ def contrast(dataset: xr.Dataset, rule: Any, reference: Any, scale: str) -> xr.D
 def derive(dataset: xr.Dataset, expression: Any) -> xr.Dataset:
     values = _Values(dataset)
     if not isinstance(expression, dict):
-        expression = {text: text for text in _as_list(expression, "expression")}
+        expression = {text: text for text in as_list(expression, "expression")}
     rows = {}
     for label, text in expression.items():
         if not isinstance(text, str):
@@ -117,7 +122,7 @@ def derive(dataset: xr.Dataset, expression: Any) -> xr.Dataset:
     return _build(values, rows, "derived")
 
 
-def _as_list(labels: Any, argument: str) -> list[Any]:
+def as_list(labels: Any, argument: str) -> list[Any]:
     listed = list(labels) if np.ndim(labels) else [labels]
     if not listed:
         raise OdtrError(f"{argument} is empty. Give at least one.")

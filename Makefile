@@ -1,0 +1,59 @@
+# Every target builds its own environment, from Python 3.11 or later and pip.
+PYTHON ?= python3
+VENV ?= .venv
+BAYES_VENV ?= .venv-bayes
+RUN = $(VENV)/bin/python
+
+.PHONY: example examples example-bayes test test-bayes lint paper validate validate-bayes bench bench-learners
+
+example: $(VENV)/.examples
+	$(RUN) examples/rossi.py
+
+examples: example
+	$(RUN) examples/colon.py
+	$(RUN) examples/thornton_hiv.py
+	$(RUN) examples/nhefs.py
+
+test: $(VENV)/.test
+	$(RUN) -m pytest -q
+
+lint: $(VENV)/.lint
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+
+paper: $(VENV)/.examples
+	$(RUN) examples/paper/rebuild.py
+
+validate: $(VENV)/.examples
+	$(RUN) tests/benchmarks/validation.py
+
+bench: $(VENV)/.bench
+	$(RUN) tests/benchmarks/speed.py
+	$(RUN) tests/benchmarks/scaling.py
+
+bench-learners: $(VENV)/.bench
+	$(RUN) tests/benchmarks/regret.py --n-jobs -1
+	$(RUN) tests/benchmarks/learner_accuracy.py
+
+# PyMC holds some shared packages back, so it gets an environment of its own.
+example-bayes: $(BAYES_VENV)/installed
+	$(BAYES_VENV)/bin/python examples/rossi_bayes.py
+
+test-bayes: $(BAYES_VENV)/installed
+	$(BAYES_VENV)/bin/python -m pytest -q tests/bayes
+
+validate-bayes: $(BAYES_VENV)/installed
+	$(BAYES_VENV)/bin/python tests/benchmarks/posterior_coverage.py
+
+$(BAYES_VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(BAYES_VENV)
+	$(BAYES_VENV)/bin/python -m pip install --quiet --editable ".[bayes,examples]" pytest
+	touch $@
+
+$(VENV)/pyvenv.cfg:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.%: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(RUN) -m pip install --quiet --editable ".[$*]"
+	touch $@
