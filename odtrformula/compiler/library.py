@@ -13,7 +13,9 @@ from odtrformula.compiler.factors import Factor, declared_categories
 from odtrformula.compiler.study import Study
 from odtrformula.crossfit.candidates import Candidate, Library, weight_argument
 from odtrformula.errors import OdtrError, shorten, suggest
+from odtrformula.learners import auto
 from odtrformula.learners.catalog import LEARNERS, PRESETS, canonical
+from odtrformula.learners.glm import LinearGLM
 from odtrformula.spec.formula import Formula
 from odtrformula.spec.functions import BASIS_FUNCTIONS, FACTOR_FUNCTIONS
 from odtrformula.spec.libraries import LearnerSpec
@@ -156,7 +158,7 @@ class LibraryCompiler:
         elif name in LEARNERS:
             entry = LEARNERS[name]
             design = self._inputs(entry.inputs)
-            is_regression = entry.module == "glm" or not design.terms
+            is_regression = entry.regressor is LinearGLM or not design.terms
             yield name, self._glm(design) if is_regression else entry.build(self.classify), design
         else:
             automatic = self._automatic()
@@ -173,8 +175,6 @@ class LibraryCompiler:
                     yield member, estimator, self.main
 
     def _automatic(self) -> dict[str, BaseEstimator]:
-        from odtrformula.learners import auto  # loaded only when asked for
-
         if self.role == "rule":
             return auto.blip_learners()
         return auto.outcome_learners(self.classify, (len(self.study.arms) - 1) * self.by_arm)

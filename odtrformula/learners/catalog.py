@@ -1,10 +1,11 @@
 """The learners that users can name, and the presets made of them."""
 
-import importlib
 from dataclasses import dataclass
 from typing import Literal
 
 from sklearn.base import BaseEstimator
+
+from odtrformula.learners import forest, glm, mars, neural_net, svm, tree
 
 # Which columns a learner sees: the formula as written, none, main terms, or all their pairs.
 Inputs = Literal["formula", "none", "main", "pairs"]
@@ -12,28 +13,24 @@ Inputs = Literal["formula", "none", "main", "pairs"]
 
 @dataclass(frozen=True)
 class Entry:
-    """Estimators are named, not imported, so that only those in use are loaded."""
-
-    module: str
-    regressor: str
-    classifier: str | None
+    regressor: type[BaseEstimator]
+    classifier: type[BaseEstimator]
     inputs: Inputs = "main"
 
     def build(self, classify: bool) -> BaseEstimator:
-        module = importlib.import_module(f"odtrformula.learners.{self.module}")
-        return getattr(module, (classify and self.classifier) or self.regressor)()
+        return self.classifier() if classify else self.regressor()
 
 
 LEARNERS = {
-    "glm": Entry("glm", "LinearGLM", "LogisticGLM", "formula"),
-    "mean": Entry("glm", "LinearGLM", "LogisticGLM", "none"),
-    "main_terms": Entry("glm", "LinearGLM", "LogisticGLM"),
-    "interactions": Entry("glm", "LinearGLM", "LogisticGLM", "pairs"),
-    "mars": Entry("mars", "MARSRegressor", "MARSClassifier"),
-    "neural_net": Entry("neural_net", "NeuralNetRegressor", "NeuralNetClassifier"),
-    "svm": Entry("svm", "SVMRegressor", "SVMClassifier"),
-    "tree": Entry("tree", "TreeRegressor", "TreeClassifier"),
-    "random_forest": Entry("forest", "ForestRegressor", "ForestClassifier"),
+    "glm": Entry(glm.LinearGLM, glm.LogisticGLM, "formula"),
+    "mean": Entry(glm.LinearGLM, glm.LogisticGLM, "none"),
+    "main_terms": Entry(glm.LinearGLM, glm.LogisticGLM),
+    "interactions": Entry(glm.LinearGLM, glm.LogisticGLM, "pairs"),
+    "mars": Entry(mars.MARSRegressor, mars.MARSClassifier),
+    "neural_net": Entry(neural_net.NeuralNetRegressor, neural_net.NeuralNetClassifier),
+    "svm": Entry(svm.SVMRegressor, svm.SVMClassifier),
+    "tree": Entry(tree.TreeRegressor, tree.TreeClassifier),
+    "random_forest": Entry(forest.ForestRegressor, forest.ForestClassifier),
 }
 
 _MODERATE = (

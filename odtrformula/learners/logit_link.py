@@ -8,7 +8,7 @@ from scipy.special import expit, logit
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
 
 from odtrformula.errors import OdtrError
-from odtrformula.learners._standardised import Floats
+from odtrformula.learners.standardised import Floats
 
 
 class LogitLink(ClassifierMixin, BaseEstimator):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import softmax
 
-from odtrformula.learners._standardised import Floats, StandardisedRegressor
+from odtrformula.learners.standardised import Floats, StandardisedRegressor
 
 # Prior ratios of signal variance to noise variance, equally likely.
 _SIGNAL_TO_NOISE = np.geomspace(1e-3, 1e2, 21)

@@ -8,8 +8,8 @@ and summing gives the additive structure of boosting.
 
 import numpy as np
 
-from odtrformula.learners._standardised import Floats, StandardisedRegressor, row_blocks
-from odtrformula.learners._tree_kernels import Bytes, regrow_trees, sum_trees
+from odtrformula.learners.standardised import Floats, StandardisedRegressor, row_blocks
+from odtrformula.learners.tree_sum_kernel import Bytes, regrow_trees, sum_trees
 
 _DEPTH = 5
 _WARM_UP_SWEEPS = 3

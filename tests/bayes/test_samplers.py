@@ -11,6 +11,7 @@ import pymc
 import pytest
 import statsmodels.api as sm
 import xarray as xr
+from doc_pages import ROOT, run_examples
 from helpers import assert_finite, fit_glm, make_trial, refused, warned
 from scipy.special import expit
 
@@ -137,3 +138,8 @@ def test_a_prior_for_no_column_is_refused_before_any_fit():
     learner = bayes.BambiLearner({"A:X": bambi.Prior("Normal", mu=0, sigma=1)})
     with refused(r"Did you mean 'A\[T.yes\]:x'|Did you mean 'x'"):
         of.Model("Y ~ A * x", DATA, learners=[("~ A * x", learner)])
+
+
+@pytest.mark.filterwarnings("ignore::odtrformula.OdtrWarning")
+def test_the_docs_page_runs():
+    assert run_examples(ROOT / "docs" / "bayes.md") == 4

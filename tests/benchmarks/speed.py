@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 
 import odtrformula as of
 from odtrformula import simulate
-from odtrformula.learners.forest import ForestClassifier, ForestRegressor
+from odtrformula.learners import ForestClassifier, ForestRegressor
 
 COVARIATES = ["W1", "W2", "W3", "W4"]
 FORMULA = "Y ~ A * (W1 + W2 + W3 + W4)"

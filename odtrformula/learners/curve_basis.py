@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from odtrformula.learners._standardised import Floats, row_blocks
+from odtrformula.learners.standardised import Floats, row_blocks
 
 N_CURVES = 8
 _N_KNOTS = 17
