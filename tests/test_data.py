@@ -187,3 +187,10 @@ def test_printing_a_model(trial):
     text = repr(of.Model("Y ~ A * site", trial, better="lower", learners="univariate"))
     for fact in ("lower is better", "0 (control, n = ", "A:site[T.west]", "~ A * site"):
         assert fact in text
+
+
+def test_levels_that_differ_only_in_case_are_pointed_out(trial):
+    trial.loc[:9, "site"] = "South"
+    for formula, rule in [(FORMULA + " + site", "all"), (FORMULA, "site == 'south'")]:
+        with warned("'South', 'south', which differ only in case"):
+            fit_glm(formula, trial, rule)

@@ -1,5 +1,6 @@
 """The rows that are analysed, coded, with each column's role."""
 
+from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -148,7 +149,7 @@ def compile_study(
     sample = Sample(outcome, arm, code_weights(table, roles.weights), cluster, len(arms), binary)
     table = table.with_column(arms.coding(), arms.values(arm))
     factors = FactorSet(table, arms, fill=missing == "model")
-    notes += _rare_notes(sample, arms)
+    notes += _rare_notes(sample, arms) + spelling_notes(table, covariates)
     return Study(
         table, roles, arms, sample, factors, missing, kept, given_index, cluster_labels, notes
     )
@@ -234,4 +235,18 @@ def _rare_notes(sample: Sample, arms: Arms) -> list[str]:
             f"The outcome is rare: it is {int(rarer == events)} in only {count(rarer, 'row')}. "
             "Intervals may be too narrow, and a learned rule has little to learn from."
         )
+    return notes
+
+
+def spelling_notes(table: Table, columns: Iterable[str]) -> list[str]:
+    """A rule about "south" would pass over "South" without a word."""
+    notes = []
+    for name in columns:
+        levels = table.coding(name).levels
+        spellings = Counter(str(level).casefold() for level in levels)
+        if twins := [level for level in levels if spellings[str(level).casefold()] > 1]:
+            notes.append(
+                f"Column {name!r} holds {show(twins)}, which differ only in case and are taken as "
+                "different levels. If they are the same, use one spelling."
+            )
     return notes

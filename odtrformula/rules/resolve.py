@@ -10,7 +10,7 @@ import pandas as pd
 
 from odtrformula.arrays import Floats, one_hot
 from odtrformula.compiler.model import CompiledModel
-from odtrformula.compiler.study import Roles, Study, compile_study
+from odtrformula.compiler.study import Roles, Study, compile_study, spelling_notes
 from odtrformula.data.arms import Arms
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, count, shorten, show, suggest
@@ -54,6 +54,13 @@ def resolve_rules(
                 f"{where} was learned from these same outcomes, so as a known rule its value is "
                 "optimistic. Apply it to new data, or report the learning fit's 'cv_tmle'."
             )
+    read = (
+        name
+        for rule in resolved.values()
+        for name in (rule.rule if isinstance(rule, Known) else rule.design).columns
+    )
+    unchecked = [name for name in dict.fromkeys(read) if name not in model.covariates]
+    notes += spelling_notes(model.study.table, unchecked)
     return resolved
 
 

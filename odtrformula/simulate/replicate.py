@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from odtrformula.arrays import Floats
+from odtrformula.crossfit.runner import single_thread
 from odtrformula.errors import OdtrError, OdtrWarning
 from odtrformula.estimators.registry import SCHEME, Scheme
 from odtrformula.model import Model
@@ -54,7 +55,7 @@ def run_replicate(protocol: Protocol, replicate: int) -> dict[str, Any]:
     """A record of plain lists and text. An analysis that is refused gives just its `error`."""
     _, fit_seed, test_seed = protocol.seeds(replicate)
     data = protocol.sample(replicate)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), single_thread():
         warnings.simplefilter("ignore", OdtrWarning)  # the result keeps them
         try:
             fit = protocol.analyse(data, fit_seed)
