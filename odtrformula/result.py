@@ -29,7 +29,7 @@ from odtrformula.spec.rules import check_count
 
 _SUMMARY = ("estimate", "std_error", "ci_low", "ci_high", "p_value", "estimand")
 _REQUIRED = ("estimate", "std_error", "ci_low", "ci_high", "estimand", "influence", "cluster")
-_REQUIRED_ATTRS = ("ci_prob", "clustered", "random_seed", "settings")
+_REQUIRED_ATTRS = ("ci_prob", "clustered", "fit_id", "random_seed", "settings")
 
 
 class _NotFoundError(OdtrError, KeyError):
@@ -69,7 +69,7 @@ class Result:
                 "This dataset holds only some of the rows, but its estimates are for all of them. "
                 "Pass every row; for part of the study, use subgroups()."
             )
-        self.dataset = dataset
+        self.dataset = stored.in_stored_order(dataset)
         self._rules: _Rules | None = None
         self._table: Table | None = None
 
@@ -357,7 +357,7 @@ class Result:
             contrasts = [Result(each) for each in report.default_contrasts(self.dataset)]
         extras: list[Any] = list(contrasts) if isinstance(contrasts, list | tuple) else [contrasts]
         for extra in extras:
-            if not (isinstance(extra, Result) and stored.same_fit(extra.dataset, self.dataset)):
+            if not (isinstance(extra, Result) and extra.dataset.fit_id == self.dataset.fit_id):
                 raise OdtrError(
                     "contrasts= takes results made from this fit, such as "
                     "[fit.contrast('learned', 'all')]."

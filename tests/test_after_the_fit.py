@@ -69,6 +69,9 @@ def test_subgroup_refusals_and_warnings(fit):
         of.Result(fit.dataset).subgroups("site")
     with warned("Fewer than 10 people"):
         fit.subgroups("x", breaks=[2])
+    no_events = DATA.assign(Y=DATA.Y.mask((DATA.site == "west") & (DATA.A == 1), 0))
+    with warned(r"'all \[site = west\]', or nearly all of them had the same outcome"):
+        fit_glm("Y ~ A * x", no_events, "all").subgroups("site")
     with refused("lies in one cluster"):
         fit_glm(FORMULA, DATA, cluster="home").subgroups("home", breaks=[1])
 
@@ -86,6 +89,16 @@ def test_the_gain_curve_follows_the_true_one(better, sign):
 def test_equal_blips_give_a_straight_gain_curve():
     curve = fit_glm(FORMULA, DATA, "~ 1").gain_curve()
     np.testing.assert_allclose(curve["gain"], curve["share"] * curve["gain"][-1], atol=1e-12)
+
+
+def test_a_gain_that_everyone_shares_does_not_widen_the_band():
+    plain, raised = (
+        fit_glm(FORMULA, DATA.assign(Z=DATA.Z + c * DATA.A)).gain_curve() for c in (0, 9)
+    )
+    np.testing.assert_allclose(raised["gain"], plain["gain"] + 9 * plain["share"], atol=1e-8)
+    np.testing.assert_allclose(raised["std_error"], plain["std_error"], atol=1e-8)
+    with warned("ranked within folds of about 5 clusters"):
+        fit_glm(FORMULA, DATA, fit={"folds": 10}, cluster="home").gain_curve()
 
 
 @pytest.mark.parametrize("design", [{}, {"cluster": "home", "weights": "k"}])

@@ -197,8 +197,9 @@ def test_the_methods_are_true_to_the_settings(trial, tmp_path, options, rules, s
     assert [words for words in unsaid if words in methods] == []
 
 
-def test_the_report_refuses_another_fits_contrasts(fit, hostile, tmp_path):
+def test_the_report_refuses_another_fits_contrasts(trial, tmp_path):
+    fit, weighted = (fit_glm("Y ~ A * x", trial, weights=weights) for weights in (None, "k"))
     with refused("made from this fit"):
-        fit.report(tmp_path / "report.html", hostile.contrast(HOSTILE[0], HOSTILE[3]))
+        fit.report(tmp_path / "report.html", weighted.contrast("all", "none"))
     with refused("folder does not exist"):
         fit.report(tmp_path / "absent" / "report.html")

@@ -67,6 +67,8 @@ def test_the_dataset_alone_rebuilds_the_result(fit):
     rebuilt = of.Result(fit.dataset.copy(deep=True))
     assert repr(rebuilt) == repr(fit)
     xr.testing.assert_identical(*(r.contrast("learned", "all").dataset for r in (rebuilt, fit)))
+    turned = of.Result(fit.dataset.transpose().sortby("covariate"))
+    assert_same(*(result.subgroups("x", breaks=[0]) for result in (turned, fit)))
     part = of.Result(fit.dataset.sel(rule=["all", "none"], estimator=["tmle"]))
     assert (
         part.contrast("all", "none")["std_error"] == fit.contrast("all", "none")["std_error"][0, 3]
@@ -84,6 +86,7 @@ def test_the_dataset_alone_rebuilds_the_result(fit):
         (lambda fit: fit["estimates"], "Did you mean 'estimate'"),
         (lambda fit: fit.stability("all"), "no learned rule"),
         (lambda fit: of.Result(fit.dataset.isel(obs=slice(9))), "only some of the rows"),
+        (lambda fit: of.Result(fit.dataset.sortby("arm", ascending=False)), "arms have been"),
         (lambda fit: of.Result(fit.dataset).rules, "joblib.dump"),
     ],
 )

@@ -104,8 +104,9 @@ def test_a_rule_from_another_fit_is_a_known_rule(trial):
     fit = fit_glm(FORMULA, NEW, {"external": rule, "listed": rule.predict(NEW)})
     assert (fit["estimand"] == "known rule").all()
     assert fit.contrast("external", "listed")["estimate"].values.tolist() == [[0] * 5]
-    with warned("learned from these same outcomes"):
-        fit_glm(FORMULA, trial, {"again": rule})
+    for version in (rule, rule.fold_rules[0]):
+        with warned("learned from these same outcomes"):
+            fit_glm(FORMULA, trial.sort_values("w"), {"again": version})
 
 
 def test_fold_rules_are_those_that_scored_the_folds_in_label_order(trial):

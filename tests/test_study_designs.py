@@ -54,14 +54,11 @@ def test_whole_weights_give_the_estimates_of_repeated_rows(trial):
     rules = ["optimal", of.optimal(risk="value"), of.optimal(budget=0.2, learners="glm"), "all"]
     options = {"learners": "univariate", "propensity_learners": ["glm", "mean"]}
     weighted = fit_glm(FORMULA, trial, rules, {"folds": "fold"}, weights="k", **options)
-    repeated = trial.loc[trial.index.repeat(trial.k)]
-    expected = fit_glm(FORMULA, repeated, rules, {"folds": "fold"}, **options)
+    repeated = trial.loc[trial.index.repeat(trial.k)].reset_index()
+    expected = fit_glm(FORMULA, repeated, rules, {"folds": "fold"}, cluster="index", **options)
     np.testing.assert_allclose(weighted["estimate"][[0, 1, 3]], expected["estimate"][[0, 1, 3]])
+    np.testing.assert_allclose(weighted["std_error"][3, 1:4], expected["std_error"][3, 1:4])
     assert weighted["share"][2, 1] == pytest.approx(0.2)
-    clustered = fit_glm(
-        FORMULA, repeated.reset_index(), rules, {"folds": "fold"}, cluster="index", **options
-    )
-    np.testing.assert_allclose(weighted["std_error"][3, 1:4], clustered["std_error"][3, 1:4])
 
 
 def test_the_scale_of_weights_does_not_matter(trial):
@@ -176,3 +173,26 @@ def test_known_propensities(trial):
         assert fit["estimate"].loc["all", "iptw"] == pytest.approx(expected)
     with warned("do not match the data"):
         of.Model(FORMULA, trial, propensity=0.2)
+
+
+@pytest.mark.parametrize("n", [100, 200])
+def test_cv_tmle_keeps_its_variance_when_a_fold_has_few_followers(n):
+    data = make_trial(n).assign(A=1 * (np.arange(n) < n / 10))
+    fit = fit_glm("Z ~ A", data, "all", {"folds": 10}, propensity=0.1)
+    of_a_mean = data.Z[data.A == 1].sem()
+    assert fit["std_error"].loc["all", "cv_tmle"].item() == pytest.approx(of_a_mean, rel=0.1)
+
+
+def test_uneven_folds_are_pointed_out_and_pooling_counts_people_alike(trial):
+    trial["fold"] = np.digitize(trial.index, [300, 370])
+    trial["Z"] += 3 * trial.fold
+    with warned("targeting='pooled'"), warned("burn-in, which in these folds is 75%"):
+        fit_glm(FORMULA, trial, "observed", BY_FOLD)
+    pooled = fit_glm(FORMULA, trial, "observed", {"folds": "fold", "targeting": "pooled"})
+    assert pooled["estimate"].loc["observed", "cv_tmle"].item() == pytest.approx(trial.Z.mean())
+
+
+def test_clusters_without_weight_do_not_hide_how_few_there_are(trial):
+    trial = trial.assign(village=trial.index // 4, wt=1 * (trial.index < 48))
+    with warned("100 clusters are so uneven that they count as only 12"):
+        of.Model(FORMULA, trial, cluster="village", weights="wt")

@@ -1,5 +1,6 @@
 """Label an analysis as an xarray Dataset that needs nothing else to be read."""
 
+import hashlib
 import itertools
 from dataclasses import fields
 from typing import Any
@@ -69,6 +70,8 @@ def assemble(analysis: Analysis) -> xr.Dataset:
         "n_obs": len(sample),
         "settings": encode_settings(settings),
     }
+    figures = estimate.tobytes() + variables["std_error"][1].tobytes()
+    attrs["fit_id"] = hashlib.sha256(repr(attrs).encode() + figures).hexdigest()[:16]
     return xr.Dataset(variables, coords, attrs)
 
 
@@ -168,6 +171,7 @@ def _settings(analysis: Analysis, levels: dict[str, list[Any] | None]) -> dict[s
         "outcome": study.roles.outcome_label,
         "outcome_columns": study.roles.outcome.columns,
         "treatment": spec.treatment,
+        "arms": [str(label) for label in _labels(list(study.arms.labels)).tolist()],
         "better": spec.better,
         "family": "binomial" if study.sample.binary else "gaussian",
         "outcome_model": nuisance(model.outcome)

@@ -10,6 +10,7 @@ from odtrformula.crossfit.engine import CrossFit
 from odtrformula.crossfit.rule_learning import RuleJob
 from odtrformula.errors import count, show
 from odtrformula.estimators.values import Estimate, Nuisances
+from odtrformula.estimators.variance import standard_error
 
 QUADRATIC_ROWS = 5_000
 _QUADRATIC = ("SVM", "SVC", "SVR", "NuSV", "GaussianProcess", "KernelRidge")
@@ -107,4 +108,32 @@ def follower_notes(
             yield (
                 f"In at least one fold {problem.format(show(labels))}. The interval may be too "
                 "narrow; use fewer folds or targeting='pooled'."
+            )
+
+
+def fold_notes(
+    estimates: dict[tuple[str, str], Estimate], crossfit: CrossFit, folds_drawn: bool
+) -> Iterator[str]:
+    """Averaging the folds misleads where they are unlike each other."""
+    sample, partition = crossfit.sample, crossfit.partition
+    apart = [
+        rule
+        for (rule, _), found in estimates.items()
+        if found.pooled_value is not None
+        and abs(found.value - found.pooled_value) - 1e-9 * np.ptp(sample.bounds)
+        > standard_error(found.influence, sample.cluster) / 2
+    ]
+    if apart:
+        yield (
+            f"For the rule {show(apart)}, targeting each fold and targeting once differ by over "
+            "half a standard error. Folds with few followers, or of uneven size or weight, can "
+            "bias their average; fit with targeting='pooled'."
+        )
+    if not folds_drawn and (pieces := crossfit.pieces.get("earlier_folds")):
+        burn_in = pieces[0][0]
+        share = sample.weight[partition.rows(burn_in)].sum() / len(sample)
+        if share > 1.5 * len(burn_in) / partition.n_folds:
+            yield (
+                f"'online' does not score its burn-in, which in these folds is {share:.0%} of the "
+                "study, so its values describe the rest alone. Give folds= a count."
             )

@@ -83,6 +83,7 @@ def analyse(model: CompiledModel, rules: Any, request: Request, scope: Scope) ->
         *wording.learner_notes(crossfit),
         *wording.bound_notes(list(nuisances.values())),
         *wording.follower_notes(estimates, unfollowed),
+        *wording.fold_notes(estimates, crossfit, request.folds_drawn),
     ]
     warn(late_notes, stacklevel=3)
     notes = [*study.notes, *early_notes, *late_notes]
@@ -123,12 +124,14 @@ def _fitted_rules(
             rules[label] = plan.rule
             continue
         whole: Any = plan.fitted(model, crossfit, crossfit.partition.everything)
-        whole._learned_from = study_digest(model.study)
         versions = {
             scheme: [plan.fitted(model, crossfit, training) for training, _ in pieces]
             for scheme, pieces in crossfit.pieces.items()
             if scheme != "whole_sample"
         }
+        digest = study_digest(model.study, plan.design.columns)
+        for version in (whole, *versions.get("other_folds", [])):
+            version._learned_from = digest
         whole._fold_rules = versions.get("other_folds")
         whole._sequential_rules = versions.get("earlier_folds", [])
         rules[label] = whole

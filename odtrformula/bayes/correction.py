@@ -13,6 +13,7 @@ from odtrformula.bayes import sources
 from odtrformula.bayes.posterior import Posterior
 from odtrformula.errors import OdtrError, OdtrWarning
 from odtrformula.estimators import variance
+from odtrformula.estimators.registry import KNOWN_RULE, LEARNED_ESTIMAND
 from odtrformula.result import Result
 from odtrformula.results import stored
 from odtrformula.results.draws import chunks, flat_dirichlet
@@ -86,7 +87,11 @@ def evaluate(
     )
     coords = {"obs": dataset["obs"].values, "arm": dataset["arm"].values[1:]}
     chance = xr.DataArray(benefit[:, 1:] / np.prod(shape), coords, ("obs", "arm"), "benefit")
-    estimands = dataset["estimand"].sel(estimator="cv_tmle").values.tolist()
+    learned = dataset["learned_rule"].values
+    estimands = [
+        LEARNED_ESTIMAND["other_folds"] if label in learned else KNOWN_RULE
+        for label in dataset["rule"].values
+    ]
     return Posterior(draws, chance, estimands)
 
 

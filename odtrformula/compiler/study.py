@@ -142,11 +142,11 @@ def compile_study(
         table = Table(table.frame.iloc[kept])
     arms, arm = code_arms(roles.treatment, table.raw(roles.treatment), control)
     outcome, binary = code_outcome(roles.outcome.text, _outcome_values(table, roles), family)
-    cluster, cluster_labels = None, None
+    weight, cluster, cluster_labels = code_weights(table, roles.weights), None, None
     if roles.cluster is not None:
         cluster, cluster_labels = code_groups(table.raw(roles.cluster))
-        notes += _check_clusters(roles.cluster, len(cluster_labels))
-    sample = Sample(outcome, arm, code_weights(table, roles.weights), cluster, len(arms), binary)
+        notes += _check_clusters(roles.cluster, np.bincount(cluster, weight))
+    sample = Sample(outcome, arm, weight, cluster, len(arms), binary)
     table = table.with_column(arms.coding(), arms.values(arm))
     factors = FactorSet(table, arms, fill=missing == "model")
     notes += _rare_notes(sample, arms) + spelling_notes(table, covariates)
@@ -207,15 +207,16 @@ def _outcome_values(table: Table, roles: Roles) -> pd.Series:
     return values.mask(unseen) if unseen.any() else values
 
 
-def _check_clusters(name: str, n_clusters: int) -> list[str]:
-    if n_clusters < 2:
+def _check_clusters(name: str, sizes: Any) -> list[str]:
+    if (sizes > 0).sum() < 2:
         raise OdtrError(f"cluster={name!r} has one value, so no variance can be found. Check it.")
-    if n_clusters >= FEW_CLUSTERS:
+    effective = round(sizes.sum() ** 2 / (sizes @ sizes))
+    if effective >= FEW_CLUSTERS:
         return []
-    return [
-        f"There are only {n_clusters} clusters. With fewer than {FEW_CLUSTERS}, intervals tend to "
-        "be too narrow."
-    ]
+    problem = f"There are only {len(sizes)} clusters"
+    if len(sizes) >= FEW_CLUSTERS:
+        problem = f"The {len(sizes):,} clusters are so uneven that they count as only {effective}"
+    return [f"{problem}. With fewer than {FEW_CLUSTERS}, intervals tend to be too narrow."]
 
 
 def _rare_notes(sample: Sample, arms: Arms) -> list[str]:

@@ -13,7 +13,7 @@ import numpy as np
 from odtrformula.arrays import Floats, Ints, Sample, at_arm
 from odtrformula.estimators.targeting import fluctuate, from_unit, shift, to_odds, to_unit
 
-SMALL_FOLD = 10  # rows
+SMALL_FOLD = 10  # rows, or effective followers
 _TINY = 1e-12
 
 
@@ -82,6 +82,7 @@ class Estimate:
     influence: Floats
     unfollowed_folds: int = 0
     one_outcome_folds: int = 0
+    pooled_value: float | None = None  # where `value` comes from targeting each fold
 
 
 def _weighted_mean(score: Floats, weight: Floats) -> Estimate:
@@ -103,50 +104,51 @@ def iptw_dr(scoring: Scoring) -> Estimate:
 
 
 def tmle(scoring: Scoring) -> Estimate:
-    return cv_tmle(scoring, [np.arange(len(scoring.sample))], pooled=True)
+    return cv_tmle(scoring, [], pooled=True)
 
 
 def cv_tmle(scoring: Scoring, folds: Sequence[Ints], pooled: bool) -> Estimate:
-    """Target the fit in each fold, or once for all of them, and average the folds."""
+    """Target the fit in each fold and average the folds, or target it once for all of them."""
     sample, bounds = scoring.sample, scoring.sample.bounds
-    few_units = _has_few_units(sample, folds)
-    weight = sample.weight if few_units else _equal_fold_weights(sample, folds)
     odds = to_odds(scoring.prediction, bounds)
     own_odds, outcome = at_arm(odds, sample.arm), to_unit(scoring.outcome, bounds)
-    clever = scoring.clever * weight
-
-    def intercept_on(rows: Ints | slice) -> float:
-        return fluctuate(outcome[rows], own_odds[rows], clever[rows])
+    clever = scoring.clever * sample.weight
 
     def targeted(intercept: Floats | float) -> Floats:
         return from_unit(shift(odds, intercept), bounds)
 
-    by_fold = np.array([intercept_on(rows) for rows in ([slice(None)] if pooled else folds)])
-    unfollowed, one_outcome = int(np.isnan(by_fold).sum()), int(np.isinf(by_fold).sum())
-    common = by_fold[0]
-    if not pooled and (unfollowed or few_units):
-        common = intercept_on(slice(None))
-    common = 0.0 if np.isnan(common) else common
-    intercepts = np.full((len(sample), 1), common)
-    if not pooled:
-        for rows, intercept in zip(folds, by_fold, strict=True):
-            intercepts[rows] = common if np.isnan(intercept) else intercept
+    def mean(plug_in: Floats, weight: Floats) -> float:
+        return float(np.clip(weight @ plug_in / len(sample), *bounds))
 
+    solved = fluctuate(outcome, own_odds, clever)
+    common = 0.0 if np.isnan(solved) else solved
+    common_fit = targeted(common)
+    common_plug_in = scoring.plug_in(common_fit)
+    pooled_value = mean(common_plug_in, sample.weight)
+    if pooled:
+        score = scoring.residual(common_fit) + common_plug_in
+        influence = _weighted_mean(score, sample.weight).influence
+        return Estimate(pooled_value, influence, int(np.isnan(solved)), int(np.isinf(solved)))
+
+    by_fold = np.array([fluctuate(outcome[rows], own_odds[rows], clever[rows]) for rows in folds])
+    intercepts = np.empty((len(sample), 1))
+    for rows, intercept in zip(folds, by_fold, strict=True):
+        intercepts[rows] = common if np.isnan(intercept) else intercept
+    few_units = _has_few_units(sample, folds)
+    weight = sample.weight if few_units else _equal_fold_weights(sample, folds)
     prediction = targeted(intercepts)
     plug_in = scoring.plug_in(prediction)
-    value = float(np.clip(weight @ plug_in / len(sample), *bounds))
-    if not few_units:
-        influence = scoring.residual(prediction) + _centre_by_fold(plug_in, weight, folds)
-        return Estimate(value, weight * influence, unfollowed, one_outcome)
-
-    # A fold's own intercept would absorb much of the variance among its few units, and with
-    # one unit all of it. So the curve is taken at the common intercept.
-    prediction = targeted(common)
-    residual = scoring.residual(prediction)
-    if not pooled:
-        residual = _scale_by_followers(residual, scoring.clever, weight, folds)
-    influence = _weighted_mean(residual + scoring.plug_in(prediction), weight).influence
-    return Estimate(value, influence, unfollowed, one_outcome)
+    if few_units or _has_few_followers(clever, folds):
+        # A fold's own intercept would absorb much of the variance among its few followers, and
+        # with one follower all of it. So the curve is taken at the common intercept.
+        residual = _scale_by_followers(scoring.residual(common_fit), scoring.clever, weight, folds)
+        influence = _weighted_mean(residual + common_plug_in, weight).influence
+    else:
+        influence = weight * (
+            scoring.residual(prediction) + _centre_by_fold(plug_in, weight, folds)
+        )
+    troubled = int(np.isnan(by_fold).sum()), int(np.isinf(by_fold).sum())
+    return Estimate(mean(plug_in, weight), influence, *troubled, pooled_value)
 
 
 def online(scoring: Scoring, folds: Sequence[Ints]) -> Estimate:
@@ -162,17 +164,22 @@ def online(scoring: Scoring, folds: Sequence[Ints]) -> Estimate:
 
 
 def _has_few_units(sample: Sample, folds: Sequence[Ints]) -> bool:
-    if len(folds) == 1:
-        return False
     clustered = sample.cluster is not None and sample.cluster.max() + 1 < len(sample)
     return clustered or min(len(rows) for rows in folds) < SMALL_FOLD
 
 
+def _has_few_followers(clever: Floats, folds: Sequence[Ints]) -> bool:
+    """Whether the folds' intercepts would absorb over a tenth of the residual variance."""
+    absorbed = [(h @ h) / h.sum() ** 2 for h in (clever[rows] for rows in folds) if h.any()]
+    return bool(absorbed) and np.mean(absorbed).item() > 1 / SMALL_FOLD
+
+
 def _equal_fold_weights(sample: Sample, folds: Sequence[Ints]) -> Floats:
-    weight = np.empty(len(sample))
+    """Folds count alike whatever their rows. Evening out sampling weights too would add bias."""
+    weight = sample.weight.copy()
     for rows in folds:
-        weight[rows] = sample.weight[rows] * (len(sample) / len(folds) / sample.weight[rows].sum())
-    return weight
+        weight[rows] /= len(rows)
+    return weight / weight.mean()
 
 
 def _centre_by_fold(values: Floats, weight: Floats, folds: Sequence[Ints]) -> Floats:

@@ -124,6 +124,8 @@ def estimates_table(
         for scheme, note in _ESTIMANDS.items()
         if registry.LEARNED_ESTIMAND[scheme] in dataset["estimand"].values
     ]
+    if "subgroup" in dataset.coords and {"tmle", "cv_tmle"} & set(names):
+        notes.append("Each subgroup was targeted once, over all folds.")
     if dataset.attrs.get("simultaneous"):
         adjusted = ", and p-values are adjusted to match" * ("p_value" in dataset)
         notes.append(f"An estimator's intervals hold for all of its rows at once{adjusted}.")

@@ -67,7 +67,9 @@ def _study(dataset: xr.Dataset, settings: dict[str, Any]) -> Iterator[str]:
             "and marked by an indicator."
         )
     if settings["weights"]:
-        yield f"Every fit and estimate used the sampling weights in {settings['weights']}."
+        unused = int((dataset["weight"] == 0).sum())
+        zeros = f", which are zero in {count(unused, 'row')}" * bool(unused)
+        yield f"Every fit and estimate used the sampling weights in {settings['weights']}{zeros}."
     folds = f"{settings['n_folds']} folds"
     if not settings["folds_drawn"]:
         yield f"The rows came assigned to {folds}."
@@ -132,7 +134,7 @@ def _learned_rule(label: str, rule: dict[str, Any]) -> Iterator[str]:
             cost = _listed([f"{value:g} for {arm}" for arm, value in cost.items()])
         yield f"It charged treatment a cost of {cost} on the outcome's scale, not in its value."
     if rule.get("budget") is not None:
-        yield f"It could treat at most {100 * rule['budget']:g}% of people, those who gain most."
+        yield f"It was set to treat at most {100 * rule['budget']:g}% of people, on average."
     if rule.get("min_propensity"):
         yield f"It avoided any arm whose propensity was below {rule['min_propensity']:g}."
 

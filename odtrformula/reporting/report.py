@@ -22,6 +22,7 @@ from odtrformula.reporting.methods import methods
 from odtrformula.reporting.table import PublicationTable
 from odtrformula.results import display, stored
 from odtrformula.results.contrasts import contrast
+from odtrformula.results.gain import gain_caveat
 from odtrformula.results.inference import pick_estimator
 from odtrformula.results.settings import read_settings
 
@@ -97,7 +98,7 @@ def _baseline(dataset: xr.Dataset, settings: dict[str, Any]) -> PublicationTable
         dataset["arm"].values.tolist(),
         settings["outcome"],
         dataset["covariates"].values,
-        settings["covariate_levels"],
+        {name: settings["covariate_levels"][name] for name in dataset["covariate"].values},
     )
 
 
@@ -136,7 +137,8 @@ def _blip_figures(dataset: xr.Dataset, label: str, columns: list[str]) -> Iterat
     yield _figure(rule_plots.blip(dataset, label, None, Canvas()), caption)
     yield _figure(
         rule_plots.gain(dataset, label, Canvas()),
-        "The gain from treating people in order of their blips, before any cost or constraint.",
+        "The gain from treating people in order of their blips, before any cost or constraint. "
+        + gain_caveat(dataset),
     )
     blips = dataset["blip"].sel(scheme="other_folds", learned_rule=label).values
     covariates = [(name, *stored.stored_covariate(dataset, name)) for name in columns]

@@ -1,5 +1,6 @@
 """What treating the people with the largest blips gains, at each share treated."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from odtrformula.arrays import Floats, at_arm
-from odtrformula.errors import OdtrError
+from odtrformula.errors import OdtrError, OdtrWarning
 from odtrformula.estimators import variance
+from odtrformula.limits import FEW
 from odtrformula.results import stored
 from odtrformula.results.settings import read_settings
 
 _SHARES = np.linspace(0, 1, 51)
+_WINDOW = 0.1
 
 
 def held_out_blips(dataset: xr.Dataset, rule: Any, purpose: str) -> tuple[str, Floats]:
@@ -28,19 +31,37 @@ def held_out_blips(dataset: xr.Dataset, rule: Any, purpose: str) -> tuple[str, F
     return label, blips
 
 
+def gain_caveat(dataset: xr.Dataset) -> str:
+    per_fold = len(set(dataset["cluster"].values)) / read_settings(dataset)["n_folds"]
+    return (per_fold < FEW) * (
+        f"People are ranked within folds of about {per_fold:.0f} clusters or rows, so the curve "
+        "understates any gain from choosing between clusters. Fewer folds lessen this."
+    )
+
+
 def gain_curve(dataset: xr.Dataset, rule: Any) -> xr.Dataset:
     label, blips = held_out_blips(dataset, rule, "The gain curve")
+    if caveat := gain_caveat(dataset):
+        warnings.warn(caveat, OdtrWarning, stacklevel=3)
     sample = stored.stored_sample(dataset)
     sign = 1 if read_settings(dataset)["better"] == "higher" else -1
     scores = stored.stored_nuisances(dataset, "other_folds").scores(sample.outcome, sample.arm)
     best = 1 + (sign * blips[:, 1:]).argmax(axis=1)
     benefit = sign * (at_arm(scores, best) - scores[:, 0])
     ahead, tied = _queue(sign * at_arm(blips, best), sample.weight, dataset["fold"].values)
+
+    def treated(share: float) -> Floats:
+        return ((share - ahead) / tied).clip(0, 1)
+
     gain, std_error = np.empty((2, len(_SHARES)))
     for at, share in enumerate(_SHARES):
-        score = ((share - ahead) / tied).clip(0, 1) * benefit
-        gain[at] = np.average(score, weights=sample.weight)
-        std_error[at] = variance.standard_error(sample.weight * (score - gain[at]), sample.cluster)
+        chance = treated(share)
+        gain[at] = np.average(chance * benefit, weights=sample.weight)
+        # The share is fixed, so one more person past the cut displaces one who is at it.
+        near = treated(share + _WINDOW) - treated(share - _WINDOW)
+        displaced = np.average(benefit, weights=sample.weight * near) * (chance - share)
+        influence = sample.weight * (chance * benefit - displaced - gain[at])
+        std_error[at] = variance.standard_error(influence, sample.cluster)
     margin = variance.critical_value(dataset.attrs["ci_prob"], sample.cluster) * std_error
     columns = {
         "gain": gain,

@@ -12,19 +12,29 @@ from odtrformula.estimators.values import Nuisances, Scoring
 from odtrformula.results.inference import cluster_codes
 from odtrformula.results.settings import read_settings
 
+_DIMENSIONS = (
+    *("scheme", "rule", "contrast", "learned_rule", "estimator", "obs", "arm", "covariate"),
+    *("library", "learner", "training_set"),
+)
+
 
 def require_values(dataset: xr.Dataset, purpose: str) -> None:
     if "assignment" not in dataset:
         raise OdtrError(f"{purpose} needs the fit's own result, not its contrasts or subgroups.")
 
 
-def same_fit(first: xr.Dataset, second: xr.Dataset) -> bool:
-    def identity(dataset: xr.Dataset) -> tuple[Any, ...]:
-        settings = read_settings(dataset)
-        fitted = [settings[name] for name in ("formula", "outcome_model", "propensity_model")]
-        return dataset.attrs["random_seed"], dataset.sizes["obs"], fitted
-
-    return identity(first) == identity(second) and first["fold"].equals(second["fold"])
+def in_stored_order(dataset: xr.Dataset) -> xr.Dataset:
+    """Undo a transposition, and refuse a change to the arms, which are known by position."""
+    arms = read_settings(dataset)["arms"]
+    if "arm" in dataset.coords and [str(a) for a in np.ravel(dataset["arm"]).tolist()] != arms:
+        raise OdtrError(f"This dataset's arms have been changed. Keep {show(arms, 20)}, in order.")
+    ranks = (
+        [_DIMENSIONS.index(dim) for dim in variable.dims if dim in _DIMENSIONS]
+        for variable in dataset.variables.values()
+    )
+    if all(rank == sorted(rank) for rank in ranks):
+        return dataset
+    return dataset.transpose(*_DIMENSIONS, ..., missing_dims="ignore")
 
 
 def pick_rule(dataset: xr.Dataset, rule: Any, learned: bool = False) -> str:
@@ -67,7 +77,7 @@ def stored_sample(dataset: xr.Dataset) -> Sample:
 def stored_covariate(dataset: xr.Dataset, name: str) -> tuple[Floats, list[Any] | None]:
     """A column as numbers, and the levels if those are positions."""
     levels = read_settings(dataset)["covariate_levels"]
-    if name not in levels:
+    if name not in levels or name not in dataset["covariate"].values:
         raise OdtrError(
             f"A dataset holds only the columns that its formulas and rules read, and {name!r} is "
             f"not one. {suggest(name, levels)}"

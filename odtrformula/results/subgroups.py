@@ -81,15 +81,15 @@ def subgroups(dataset: xr.Dataset, groups: dict[str, Bools]) -> xr.Dataset:
             if not (weight * scored).any():
                 raise OdtrError(f"Nobody in the subgroup {label!r} counts for {name!r}. Merge it.")
             within = replace(scoring, sample=replace(sample, weight=weight / weight.mean()))
-            if (within.clever * weight > 0)[scored].sum() < FEW:
+            if _is_thin(sample, scored & (within.clever * weight > 0)):
                 thin[f"{rule} [{label}]"] = None
             found = _estimate(name, within, scored)
             row = g * len(rules) + r
             estimate[row, at], influence[row, at] = found.value, found.influence
     if thin:
         notes.append(
-            f"Fewer than {FEW} people with an outcome followed {show(thin)}, so those values and "
-            "their intervals are unreliable. Merge subgroups."
+            f"Fewer than {FEW} people with an outcome followed {show(thin)}, or nearly all of them "
+            "had the same outcome. Those values and intervals are unreliable; merge subgroups."
         )
     for note in notes:
         warnings.warn(note, OdtrWarning, stacklevel=3)
@@ -108,6 +108,13 @@ def subgroups(dataset: xr.Dataset, groups: dict[str, Bools]) -> xr.Dataset:
     settings["warnings"] += notes
     settings["subgroup_sizes"] = {label: int(rows.sum()) for label, rows in groups.items()}
     return xr.Dataset(variables, coords, {**dataset.attrs, "settings": encode_settings(settings)})
+
+
+def _is_thin(sample: Sample, followers: Bools) -> bool:
+    if followers.sum() < FEW:
+        return True
+    commonest = np.unique(sample.outcome[followers], return_counts=True)[1].max()
+    return bool(followers.sum() - commonest < FEW / 2)
 
 
 def _estimate(name: str, scoring: values.Scoring, scored: Bools) -> values.Estimate:

@@ -49,7 +49,7 @@ class LearnedRule(Rule):
         self._weights = weights
         self._fold_rules: list[Self] | None = None
         self._sequential_rules: list[Self] = []  # what "online" scored each later fold with
-        self._learned_from: str | None = None  # a digest of the study's rows
+        self._learned_from: int | None = None  # a digest of the study's rows
 
     @property
     def weights(self) -> pd.Series:

@@ -1,6 +1,5 @@
 """Turn what the user wrote as `rules` into known rules and plans for learned ones."""
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -49,7 +48,7 @@ def resolve_rules(
         where = f"The rule {shorten(label)!r}"
         resolved[label] = rule = _known(spec, model.study, scope, where)
         _check_positivity(rule, model, where)
-        if isinstance(spec, LearnedRule) and spec._learned_from == study_digest(model.study):
+        if _learned_here(spec, model.study):
             notes.append(
                 f"{where} was learned from these same outcomes, so as a known rule its value is "
                 "optimistic. Apply it to new data, or report the learning fit's 'cv_tmle'."
@@ -82,11 +81,18 @@ def rule_for_new_people(
     return _known(spec, study, scope, where).rule
 
 
-def study_digest(study: Study) -> str:
-    """Recognises the same study again, without keeping any row of it."""
-    sample = study.sample
-    rows = np.nan_to_num(sample.outcome).tobytes() + sample.arm.astype(np.int8).tobytes()
-    return hashlib.sha256(rows).hexdigest()
+def study_digest(study: Study, columns: tuple[str, ...]) -> int | None:
+    """Recognises the same rows again, in any order, without keeping any of them."""
+    if not all(name in study.table for name in columns):
+        return None
+    parts = [study.sample.outcome, study.sample.arm, *(study.table[name] for name in columns)]
+    rows = pd.DataFrame(dict(enumerate(parts)), copy=False)
+    return int(pd.util.hash_pandas_object(rows, index=False).sum())
+
+
+def _learned_here(rule: Any, study: Study) -> bool:
+    is_learned = isinstance(rule, LearnedRule) and rule._learned_from is not None
+    return is_learned and rule._learned_from == study_digest(study, rule._design.columns)
 
 
 def _labelled(rules: Any, arms: Arms) -> dict[str, Any]:
