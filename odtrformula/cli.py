@@ -193,6 +193,8 @@ def _analyse(_arguments: argparse.Namespace, _data: Any, _rules: Any) -> Any:
 
 
 def _run(arguments: argparse.Namespace) -> None:
+    if arguments.scale != "difference" and all(len(c) < 2 for c in arguments.contrast or []):
+        raise OdtrError("--scale applies to --contrast RULE REFERENCE. Add one.")
     _check_outputs(arguments)
     fit = _fit(arguments)
     if arguments.save:

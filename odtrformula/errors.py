@@ -4,6 +4,7 @@ import difflib
 import importlib
 from collections.abc import Collection, Iterable
 from types import ModuleType
+from typing import Any
 
 
 class OdtrError(ValueError):
@@ -14,11 +15,15 @@ class OdtrWarning(UserWarning):
     """The analysis ran, but something about it affects how to read the numbers."""
 
 
-def show(values: Iterable[object], most: int = 6) -> str:
+def _is_numpy_scalar(value: object) -> bool:
+    return hasattr(value, "item") and getattr(value, "ndim", None) == 0
+
+
+def show(values: Iterable[Any], most: int = 6) -> str:
     """List values for a message, cut short after `most`."""
     # NumPy scalars would print as np.int64(1).
-    plain = [value.item() if hasattr(value, "item") else value for value in values]
-    shown = ", ".join(shorten(repr(value)) for value in plain[:most])
+    plain = [value.item() if _is_numpy_scalar(value) else value for value in values]
+    shown = ", ".join(shorten(" ".join(repr(value).splitlines())) for value in plain[:most])
     return shown if len(plain) <= most else f"{shown} and {len(plain) - most:,} more"
 
 
@@ -36,7 +41,8 @@ def suggest(name: object, choices: Iterable[object]) -> str:
     """Point to the choice nearest to `name`, or list the choices if none is near."""
     choices = list(choices)
     by_text = {str(choice).casefold(): choice for choice in choices}
-    nearest = difflib.get_close_matches(str(name).casefold(), by_text, n=1, cutoff=0.5)
+    cutoff = 0.5 if len(str(name)) < 5 else 0.7  # one slip is much of a short name
+    nearest = difflib.get_close_matches(str(name).casefold(), by_text, n=1, cutoff=cutoff)
     if nearest:
         return f"Did you mean {show([by_text[nearest[0]]])}?"
     return f"Choose from {show(choices, 20)}."

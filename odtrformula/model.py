@@ -8,8 +8,9 @@ from odtrformula.analysis.assemble import assemble
 from odtrformula.analysis.request import read_request
 from odtrformula.analysis.run import analyse, warn
 from odtrformula.compiler.model import ModelSpec, Nuisance, compile_model
+from odtrformula.data.columns import is_categorical
 from odtrformula.data.table import as_frame
-from odtrformula.errors import count, shorten
+from odtrformula.errors import OdtrError, count, shorten, show
 from odtrformula.reporting.baseline import baseline_table
 from odtrformula.reporting.table import PublicationTable
 from odtrformula.result import Result
@@ -82,6 +83,8 @@ class Model:
         weights: str | None = None,
         cluster: str | None = None,
     ) -> None:
+        if isinstance(data, str) and not isinstance(formula, str):
+            raise OdtrError("The formula comes first, then the data: Model('Y ~ A * W', data).")
         spec = ModelSpec(
             formula=formula,
             treatment=treatment,
@@ -180,6 +183,11 @@ class Model:
             elif part is not None:
                 facts[name] = f"known: {part}"
         facts["Rule learners"] = f"{model.rule_preset}, unless the rule names its own"
+        source = study.table[study.roles.outcome.columns[0]]
+        if sample.binary and is_categorical(source):
+            facts["Outcome"] += "; " + "; ".join(
+                f"{value} for {show(source[sample.outcome == value].unique())}" for value in (1, 0)
+            )
         if spec.weights is not None:
             facts["Weights"] = spec.weights
         if study.cluster_labels is not None:

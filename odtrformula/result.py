@@ -8,9 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from odtrformula.analysis.request import read_seed
+from odtrformula.analysis.run import warn
 from odtrformula.arrays import Floats
 from odtrformula.atomic import PathLike, check_target, write_text
 from odtrformula.compiler.model import column_numbers
+from odtrformula.data.doubts import spelling_notes
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, show, suggest
 from odtrformula.reporting import diagnostic_plots, report, rule_plots
@@ -233,7 +235,9 @@ class Result:
             subgroup.
         """
         stored.require_values(self.dataset, "subgroups()")
-        groups = split_rows(column, *self._baseline_column(column), breaks)
+        values, levels = self._baseline_column(column)
+        warn(spelling_notes(column, levels or ()), stacklevel=2)
+        groups = split_rows(column, values, levels, breaks)
         return Result(subgroups(self.dataset, groups))
 
     def gain_curve(self, rule: str | None = None) -> xr.Dataset:

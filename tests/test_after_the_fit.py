@@ -62,7 +62,7 @@ def test_subgroups_average_to_the_whole_and_can_be_compared(fit):
 
 
 def test_subgroup_refusals_and_warnings(fit):
-    for column, message in [("Z", "baseline"), ("x", "breaks="), ("sight", "Did you mean 'site'")]:
+    for column, message in [("Z", "baseline"), ("x", "breaks="), ("sitte", "Did you mean 'site'")]:
         with refused(message):
             fit.subgroups(column)
     with refused("only the columns that its formulas"):

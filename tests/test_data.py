@@ -133,6 +133,8 @@ def test_rare_outcomes_and_arms(trial):
         (lambda d: d, {"control": "placebo"}, "not an arm"),
         (lambda d: d, {"better": "less"}, "'higher', 'lower'"),
         (lambda d: d, {"propensity": 50}, "from 0 to 1"),
+        (lambda d: d, {"propensity": np.full(400, 0.5)}, "give the column's name"),
+        (lambda d: d, {"better": pd.Series([1, 2])}, "not valid"),
         (lambda d: d, {"propensity": "w"}, "outside 0 to 1"),
         (lambda d: d, {"propensity": "A ~ Y"}, "outcome"),
         (lambda d: d, {"missingness": "~ x"}, "missing='model'"),
@@ -194,3 +196,39 @@ def test_levels_that_differ_only_in_case_are_pointed_out(trial):
     for formula, rule in [(FORMULA + " + site", "all"), (FORMULA, "site == 'south'")]:
         with warned("'South', 'south', which differ only in case"):
             fit_glm(formula, trial, rule)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("I(status == 'dead') ~ A * x", {}, "'Dead', 'dead', which differ only in case"),
+        (FORMULA, {"cluster": "home"}, "'home'.*differ only in case"),
+        (FORMULA + " + given", {}, "'given' is the treatment under other labels"),
+        (FORMULA, {"rules": "~ x + died"}, "'died' is the outcome under other labels"),
+        (FORMULA, {"rules": "given == 'drug'"}, "'given' is the treatment"),
+        ("I(Y + 1) ~ A * x", {}, "holds only 1.0, 2.0"),
+        ("coded ~ A * x", {}, "holds only 0.0, 1.0, 9.0"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::odtrformula.OdtrWarning")
+def test_columns_that_are_not_what_they_seem(trial, formula, options, message):
+    died = trial.Y.map({0: "alive", 1: "dead"})
+    data = trial.assign(
+        died=died,
+        status=died.mask((trial.Y == 1) & (trial.k == 1), "Dead"),
+        given=trial.A.map({0: "placebo", 1: "drug"}),
+        home=[f"{'hH'[row % 2]}{row // 8}" for row in trial.index],
+        coded=trial.Y.mask(trial.index < 5, 9),
+    )
+    with warned(message):
+        fit_glm(formula, data, **options)
+
+
+def test_the_default_rules_are_named_by_arm_where_none_is_the_active_one(trial):
+    data = trial.assign(A=trial.A.map({0: "drug", 1: "none"}))
+    assert fit_glm(FORMULA, data, None, control="drug")["share"].loc["none", "none"] == 1
+
+
+def test_predict_warns_of_values_far_from_the_studys(trial):
+    with warned("'w' is far outside the study's range.*in 1 row"):
+        fit_glm(FORMULA, trial).rules["learned"].predict({"x": [0, 0], "w": [5.5, -99]})

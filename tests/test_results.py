@@ -84,6 +84,7 @@ def test_the_dataset_alone_rebuilds_the_result(fit):
         (lambda fit: fit.derive("all > none"), "not a smooth function"),
         (lambda fit: fit.derive("all / (all - all)"), "undefined"),
         (lambda fit: fit["estimates"], "Did you mean 'estimate'"),
+        (lambda fit: fit.rules["all"].blip, "Only a learned rule"),
         (lambda fit: fit.stability("all"), "no learned rule"),
         (lambda fit: of.Result(fit.dataset.isel(obs=slice(9))), "only some of the rows"),
         (lambda fit: of.Result(fit.dataset.sortby("arm", ascending=False)), "arms have been"),
@@ -102,3 +103,10 @@ def test_printing_leads_with_cv_tmle_and_marks_optimistic_values(fit):
     assert marked == ["learned"] * 4
     assert f"{fit['estimate'].loc['all', 'cv_tmle'].item():.3f}" in text
     assert "90% interval" in text and "w &gt; 0" in fit._repr_html_()
+
+
+@pytest.mark.filterwarnings("ignore::odtrformula.OdtrWarning")
+@pytest.mark.parametrize("scale", ["ratio", "odds_ratio"])
+def test_an_arm_with_no_events_has_no_ratio(trial, scale):
+    with refused("undefined"):
+        fit_glm("Y ~ A * x", trial.assign(Y=trial.Y * trial.A)).contrast("all", "none", scale=scale)

@@ -129,9 +129,10 @@ def _fitted_rules(
             for scheme, pieces in crossfit.pieces.items()
             if scheme != "whole_sample"
         }
+        ranges = model.study.table.ranges(plan.design.columns)
         digest = study_digest(model.study, plan.design.columns)
         for version in (whole, *versions.get("other_folds", [])):
-            version._learned_from = digest
+            version._learned_from, version._ranges = digest, ranges
         whole._fold_rules = versions.get("other_folds")
         whole._sequential_rules = versions.get("earlier_folds", [])
         rules[label] = whole

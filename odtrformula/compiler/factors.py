@@ -70,10 +70,13 @@ class Factor:
         else:
             bad = ~np.isfinite(_floats(values)).reshape(len(values), self.width).all(axis=1)
         if bad.any():
+            example = "log(x + 1) in place of log(x)"
+            if self.expression.function == "cut":
+                example = "breaks that run from -Inf to Inf"
             raise OdtrError(
                 f"The term {shorten(self.text)!r} is missing or infinite in "
                 f"{count(bad.sum(), 'row')}. Change it so that every row has a value; for "
-                "instance, log(x + 1) in place of log(x)."
+                f"instance, {example}."
             )
 
     def _read(self, table: Table, coding: Coding) -> pd.Series:

@@ -168,7 +168,7 @@ class LibraryCompiler:
                 choices = ["auto", "univariate", *PRESETS, *LEARNERS, *automatic]
                 raise OdtrError(
                     f"{shorten(given)!r} is not a preset or a learner. {suggest(given, choices)} "
-                    "A formula needs a '~'."
+                    "A formula needs a '~'; for another method, pass a scikit-learn estimator."
                 )
             for member, estimator in automatic.items():
                 if name == member or (name == "auto" and self.main.terms):

@@ -1,6 +1,5 @@
 """The rows that are analysed, coded, with each column's role."""
 
-from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,6 +11,7 @@ import pandas as pd
 from odtrformula.arrays import Floats, Ints, Sample
 from odtrformula.compiler.design import Design
 from odtrformula.compiler.factors import FactorSet
+from odtrformula.data import doubts
 from odtrformula.data.arms import Arms, code_arms
 from odtrformula.data.roles import code_groups, code_outcome, code_weights, is_missing
 from odtrformula.data.table import Table
@@ -146,10 +146,15 @@ def compile_study(
     if roles.cluster is not None:
         cluster, cluster_labels = code_groups(table.raw(roles.cluster))
         notes += _check_clusters(roles.cluster, np.bincount(cluster, weight))
+        notes += doubts.spelling_notes(roles.cluster, cluster_labels)
     sample = Sample(outcome, arm, weight, cluster, len(arms), binary)
     table = table.with_column(arms.coding(), arms.values(arm))
     factors = FactorSet(table, arms, fill=missing == "model")
-    notes += _rare_notes(sample, arms) + spelling_notes(table, covariates)
+    notes += _rare_notes(sample, arms) + doubts.covariate_notes(table, sample, covariates)
+    for name in roles.outcome.columns:
+        notes += doubts.spelling_notes(name, table.coding(name).levels)
+    if family is None and not binary:
+        notes += doubts.outcome_notes(roles.outcome_label, outcome)
     return Study(
         table, roles, arms, sample, factors, missing, kept, given_index, cluster_labels, notes
     )
@@ -236,18 +241,4 @@ def _rare_notes(sample: Sample, arms: Arms) -> list[str]:
             f"The outcome is rare: it is {int(rarer == events)} in only {count(rarer, 'row')}. "
             "Intervals may be too narrow, and a learned rule has little to learn from."
         )
-    return notes
-
-
-def spelling_notes(table: Table, columns: Iterable[str]) -> list[str]:
-    """A rule about "south" would pass over "South" without a word."""
-    notes = []
-    for name in columns:
-        levels = table.coding(name).levels
-        spellings = Counter(str(level).casefold() for level in levels)
-        if twins := [level for level in levels if spellings[str(level).casefold()] > 1]:
-            notes.append(
-                f"Column {name!r} holds {show(twins)}, which differ only in case and are taken as "
-                "different levels. If they are the same, use one spelling."
-            )
     return notes

@@ -51,7 +51,7 @@ def _outcome_from_labels(name: str, values: pd.Series) -> Floats:
             return np.array([*numbers, np.nan], dtype=float)[values.cat.codes.to_numpy()]
     raise OdtrError(
         f"The outcome {name!r} holds {show(labels)}, so it is not clear which is the event. "
-        f"Name it, as in I({name} == {labels[0]!r}) ~ ..."
+        f"Name it on the left of the formula: I({name} == 'the event') ~ ..."
     )
 
 

@@ -3,6 +3,7 @@
 import copy
 import os
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
@@ -65,6 +66,11 @@ class Table:
 
     def __getitem__(self, name: str) -> pd.Series:
         return self.read(self.coding(name))
+
+    def ranges(self, names: Iterable[str]) -> dict[Coding, tuple[float, float]]:
+        """The least and greatest value of each of these columns that is numeric."""
+        numeric = (name for name in names if self.coding(name).kind == "numeric")
+        return {self.coding(name): (self[name].min(), self[name].max()) for name in numeric}
 
     def with_column(self, coding: Coding, values: pd.Series) -> "Table":
         """The same rows, with one column's coded values replaced."""

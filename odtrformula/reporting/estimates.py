@@ -52,9 +52,9 @@ class Style:
     def cell(self, estimate: float, low: float, high: float) -> str:
         if np.isnan(estimate):
             return ""
-        middle, lower, upper = (
-            f"{self.factor * x:z.{self.digits}f}" for x in (estimate, low, high)
-        )
+        middle = f"{self.factor * estimate:z.{self.digits}f}"
+        # A limit keeps its sign when it rounds to zero, so that it agrees with the p-value.
+        lower, upper = (f"{self.factor * limit + 0.0:.{self.digits}f}" for limit in (low, high))
         return f"{middle}{self.sign}" + ("" if np.isnan(low) else f" ({lower} to {upper})")
 
 
@@ -126,6 +126,8 @@ def estimates_table(
     ]
     if "subgroup" in dataset.coords and {"tmle", "cv_tmle"} & set(names):
         notes.append("Each subgroup was targeted once, over all folds.")
+    if dataset.attrs.get("scale") == "derived":
+        notes.append(display.AGAINST_ZERO)
     if dataset.attrs.get("simultaneous"):
         adjusted = ", and p-values are adjusted to match" * ("p_value" in dataset)
         notes.append(f"An estimator's intervals hold for all of its rows at once{adjusted}.")

@@ -87,9 +87,7 @@ def contrast(dataset: xr.Dataset, rule: Any, reference: Any, scale: str) -> xr.D
         suffix = "" if group is None else f" [{group}]"
         for pair in dict.fromkeys(product(map(str, rules), map(str, references))):
             first, second = (values.position(label + suffix) for label in pair)
-            # Two negative means have a positive ratio.
-            sign = np.where(values.estimate[[first, second]].max(axis=0) < 0, -1.0, 1.0)
-            sign = sign if scale == "ratio" else np.ones_like(sign)
+            sign = _orientation(values.estimate[[first, second]], scale)
             with np.errstate(all="ignore"):
                 (a, da), (b, db) = (
                     (link(sign * x), sign * slope(sign * x) * dx)
@@ -101,6 +99,17 @@ def contrast(dataset: xr.Dataset, rule: Any, reference: Any, scale: str) -> xr.D
     if None in groups:
         return built
     return built.assign_coords(subgroup=("contrast", np.array(groups, dtype=object)))
+
+
+def _orientation(pair: Floats, scale: str) -> Floats:
+    """What to multiply two rules' values by before their link: NaN where it is undefined."""
+    if scale == "difference":
+        return np.ones(pair.shape[1])
+    # A fit to no events is zero but for rounding, and would give an astronomical ratio.
+    room = np.abs(pair * (1 - pair) if scale == "odds_ratio" else pair)
+    is_edge = room.min(axis=0) < 1e-8 * np.abs(pair).max(axis=0)
+    is_negative = (pair.max(axis=0) < 0) & (scale == "ratio")  # two such have a positive ratio
+    return np.select([is_edge, is_negative], [np.nan, -1.0], 1.0)
 
 
 def derive(dataset: xr.Dataset, expression: Any) -> xr.Dataset:

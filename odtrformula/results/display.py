@@ -18,6 +18,7 @@ from odtrformula.results.settings import read_settings
 _WIDTH = 100
 _TEXT_COLUMNS = ("rule", "contrast", "estimator", "estimand")
 OPTIMISTIC = registry.LEARNED_ESTIMAND["whole_sample"]
+AGAINST_ZERO = "Each p-value tests against zero, even where the expression is a ratio."
 _TITLES = {
     "difference": "Differences in",
     "ratio": "Ratios of",
@@ -123,7 +124,7 @@ def _table(dataset: xr.Dataset, caption: str, estimators: list[str], leading: bo
     dim, places = row_dim(dataset), decimals_for(dataset)
 
     def number(value: float) -> str:
-        return "" if np.isnan(value) else f"{value:z.{places}f}"
+        return "" if np.isnan(value) else f"{value + 0.0:.{places}f}"
 
     rows = []
     for label in dataset[dim].values:
@@ -163,6 +164,8 @@ def result_notes(dataset: xr.Dataset) -> list[str]:
         )
     if is_ratio(dataset):
         notes.append("std_error is on the log scale.")
+    if dataset.attrs.get("scale") == "derived":
+        notes.append(AGAINST_ZERO)
     warnings = [f"Warning: {warning}" for warning in settings["warnings"]]
     return notes + instability(dataset) + warnings
 

@@ -1,7 +1,7 @@
 """What every rule can do."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,10 @@ from odtrformula.arrays import Floats
 from odtrformula.data.arms import Arms
 from odtrformula.data.table import Table, as_frame
 from odtrformula.errors import OdtrError, show
+
+
+class _NotLearnedError(OdtrError, AttributeError):
+    """An AttributeError too, so that hasattr() still answers."""
 
 
 class Rule(ABC):
@@ -29,6 +33,13 @@ class Rule(ABC):
 
     def __repr__(self) -> str:
         return f"Rule: {self._text}"
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in ("blip", "weights", "fold_rules"):
+                raise _NotLearnedError(f"Only a learned rule has {name}. Use predict().")
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     @abstractmethod
     def _assignment(self, table: Table) -> Floats:

@@ -1,5 +1,6 @@
 """Rules learned from a study."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -13,8 +14,9 @@ from odtrformula.compiler.propensity import KnownPropensity
 from odtrformula.crossfit.policy import EnsemblePolicy, allowed_arms
 from odtrformula.crossfit.runner import single_thread
 from odtrformula.data.arms import Arms
+from odtrformula.data.columns import Coding
 from odtrformula.data.table import Table
-from odtrformula.errors import OdtrError
+from odtrformula.errors import OdtrError, OdtrWarning, count
 from odtrformula.rules.base import Rule
 
 
@@ -49,7 +51,23 @@ class LearnedRule(Rule):
         self._weights = weights
         self._fold_rules: list[Self] | None = None
         self._sequential_rules: list[Self] = []  # what "online" scored each later fold with
+        self._ranges: dict[Coding, tuple[float, float]] = {}
         self._learned_from: int | None = None  # a digest of the study's rows
+
+    def _table(self, data: Any) -> Table:
+        table = super()._table(data)
+        for coding, (low, high) in self._ranges.items():
+            if coding.name in self.columns:
+                values = table.read(coding).to_numpy()
+                if (far := (values < low - (high - low)) | (values > high + (high - low))).any():
+                    warnings.warn(
+                        f"Column {coding.name!r} is far outside the study's range, {low:.3g} to "
+                        f"{high:.3g}, in {count(far.sum(), 'row')}. Check its units, and any codes "
+                        "for missing.",
+                        OdtrWarning,
+                        stacklevel=3,
+                    )
+        return table
 
     @property
     def weights(self) -> pd.Series:

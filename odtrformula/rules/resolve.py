@@ -9,8 +9,9 @@ import pandas as pd
 
 from odtrformula.arrays import Floats, one_hot
 from odtrformula.compiler.model import CompiledModel
-from odtrformula.compiler.study import Roles, Study, compile_study, spelling_notes
+from odtrformula.compiler.study import Roles, Study, compile_study
 from odtrformula.data.arms import Arms
+from odtrformula.data.doubts import covariate_notes
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, count, shorten, show, suggest
 from odtrformula.rules import known
@@ -58,8 +59,9 @@ def resolve_rules(
         for rule in resolved.values()
         for name in (rule.rule if isinstance(rule, Known) else rule.design).columns
     )
-    unchecked = [name for name in dict.fromkeys(read) if name not in model.covariates]
-    notes += spelling_notes(model.study.table, unchecked)
+    checked = (*model.covariates, model.spec.treatment)
+    unchecked = [name for name in dict.fromkeys(read) if name not in checked]
+    notes += covariate_notes(model.study.table, model.study.sample, unchecked)
     return resolved
 
 
@@ -98,9 +100,10 @@ def _learned_here(rule: Any, study: Study) -> bool:
 def _labelled(rules: Any, arms: Arms) -> dict[str, Any]:
     if rules is None:
         statics = [(str(label), Static(label)) for label in arms.labels]
-        pairs = [("optimal", "optimal"), *(statics if len(arms) > 2 else [])]
-        if len(arms) == 2:
-            pairs += [("all", Static(arms.labels[1])), ("none", Static(arms.labels[0]))]
+        control, active = (label.casefold() for label, _ in statics[:2])
+        if len(arms) == 2 and control != "all" and active != "none":
+            statics = [("all", Static(arms.labels[1])), ("none", Static(arms.labels[0]))]
+        pairs = [("optimal", "optimal"), *statics]
     elif isinstance(rules, Mapping):
         pairs = [(str(label), spec) for label, spec in rules.items()]
     else:

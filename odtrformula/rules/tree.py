@@ -99,7 +99,10 @@ class TreeRule(LearnedRule):
         question = self._questions[tree.column]
         words = question.words(tree.threshold)
         factor = question.factor
-        if filled := [f"{c} as {factor.fills[c]}" for c in factor.incomplete if c in factor.fills]:
+        fills = {name: factor.fills[name] for name in factor.incomplete if name in factor.fills}
+        if filled := [
+            f"{k} as {v:{'.5g' if isinstance(v, float) else ''}}" for k, v in fills.items()
+        ]:
             words += f" (taking a missing {', '.join(filled)})"
         return {"question": words, "yes": self._outline(tree.high), "no": self._outline(tree.low)}
 

@@ -295,5 +295,12 @@ REFUSED = {
     "cbind": "Give one outcome, with one row per person",
     "strata": "Add the column as a covariate with factor()",
     "cluster": "Pass the column to Model as cluster=",
+    "grepl": "List the levels, as in x %in% c('a', 'b')",
+    "case_when": "Nest ifelse() calls",
+    "interaction": "Write a:b",
+    **dict.fromkeys(
+        ("optimal", "static", "stochastic", "tree"),
+        "Call it in Python, outside the quotes, as in of.optimal(budget=0.3)",
+    ),
     "lag": "It depends on other rows. Compute it as a column first",
 }

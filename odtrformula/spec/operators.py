@@ -37,11 +37,14 @@ class TextAsNumberError(OdtrError):
 
 def as_number(value: Any) -> Any:
     """Floats, in the same container."""
-    if is_categorical(value) or isinstance(value, str):
-        texts = [value] if isinstance(value, str) else value.cat.categories
+    if isinstance(value, str):
         raise TextAsNumberError(
-            f"it uses categories or text ({show(texts, 3)}) as a number. Compare text with == or "
-            "%in%, and write numbers without quotes"
+            f"it uses the text {show([value])} with numbers. Write a number without quotes"
+        )
+    if is_categorical(value):
+        raise TextAsNumberError(
+            f"it uses categories ({show(value.cat.categories, 3)}) as a number. Compare them with "
+            "text, using == or %in%"
         )
     if isinstance(value, pd.Series):
         return pd.Series(value.to_numpy(dtype=float, na_value=np.nan), copy=False)

@@ -192,6 +192,11 @@ def check_count(argument: str, value: Any) -> None:
 
 
 def check_number(argument: str, value: Any, low: float, high: float, meaning: str) -> None:
+    if getattr(value, "ndim", 0) or isinstance(value, list):
+        raise OdtrError(
+            f"{argument} is an array, but must be {meaning}. Where it takes a value for each row, "
+            "add those to the data, and give the column's name."
+        )
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and np.isfinite(value) and low <= value <= high):
         span = f"from {low:g} to {high:g}" if np.isfinite(high) else f"{low:g} or more"

@@ -138,6 +138,8 @@ class _Parser:
         token = self.tokens[self.at]
         if token.kind == "end":
             return self._error(token.start, f"it ends where {wanted} should follow")
+        if self.text[token.start - 1 : token.end] == "::":
+            return self._error(token.start, "leave out the package's name and its ::")
         if token.text == "=":
             return self._error(token.start, "write == to compare")
         hint = ". Put a name with spaces in `backticks`" if token.kind == "name" else ""

@@ -1,0 +1,65 @@
+"""Signs that a column is not what it seems. Each could be intended, so none is an error."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from odtrformula.arrays import Floats, Sample
+from odtrformula.data.table import Table
+from odtrformula.errors import show
+from odtrformula.limits import MAX_ARMS
+
+_MISSING_CODES = {-999, -99, -9, -1, 7, 8, 9, 77, 88, 98, 99, 999, 9999}
+_CHANCE_ROWS = 30  # among fewer, two columns could match by chance
+
+
+def spelling_notes(name: str, levels: Iterable[Any]) -> list[str]:
+    """A rule about "south" would pass over "South" without a word."""
+    texts = [level for level in levels if isinstance(level, str)]
+    spellings = Counter(text.casefold() for text in texts)
+    if twins := [text for text in texts if spellings[text.casefold()] > 1]:
+        return [
+            f"Column {name!r} holds {show(twins)}, which differ only in case and are taken as "
+            "different levels. If they are the same, use one spelling."
+        ]
+    return []
+
+
+def covariate_notes(table: Table, sample: Sample, columns: Iterable[str]) -> list[str]:
+    notes = []
+    for name in columns:
+        notes += spelling_notes(name, table.coding(name).levels)
+        if len(set(table[name].array[: 3 * MAX_ARMS])) > MAX_ARMS + 1:
+            continue
+        codes = pd.factorize(table[name])[0]
+        for role, values in (("treatment", sample.arm), ("outcome", sample.outcome)):
+            if _is_recoding(codes, pd.factorize(values)[0]):
+                notes.append(
+                    f"Column {name!r} is the {role} under other labels. Unless it is truly known "
+                    "before treatment, the results mean nothing: leave it out."
+                )
+    return notes
+
+
+def _is_recoding(first: np.ndarray, second: np.ndarray) -> bool:
+    known = (first >= 0) & (second >= 0)
+    if known.sum() < _CHANCE_ROWS or max(first.max(), second.max()) >= MAX_ARMS:
+        return False
+    met = np.zeros((MAX_ARMS, MAX_ARMS), dtype=bool)
+    met[first[known], second[known]] = True
+    return bool(met.sum() > 1 and met.sum(axis=0).max() == met.sum(axis=1).max() == 1)
+
+
+def outcome_notes(name: str, outcome: Floats) -> list[str]:
+    """For an outcome that was inferred to be continuous."""
+    values = set(pd.unique(outcome[~np.isnan(outcome)])[:20].tolist())
+    if len(values) == 2 or ({0, 1} <= values and values - {0, 1} <= _MISSING_CODES):
+        return [
+            f"The outcome {name!r} holds only {show(sorted(values))}, and is taken as a quantity. "
+            "If it is binary, name the event, as in I(y == 1), and set any codes for missing to "
+            "NaN. If not, pass family='gaussian'."
+        ]
+    return []
