@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from odtrformula.arrays import Floats, Sample
+from odtrformula.arrays import Floats, Ints, Sample
 from odtrformula.crossfit.candidates import Library
 from odtrformula.crossfit.metalearner import Validation
 from odtrformula.crossfit.nuisance import Regression, Role, SuperLearner
@@ -30,6 +30,22 @@ class RuleWork:
     in_sample: bool = False
     validated: bool = False
     needs_propensity: bool = False
+
+
+def _learn(
+    learn: Callable[[Any, Training], dict[str, LearnedFit]],
+    job: Any,
+    training: Training,
+    scored: Ints,
+) -> dict[str, LearnedFit]:
+    """Learn, and keep only what is needed later: these arrays are much of a large fit's memory."""
+    fits = learn(job, training)
+    for fit in fits.values():
+        if fit.blips is not None:
+            fit.blips = fit.blips.take(scored, axis=0)
+        if ((chosen := fit.assignment == 1) == fit.assignment).all():
+            fit.assignment = chosen
+    return fits
 
 
 class CrossFit:
@@ -109,14 +125,19 @@ class CrossFit:
         for ensemble in self.ensembles.values():
             ensemble.run(runner)
         for work in self.work:
-            results = runner.map(work.learn, self._rule_tasks(work))
+            results = runner.map(_learn, self._rule_tasks(work))
             for training, fits in zip(self.rule_sets, results, strict=True):
                 for label, fit in fits.items():
                     self.rules.setdefault(label, {})[training] = fit
 
-    def _rule_tasks(self, work: RuleWork) -> Iterator[tuple[Any, Training]]:
+    def _rule_tasks(self, work: RuleWork) -> Iterator[tuple[Any, ...]]:
         for training in self.rule_sets:
-            yield work.job, self._training(work, training)
+            yield work.learn, work.job, self._training(work, training), self._scored_rows(training)
+
+    def _scored_rows(self, training: Blocks) -> Ints:
+        """The rows that this set's rules score. They are the same under every scheme."""
+        folds = {f for pieces in self.pieces.values() for t, f in pieces if t == training}
+        return self.partition.rows(sorted(folds)) if folds else np.empty(0, dtype=np.intp)
 
     def _training(self, work: RuleWork, training: Blocks) -> Training:
         sample, partition = self.sample, self.partition
@@ -202,9 +223,9 @@ class CrossFit:
         """A learned rule's assignment and blips, each row's from the fit that scores it."""
         assignment = np.full((len(self.sample), self.sample.n_arms), np.nan)
         blips = assignment.copy()
-        for training, fold in self.pieces[scheme]:
-            fit, rows = self.rules[label][training], self.partition.block_rows[fold]
+        for training in dict(self.pieces[scheme]):
+            fit, rows = self.rules[label][training], self._scored_rows(training)
             assignment[rows] = fit.assignment[rows]
             if fit.blips is not None:
-                blips[rows] = fit.blips[rows]
+                blips[rows] = fit.blips
         return assignment, blips

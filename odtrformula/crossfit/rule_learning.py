@@ -51,8 +51,8 @@ class LearnedFit:
     policy: Any
     weights: Floats
     risks: Floats
-    assignment: Floats
-    blips: Floats | None
+    assignment: Any  # (rows, arms): probabilities, or booleans where none is in doubt
+    blips: Floats | None  # the engine cuts these to the rows that the rule scores
     troubles: Troubles = field(default_factory=Troubles)
 
 
