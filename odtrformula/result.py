@@ -340,6 +340,7 @@ class Result:
         path: PathLike,
         contrasts: "Result | Sequence[Result] | None" = None,
         *,
+        estimator: str | None = None,
         title: str | None = None,
         simultaneous: bool = False,
     ) -> None:
@@ -351,6 +352,8 @@ class Result:
         contrasts : Result or list of Result, optional
             From this fit's `contrast`, `derive` or `subgroups`. By default, each learned rule
             less each known one or, without both kinds, each rule less the last.
+        estimator : str, optional
+            The one to lead with, and to describe in the methods. By default, as in printing.
         title : str, optional
         simultaneous : bool
             As in `summary`, within each table.
@@ -366,8 +369,10 @@ class Result:
                     "contrasts= takes results made from this fit, such as "
                     "[fit.contrast('learned', 'all')]."
                 )
-        shown = [extra._shown(simultaneous) for extra in extras]
-        write_text(path, report.page(self._shown(simultaneous), shown, title))
+        values, *others = (
+            each._shown(simultaneous).assign_attrs(lead=estimator) for each in (self, *extras)
+        )
+        write_text(path, report.page(values, others, title))
 
     def save(self, path: PathLike) -> None:
         """Write the dataset as netCDF, for `load`. The file holds per-person values."""

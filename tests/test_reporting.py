@@ -197,6 +197,14 @@ def test_the_methods_are_true_to_the_settings(trial, tmp_path, options, rules, s
     assert [words for words in unsaid if words in methods] == []
 
 
+def test_the_report_can_lead_with_online(trial, tmp_path):
+    fit = fit_glm("Y ~ A * x", trial, fit={"estimators": ["cv_tmle", "online"]})
+    fit.report(tmp_path / "report.html", estimator="online")
+    text = (tmp_path / "report.html").read_text("utf-8")
+    assert "under each rule by online" in text and text.count("Estimated by online") == 2
+    assert text.index("sequential rules</td>") < text.index("fold-specific rules</td>")
+
+
 def test_the_report_refuses_another_fits_contrasts(trial, tmp_path):
     fit, weighted = (fit_glm("Y ~ A * x", trial, weights=weights) for weights in (None, "k"))
     with refused("made from this fit"):

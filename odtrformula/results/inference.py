@@ -32,6 +32,7 @@ def is_ratio(dataset: xr.Dataset) -> bool:
 def pick_estimator(dataset: xr.Dataset, estimator: str | None = None) -> str:
     """The estimator asked for or, by default, the one to report."""
     names = dataset["estimator"].values.tolist()
+    estimator = dataset.attrs.get("lead") if estimator is None else estimator
     if estimator is None:
         return min(names, key=registry.PREFERRED.index)
     check_choice("estimator", estimator, registry.SCHEME)
