@@ -208,7 +208,9 @@ class CrossFit:
     def _in_row_order(self, parts: Sequence[tuple[Floats, Sequence[Piece]]]) -> Floats:
         ordered = np.full((len(self.sample), self.sample.n_arms), np.nan)
         for values, pieces in parts:
-            ordered[self._rows(pieces)] = values
+            rows = self._rows(pieces)
+            for arm in range(self.sample.n_arms):  # far quicker than scattering whole rows
+                ordered[:, arm][rows] = values[:, arm]
         return ordered
 
     def nuisances(self, scheme: Scheme) -> Nuisances:

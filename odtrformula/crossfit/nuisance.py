@@ -42,8 +42,8 @@ class Regression:
 
     def target(self, rows: Ints) -> Any:
         source = {"outcome": "outcome", "propensity": "arm", "missingness": "seen"}[self.role]
-        values = getattr(self.sample, source)[rows]
-        return values.astype(np.intp) if self.n_classes else values
+        values = getattr(self.sample, source).take(rows)
+        return values.astype(np.intp, copy=False) if self.n_classes else values
 
     @cached_property
     def usable(self) -> Bools:
@@ -60,7 +60,7 @@ class _Fitted:
 
 def _fit_library(job: Regression, training: Blocks, blocks: Blocks, keep: bool) -> _Fitted:
     sample, library = job.sample, job.library
-    rows = np.sort(job.partition.rows(training))  # memory is read faster in order
+    rows = job.partition.ordered_rows(training)
     if not job.usable.all():
         rows = rows[job.usable[rows]]
     wanted = job.partition.rows(blocks)

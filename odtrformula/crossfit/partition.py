@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from odtrformula.arrays import Ints, Sample
 
@@ -19,7 +20,7 @@ def draw_folds(arm: Ints, cluster: Ints | None, n_folds: int, rng: np.random.Gen
     stratum = _by_appearance(arm)
     if cluster is None:
         order = rng.permutation(len(arm))
-        order = order[np.argsort(stratum[order], kind="stable")]
+        order = order[_stable_order(stratum[order])]
         fold = np.empty(len(arm), dtype=np.intp)
         fold[order] = rng.permutation(n_folds)[np.arange(len(arm)) % n_folds]
         return fold
@@ -30,8 +31,11 @@ def draw_folds(arm: Ints, cluster: Ints | None, n_folds: int, rng: np.random.Gen
 
 
 def _by_appearance(codes: Ints) -> Ints:
-    _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first))[inverse]
+    return pd.factorize(codes)[0]
+
+
+def _stable_order(codes: Ints) -> Ints:
+    return np.argsort(codes.astype(np.int16), kind="stable")  # NumPy counts, for short integers
 
 
 def _deal_clusters(sizes: Ints, n_folds: int, rng: np.random.Generator) -> Ints:
@@ -66,7 +70,7 @@ class Partition:
         self.fold = fold
         self.n_folds = int(fold.max()) + 1
         self.everything: Blocks = tuple(range(self.n_folds))
-        order = np.argsort(fold, kind="stable")
+        order = _stable_order(fold)
         self.block_rows: dict[int, Ints] = dict(
             enumerate(np.split(order, np.cumsum(np.bincount(fold))[:-1]))
         )
@@ -76,6 +80,15 @@ class Partition:
 
     def rows(self, blocks: Sequence[int]) -> Ints:
         return np.concatenate([self.block_rows[block] for block in blocks])
+
+    def ordered_rows(self, blocks: Sequence[int]) -> Ints:
+        """The same rows in the study's order, in which memory is read faster."""
+        if max(blocks) >= self.n_folds:
+            return np.sort(self.rows(blocks))
+        inside = np.ones(len(self.fold), dtype=bool)
+        for fold in set(self.everything) - set(blocks):
+            inside[self.block_rows[fold]] = False
+        return np.flatnonzero(inside)
 
     def inner_blocks(self, training: Blocks) -> Blocks:
         """The pieces that a training set is cross-validated over."""

@@ -32,7 +32,7 @@ def covariate_notes(table: Table, sample: Sample, columns: Iterable[str]) -> lis
     notes = []
     for name in columns:
         notes += spelling_notes(name, table.coding(name).levels)
-        if len(set(table[name].array[: 3 * MAX_ARMS])) > MAX_ARMS + 1:
+        if len(set(np.asarray(table[name].array[: 3 * MAX_ARMS]).tolist())) > MAX_ARMS + 1:
             continue
         codes = pd.factorize(table[name])[0]
         for role, values in (("treatment", sample.arm), ("outcome", sample.outcome)):

@@ -36,6 +36,7 @@ class Table:
         self.names = [str(name) for name in frame.columns]
         self._position = {name: position for position, name in enumerate(self.names)}
         self._repeated = {name for name, times in Counter(self.names).items() if times > 1}
+        self._raw: dict[str, pd.Series] = {}
         self._codings: dict[str, Coding] = {}
         self._coded: dict[Coding, pd.Series] = {}
 
@@ -51,7 +52,9 @@ class Table:
             raise OdtrError(f"The data has no column {name!r}. {suggest(name, self.names)}")
         if name in self._repeated:
             raise OdtrError(f"The data has several columns named {name!r}. Rename all but one.")
-        return self.frame.iloc[:, self._position[name]]
+        if name not in self._raw:
+            self._raw[name] = self.frame.iloc[:, self._position[name]]
+        return self._raw[name]
 
     def coding(self, name: str) -> Coding:
         if name not in self._codings:

@@ -72,8 +72,7 @@ def curved(a, w):
     return w[0] + 0.5 * w[1] ** 2 + w[2] * w[3] + a * effect
 
 
-# The library was designed with these in view.
-DEVELOPMENT = {
+SCENARIOS = {
     "paper": Scenario(paper),
     "linear": Scenario(linear),
     "thresholds": Scenario(thresholds),
@@ -110,10 +109,6 @@ DEVELOPMENT = {
         noise=gaussian(1.5),
     ),
     "four_steps": Scenario(lambda a, w: 0.5 + (a - 0.5) * (0.16 * (w > 0.3).sum(axis=0) - 0.24)),
-}
-
-# These were first run once the library was fixed.
-HELD_OUT = {
     "clinical": Scenario(
         lambda a, w: expit(
             -1 + 0.03 * (w[0] - 60) + 0.2 * w[2] + a * (0.7 * np.log(w[1]) - 0.8 * w[4] + 0.2)
@@ -144,7 +139,6 @@ HELD_OUT = {
         gaussian(1),
     ),
 }
-SCENARIOS = DEVELOPMENT | HELD_OUT
 
 
 def draw_study(name, seed):
