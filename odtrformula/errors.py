@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import warnings
 from collections.abc import Collection, Iterable
 from types import ModuleType
 from typing import Any
@@ -13,6 +14,11 @@ class OdtrError(ValueError):
 
 class OdtrWarning(UserWarning):
     """The analysis ran, but something about it affects how to read the numbers."""
+
+
+def warn(notes: list[str], stacklevel: int) -> None:
+    for note in notes:
+        warnings.warn(note, OdtrWarning, stacklevel=stacklevel + 1)
 
 
 def _is_numpy_scalar(value: object) -> bool:

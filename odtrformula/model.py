@@ -6,11 +6,11 @@ from typing import Any
 
 from odtrformula.analysis.assemble import assemble
 from odtrformula.analysis.request import read_request
-from odtrformula.analysis.run import analyse, warn
+from odtrformula.analysis.run import analyse
 from odtrformula.compiler.model import ModelSpec, Nuisance, compile_model
 from odtrformula.data.columns import is_categorical
 from odtrformula.data.table import as_frame
-from odtrformula.errors import OdtrError, count, shorten, show
+from odtrformula.errors import OdtrError, count, shorten, show, warn
 from odtrformula.reporting.baseline import baseline_table
 from odtrformula.reporting.table import PublicationTable
 from odtrformula.result import Result

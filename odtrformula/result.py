@@ -8,13 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from odtrformula.analysis.request import read_seed
-from odtrformula.analysis.run import warn
 from odtrformula.arrays import Floats
 from odtrformula.atomic import PathLike, check_target, write_text
 from odtrformula.compiler.model import column_numbers
 from odtrformula.data.doubts import spelling_notes
 from odtrformula.data.table import Table
-from odtrformula.errors import OdtrError, show, suggest
+from odtrformula.errors import OdtrError, show, suggest, warn
 from odtrformula.reporting import diagnostic_plots, report, rule_plots
 from odtrformula.reporting.estimates import estimates_table
 from odtrformula.reporting.forest_plot import forest

@@ -1,6 +1,5 @@
 """From a compiled model and some rules to estimates."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +14,7 @@ from odtrformula.crossfit.engine import CrossFit
 from odtrformula.crossfit.nuisance import Role
 from odtrformula.crossfit.partition import Partition
 from odtrformula.crossfit.runner import Runner, progress_bar, single_thread
-from odtrformula.errors import OdtrWarning
+from odtrformula.errors import warn
 from odtrformula.estimators import registry
 from odtrformula.estimators.registry import Scheme
 from odtrformula.estimators.values import Estimate, Nuisances, Scoring
@@ -44,11 +43,6 @@ class Analysis:
     @property
     def plans(self) -> dict[str, Plan]:
         return {label: r for label, r in self.resolved.items() if not isinstance(r, Known)}
-
-
-def warn(notes: list[str], stacklevel: int) -> None:
-    for note in notes:
-        warnings.warn(note, OdtrWarning, stacklevel=stacklevel + 1)
 
 
 def analyse(model: CompiledModel, rules: Any, request: Request, scope: Scope) -> Analysis:

@@ -89,7 +89,7 @@ class BambiLearner(SampledLearner):
 
 def _fit(model: Any, weight: Floats | None, options: dict[str, Any]) -> Any:
     if weight is not None:
-        # Bambi's weighted() does not reach every family, so the weights go in as a potential.
+        # The model already counts each row once, so the potential adds the rest of its weight.
         import pymc
 
         model.build()

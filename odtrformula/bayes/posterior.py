@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from odtrformula.errors import OdtrError, show, suggest
+from odtrformula.errors import OdtrError
 from odtrformula.estimators.registry import KNOWN_RULE
 from odtrformula.results.contrasts import as_list, read_scale
+from odtrformula.results.stored import pick_rule
 
 
 class Posterior:
@@ -52,12 +53,10 @@ class Posterior:
         template, link = read_scale(scale, self.dataset.attrs["family"])[:2]
         labels = self.dataset["rule"].values.tolist()
         pairs = [
-            (str(first), str(second))
+            (pick_rule(self.dataset, str(first)), pick_rule(self.dataset, str(second)))
             for first in as_list(rule, "rule")
             for second in as_list(reference, "reference")
         ]
-        if unknown := [label for pair in pairs for label in pair if label not in labels]:
-            raise OdtrError(f"There is no rule {show(unknown[:1])}. {suggest(unknown[0], labels)}")
         names = [template.format(*pair) for pair in pairs]
         first, second = (
             self.dataset.sel(rule=list(side)).rename(rule="contrast").assign_coords(contrast=names)

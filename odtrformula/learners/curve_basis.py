@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from odtrformula.learners.standardised import Floats, row_blocks
+from odtrformula.arrays import Floats
+from odtrformula.learners.standardised import row_blocks
 
 N_CURVES = 8
 _N_KNOTS = 17

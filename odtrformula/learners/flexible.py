@@ -12,9 +12,9 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from odtrformula.arrays import Floats
 from odtrformula.errors import OdtrError, show
 
-Floats: TypeAlias = NDArray[np.float64]
 Seed: TypeAlias = int | np.random.RandomState | None
 
 

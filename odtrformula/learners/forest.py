@@ -4,11 +4,11 @@ from math import isqrt
 
 import numpy as np
 
+from odtrformula.arrays import Floats
 from odtrformula.learners.flexible import (
     FlexibleClassifier,
     FlexibleLearner,
     FlexibleRegressor,
-    Floats,
     Seed,
     check_count,
     generator,

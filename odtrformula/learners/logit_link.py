@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
 
+from odtrformula.arrays import Floats
 from odtrformula.errors import OdtrError
-from odtrformula.learners.standardised import Floats
 
 
 class LogitLink(ClassifierMixin, BaseEstimator):

@@ -6,11 +6,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy.special import expit
 
+from odtrformula.arrays import Floats
 from odtrformula.learners.flexible import (
     FlexibleClassifier,
     FlexibleLearner,
     FlexibleRegressor,
-    Floats,
     Scaler,
     check_count,
     check_number,

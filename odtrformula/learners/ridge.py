@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.special import softmax
 
-from odtrformula.learners.standardised import Floats, StandardisedRegressor
+from odtrformula.arrays import Floats
+from odtrformula.learners.standardised import StandardisedRegressor
 
 # Prior ratios of signal variance to noise variance, equally likely.
 _SIGNAL_TO_NOISE = np.geomspace(1e-3, 1e2, 21)

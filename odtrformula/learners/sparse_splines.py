@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from odtrformula.arrays import Floats
 from odtrformula.learners.curve_basis import N_CURVES, CurveBasis
 from odtrformula.learners.group_shrinkage import shrink_groups
-from odtrformula.learners.standardised import Floats, StandardisedRegressor, row_blocks
+from odtrformula.learners.standardised import StandardisedRegressor, row_blocks
 
 _WIDTH = 1 + N_CURVES
 _ONE = -1  # the row of ones that follows every covariate's basis

@@ -3,13 +3,12 @@
 from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
+from odtrformula.arrays import Floats
 from odtrformula.errors import OdtrError
-
-Floats = NDArray[np.float64]
 
 _BLOCK_ROWS = 2048
 

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
+from odtrformula.arrays import Floats
 from odtrformula.errors import OdtrError
 from odtrformula.learners.flexible import (
     FlexibleClassifier,
     FlexibleLearner,
     FlexibleRegressor,
-    Floats,
     Scaler,
     Seed,
     check_number,

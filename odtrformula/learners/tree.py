@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from odtrformula.arrays import Floats
 from odtrformula.learners.flexible import (
     FlexibleClassifier,
     FlexibleLearner,
     FlexibleRegressor,
-    Floats,
     check_count,
     check_number,
     generator,

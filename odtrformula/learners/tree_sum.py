@@ -8,7 +8,8 @@ and summing gives the additive structure of boosting.
 
 import numpy as np
 
-from odtrformula.learners.standardised import Floats, StandardisedRegressor, row_blocks
+from odtrformula.arrays import Floats
+from odtrformula.learners.standardised import StandardisedRegressor, row_blocks
 from odtrformula.learners.tree_sum_kernel import Bytes, regrow_trees, sum_trees
 
 _DEPTH = 5

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from odtrformula.learners.standardised import Floats
+from odtrformula.arrays import Floats
 
 Bytes = NDArray[np.uint8]
 Rows = NDArray[np.uint32]

@@ -34,12 +34,13 @@ def baseline_table(
             cells, differences = _compare(gaps.astype(float), True, sample)
             rows.append([f"{name} missing, n (%)", *cells, *differences])
     compared = ["Std. difference"] if len(arms) == 2 else [f"Std. diff., {a}" for a in arms[1:]]
+    gaps_note = "No value is missing."
+    if np.isnan(sample.outcome).any() or np.isnan(covariates).any():
+        gaps_note = "Means and percentages are among those with a value."
     notes = [
-        "Means and percentages are among those with a value. A standardised difference is an "
-        "arm's mean less the control's, over the root of their average variance."
+        f"{gaps_note} A standardised difference is an arm's mean less the control's, over the root "
+        "of their average variance."
     ]
-    if np.isnan(sample.outcome).sum() + np.isnan(covariates).sum() == 0:
-        notes = ["No value is missing. " + notes[0].partition(". ")[2]]
     if np.ptp(sample.weight):
         notes.append("Counts are of rows; all other figures are weighted.")
     header = ["Characteristic", *(f"{treatment} = {arm}" for arm in arms), *compared]

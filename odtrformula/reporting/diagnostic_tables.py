@@ -5,7 +5,6 @@ import xarray as xr
 
 from odtrformula.errors import shorten
 from odtrformula.reporting.table import PublicationTable
-from odtrformula.results.diagnostics import diagnostics
 from odtrformula.results.settings import read_settings
 
 
@@ -27,9 +26,9 @@ def rules_table(dataset: xr.Dataset) -> PublicationTable:
     return _table("Who gets which arm", header, rows, 2, note)
 
 
-def followers_table(dataset: xr.Dataset) -> PublicationTable:
+def followers_table(checks: xr.Dataset) -> PublicationTable:
     names = ["followers", "effective_sample_size", "largest_weight"]
-    figures = diagnostics(dataset)[names].to_dataframe()
+    figures = checks[names].to_dataframe()
     rows = [
         [rule, f"{n:,}", f"{size:,.0f}", f"{top:.1f}"]
         for rule, n, size, top in figures.itertuples()
@@ -39,10 +38,10 @@ def followers_table(dataset: xr.Dataset) -> PublicationTable:
     return _table("Support for each rule", header, rows, 1, note)
 
 
-def propensity_table(dataset: xr.Dataset) -> PublicationTable:
-    checks, rows = diagnostics(dataset), []
+def propensity_table(checks: xr.Dataset) -> PublicationTable:
+    rows = []
     for name, label in (("propensity", "getting the arm"), ("seen_probability", "a seen outcome")):
-        for arm in dataset["arm"].values if f"{name}_min" in checks else []:
+        for arm in checks["arm"].values if f"{name}_min" in checks else []:
             low, high, hits = (
                 checks[f"{name}_{k}"].loc[arm].item() for k in ("min", "max", "bounded")
             )

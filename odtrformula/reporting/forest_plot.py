@@ -14,7 +14,7 @@ from odtrformula.results.inference import is_ratio, row_dim
 
 def forest(dataset: xr.Dataset, estimator: Any, ax: Any) -> Any:
     names, dim = pick_estimators(dataset, estimator), row_dim(dataset)
-    dataset = dataset.sel(estimator=names).transpose(dim, "estimator", ...)
+    dataset = dataset.sel(estimator=names)
     style = style_of(dataset)
     estimate, low, high = (
         dataset[name].values.ravel() for name in ("estimate", "ci_low", "ci_high")

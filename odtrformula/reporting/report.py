@@ -22,6 +22,7 @@ from odtrformula.reporting.methods import methods
 from odtrformula.reporting.table import PublicationTable
 from odtrformula.results import display, stored
 from odtrformula.results.contrasts import contrast
+from odtrformula.results.diagnostics import diagnostics
 from odtrformula.results.gain import gain_caveat
 from odtrformula.results.inference import pick_estimator
 from odtrformula.results.settings import read_settings
@@ -160,8 +161,9 @@ def _explained(blips: Any, values: Any, levels: list[Any] | None) -> float:
 
 
 def _diagnostics(dataset: xr.Dataset) -> Iterator[str]:
-    yield _table(diagnostic_tables.followers_table(dataset))
-    yield _table(diagnostic_tables.propensity_table(dataset))
+    checks = diagnostics(dataset)
+    yield _table(diagnostic_tables.followers_table(checks))
+    yield _table(diagnostic_tables.propensity_table(checks))
     arms = dataset["arm"].values.tolist()
     for arm in arms[1:] if len(arms) == 2 else arms:
         ax = diagnostic_plots.propensity(dataset, arm, Canvas())

@@ -10,10 +10,11 @@ import xarray as xr
 from scipy import special
 
 from odtrformula.arrays import Floats
-from odtrformula.errors import OdtrError, OdtrWarning, check_choice, shorten, show, suggest
+from odtrformula.errors import OdtrError, OdtrWarning, check_choice, shorten, show
 from odtrformula.estimators.registry import KNOWN_RULE
 from odtrformula.results.inference import base_rules, cluster_codes, inference_variables
 from odtrformula.results.settings import encode_settings, read_settings
+from odtrformula.results.stored import pick_rule
 from odtrformula.spec.syntax import Node, parse
 
 # A value for each estimator, and its derivative with respect to each rule: (rules, estimators).
@@ -45,15 +46,10 @@ class _Values:
             raise OdtrError("This result already holds contrasts. Start from the fit's values.")
         self.dataset = dataset
         self.labels = dataset["rule"].values.tolist()
-        self.estimate = self.read("estimate")
-
-    def read(self, name: str) -> np.ndarray:
-        return self.dataset[name].variable.transpose("rule", "estimator", ...).values
+        self.estimate = dataset["estimate"].values
 
     def position(self, label: Any) -> int:
-        if str(label) not in self.labels:
-            raise OdtrError(f"There is no rule {show([label])}. {suggest(label, self.labels)}")
-        return self.labels.index(str(label))
+        return self.labels.index(pick_rule(self.dataset, label))
 
     def subgroups_meant(self, labels: list[Any]) -> list[str | None]:
         """In a result by subgroup, plain rule labels stand for each subgroup in turn."""
@@ -182,7 +178,7 @@ def _arithmetic(symbol: str, left: Dual, right: Dual) -> Dual:
 
 def _build(values: _Values, rows: dict[str, tuple[Dual, list[int]]], scale: str) -> xr.Dataset:
     dataset = values.dataset
-    curves, estimands = values.read("influence"), values.read("estimand")
+    curves, estimands = dataset["influence"].values, dataset["estimand"].values
     estimate = np.empty((len(rows), curves.shape[1]))
     influence = np.zeros((len(rows), *curves.shape[1:]))
     estimand = np.full(estimate.shape, KNOWN_RULE, dtype=object)
@@ -205,7 +201,8 @@ def _build(values: _Values, rows: dict[str, tuple[Dual, list[int]]], scale: str)
     coords = {name: dataset[name].variable for name in ("estimator", "obs", "fold", "cluster")}
     coords["contrast"] = xr.Variable("contrast", np.array(list(rows), dtype=object))
     settings = read_settings(dataset)
-    involved = {base_rules(dataset)[rule] for _, used in rows.values() for rule in used}
+    names = base_rules(dataset)
+    involved = {names[rule] for _, used in rows.values() for rule in used}
     settings["rules"] = {k: rule for k, rule in settings["rules"].items() if k in involved}
     attrs = {**dataset.attrs, "scale": scale, "settings": encode_settings(settings)}
     return xr.Dataset(variables, coords, attrs)

@@ -30,9 +30,7 @@ def bootstrap_draws(dataset: xr.Dataset, estimator: str, n_draws: int, seed: int
     if pick_estimator(dataset, estimator) == "gcomp":
         raise OdtrError("'gcomp' has no influence curve to draw from. Use 'cv_tmle'.")
     dim, chosen = row_dim(dataset), dataset.sel(estimator=estimator)
-    sums = variance.unit_sums(
-        chosen["influence"].transpose(dim, ...).values, cluster_codes(dataset)
-    )
+    sums = variance.unit_sums(chosen["influence"].values, cluster_codes(dataset))
     rng, n_units = np.random.default_rng(seed), sums.shape[1]
     errors = np.empty((n_draws, len(sums)))
     for rows in chunks(n_draws, n_units):

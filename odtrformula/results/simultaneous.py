@@ -6,14 +6,13 @@ from scipy import special
 
 from odtrformula.arrays import Floats
 from odtrformula.estimators import variance
-from odtrformula.results.inference import cluster_codes, is_ratio, row_dim
+from odtrformula.results.inference import cluster_codes, is_ratio
 
 _POINTS = 2**16
 
 
 def simultaneous(dataset: xr.Dataset) -> xr.Dataset:
     """Widen each estimator's intervals, and adjust its p-values, by the largest |t| among rows."""
-    dataset = dataset.transpose(row_dim(dataset), "estimator", ...)
     cluster, ci_prob = cluster_codes(dataset), dataset.attrs["ci_prob"]
     link, back = (np.log, np.exp) if is_ratio(dataset) else (np.asarray, np.asarray)
     changed = {

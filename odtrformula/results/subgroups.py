@@ -1,6 +1,5 @@
 """Values within the subgroups of a baseline column, from the fits that a result holds."""
 
-import warnings
 from dataclasses import replace
 from itertools import pairwise, product
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from odtrformula.arrays import Bools, Floats, Sample
-from odtrformula.errors import OdtrError, OdtrWarning, count, show
+from odtrformula.errors import OdtrError, count, show, warn
 from odtrformula.estimators import registry, values
 from odtrformula.limits import FEW, FEW_CLUSTERS, MAX_SUBGROUPS
 from odtrformula.results import stored
@@ -91,10 +90,9 @@ def subgroups(dataset: xr.Dataset, groups: dict[str, Bools]) -> xr.Dataset:
             f"Fewer than {FEW} people with an outcome followed {show(thin)}, or nearly all of them "
             "had the same outcome. Those values and intervals are unreliable; merge subgroups."
         )
-    for note in notes:
-        warnings.warn(note, OdtrWarning, stacklevel=3)
+    warn(notes, stacklevel=3)
 
-    estimand = np.tile(dataset["estimand"].transpose("rule", ...).values, (len(groups), 1))
+    estimand = np.tile(dataset["estimand"].values, (len(groups), 1))
     variables = inference_variables(
         "rule", estimate, influence, estimand, sample.cluster, dataset.attrs["ci_prob"]
     )

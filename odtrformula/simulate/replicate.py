@@ -101,17 +101,18 @@ def _true_values(
     own_best = scenario._best(own_means)
     own_means = own_means[:, [scenario.arms.index(arm) for arm in dataset["arm"].values]]
     truth = np.empty((len(fit.rules), len(estimators), len(TARGETS), len(TRUTHS)))
+    whole = {label: scenario._assignment(rule, people) for label, rule in fit.rules.items()}
     for scheme in dataset["scheme"].values:
         columns = [SCHEME[name] == scheme for name in estimators]
+        scored = ~np.isnan(dataset["propensity"].loc[scheme].values[:, 0])
+        weight = dataset["weight"].values[scored]
         for row, (label, rule) in enumerate(fit.rules.items()):
             given = dataset["assignment"].loc[scheme, label].values
-            scored = ~np.isnan(dataset["propensity"].loc[scheme].values[:, 0])
-            weight = dataset["weight"].values[scored]
             is_learned = label in dataset["learned_rule"].values
             if is_learned and scheme != "whole_sample":
                 assignment = _assignment_by_fold(scenario, rule, scheme, dataset, people)
             else:
-                assignment = scenario._assignment(rule, people)
+                assignment = whole[label]
             own = [
                 scenario._optimum + np.vdot(assignment, shortfall) / len(people),
                 np.average((given * own_means).sum(axis=1)[scored], weights=weight),
