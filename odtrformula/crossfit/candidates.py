@@ -88,7 +88,14 @@ class Candidate:
     def _inputs(self, X: Floats) -> Any:
         return X if self.column_names is None else pd.DataFrame(X, columns=self.column_names)
 
-    def fit(self, X: Floats, y: Any, weight: Floats | None, seed: tuple[int, ...]) -> Any:
+    def fit(
+        self,
+        X: Floats,
+        y: Any,
+        weight: Floats | None,
+        seed: tuple[int, ...],
+        groups: Ints | None = None,
+    ) -> Any:
         """A fitted estimator or, for a constant target, just that constant."""
         if y.min() == y.max():
             return y[0].item()
@@ -100,14 +107,20 @@ class Candidate:
         return estimator
 
     def fit_classes(
-        self, X: Floats, y: Ints, n_classes: int, weight: Floats | None, seed: tuple[int, ...]
+        self,
+        X: Floats,
+        y: Ints,
+        n_classes: int,
+        weight: Floats | None,
+        seed: tuple[int, ...],
+        groups: Ints | None = None,
     ) -> list[Any]:
         """One fit, or for an estimator that knows only two classes, one per class."""
         if self.takes_many_classes:
-            return [self.fit(X, y, weight, seed)]
+            return [self.fit(X, y, weight, seed, groups)]
         kind = np.intp if self.is_classifier else float
         wanted = range(n_classes) if n_classes > 2 else [1]
-        return [self.fit(X, (y == label).astype(kind), weight, seed) for label in wanted]
+        return [self.fit(X, (y == label).astype(kind), weight, seed, groups) for label in wanted]
 
     def predict(self, fitted: Any, X: Floats) -> Floats:
         if np.isscalar(fitted):

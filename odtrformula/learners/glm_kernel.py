@@ -4,12 +4,12 @@ On anything else the kernel gives up, and the general solver takes over.
 """
 
 import numpy as np
-from numba import njit
 
 from odtrformula.arrays import Floats
+from odtrformula.kernels import kernel
 from odtrformula.learners.simd import bounded_exp
 
-_kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+_kernel = kernel(fastmath={"contract", "reassoc"})
 
 MAX_COLUMNS = 40  # past this BLAS forms the Hessian faster
 CONVERGED = 1e-10  # Newton decrement before the last step, which squares it

@@ -5,11 +5,11 @@ of one family share the grid's probabilities, so the fit adapts to sparse and to
 The posterior is approximated group by group (mean-field variational Bayes).
 """
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
 from odtrformula.arrays import Floats
+from odtrformula.kernels import kernel
 
 _MAX_SWEEPS = 30
 
@@ -60,7 +60,7 @@ def shrink_groups(
     return coef
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@kernel(fastmath=False)
 def _ascend(
     gram: Floats,
     score: Floats,

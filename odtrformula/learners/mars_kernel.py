@@ -1,8 +1,9 @@
 """The knot search of the MARS forward pass (Friedman 1991, section 3.9)."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
+
+from odtrformula.kernels import kernel
 
 # A candidate is refused when less than this share of its squared norm is new to the basis.
 COLLINEAR = 1e-9
@@ -10,7 +11,7 @@ COLLINEAR = 1e-9
 TIE = 1 + 1e-7
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def best_split(
     columns: NDArray,
     descending: NDArray,

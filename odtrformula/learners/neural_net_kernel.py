@@ -5,12 +5,12 @@ then the output's weight on each unit, then the output's intercept.
 """
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from odtrformula.kernels import kernel
 from odtrformula.learners.simd import bounded_exp, dot
 
-_kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+_kernel = kernel(fastmath={"contract"})
 
 
 @_kernel

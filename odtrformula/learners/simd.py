@@ -1,10 +1,11 @@
 """Arithmetic that the compiler can vectorise."""
 
-from numba import njit
 from numpy.typing import NDArray
 
+from odtrformula.kernels import kernel
 
-@njit(cache=True, nogil=True, fastmath={"contract"}, forceinline=True)
+
+@kernel(fastmath={"contract"}, forceinline=True)
 def bounded_exp(x: float) -> float:
     """exp(x), with x held to [-36, 36], to about 10 digits. The C library's is not vectorised."""
     t = (-36.0 if x < -36.0 else 36.0 if x > 36.0 else x) * (1 / 256)
@@ -15,7 +16,7 @@ def bounded_exp(x: float) -> float:
     return value
 
 
-@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
+@kernel(fastmath={"contract", "reassoc"})
 def dot(left: NDArray, right: NDArray) -> float:
     """An inner product that never starts BLAS threads."""
     total = 0.0

@@ -7,13 +7,13 @@ between two rows of one part, chosen by the second-order rule of Fan, Chen and L
 """
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from odtrformula.kernels import kernel
 from odtrformula.learners.simd import bounded_exp, dot
 
-_kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
-_inline = njit(cache=True, nogil=True, forceinline=True)
+_kernel = kernel(fastmath={"contract"})
+_inline = kernel(fastmath={"contract"}, forceinline=True)
 
 TOLERANCE = 1e-3
 _BARRED = 1e100

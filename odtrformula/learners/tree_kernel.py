@@ -8,10 +8,12 @@ Indices are unsigned where it counts, which spares a test for negative ones at e
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 from numpy.typing import NDArray
 
-_kernel = njit(cache=True, nogil=True, error_model="numpy")
+from odtrformula.kernels import kernel
+
+_kernel = kernel(fastmath=False)
 
 
 class Nodes(NamedTuple):

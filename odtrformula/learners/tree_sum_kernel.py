@@ -5,11 +5,11 @@ three arrays over nodes: the column split on (-1 at a leaf), the last bin sent l
 A node's histogram (2, p, bins) holds, up to each bin, the sums of weighted residuals and weights.
 """
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
 from odtrformula.arrays import Floats
+from odtrformula.kernels import kernel
 
 Bytes = NDArray[np.uint8]
 Rows = NDArray[np.uint32]
@@ -17,7 +17,7 @@ Columns = NDArray[np.int32]
 
 _MIN_LEAF_WEIGHT = 2.5
 
-_kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "nsz"})
+_kernel = kernel(fastmath={"reassoc", "nsz"})
 
 
 @_kernel
