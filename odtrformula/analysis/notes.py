@@ -4,16 +4,75 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from odtrformula.arrays import Floats
+from odtrformula.arrays import Floats, Sample, at_arm, one_hot
+from odtrformula.compiler.model import CompiledModel
 from odtrformula.crossfit.candidates import Candidate, Troubles
 from odtrformula.crossfit.engine import CrossFit
 from odtrformula.crossfit.rule_learning import RuleJob
 from odtrformula.errors import count, show
+from odtrformula.estimators.registry import Scheme
 from odtrformula.estimators.values import Estimate, Nuisances
 from odtrformula.estimators.variance import standard_error
 
 QUADRATIC_ROWS = 5_000
+MANY_FOLDS = 30
+_UNEXPLAINED = 0.02  # of an arm's variance
 _QUADRATIC = ("SVM", "SVC", "SVR", "NuSV", "GaussianProcess", "KernelRidge")
+
+
+def fold_count_notes(n_folds: int, is_nested: bool) -> Iterator[str]:
+    """Heard before the fits are planned, which itself takes long with many folds."""
+    if is_nested and n_folds > MANY_FOLDS:
+        yield (
+            f"With {n_folds} folds, each learner is fitted {1 + n_folds * (n_folds + 1) // 2:,} "
+            "times or more, since ensembles and learned rules leave out every pair of folds. Ten "
+            "folds need 56 fits, and are almost as precise."
+        )
+
+
+def aliasing_notes(model: CompiledModel) -> Iterator[str]:
+    """No regression can tell an arm's effect from that of covariates that spell the arm out."""
+    study, sample = model.study, model.study.sample
+    covariates = study.build(model.outcome.design, by_arm=True)[0][0]
+    rows = np.flatnonzero(sample.seen)
+    if len(rows) > (enough := max(20 * covariates.shape[1], 500)):
+        rows = np.random.default_rng(0).choice(rows, enough, replace=False)
+    X, arms = covariates[rows], one_hot(sample.arm[rows], sample.n_arms)
+    X, arms = X[:, np.ptp(X, axis=0) > 0], arms - arms.mean(axis=0)
+    if not 0 < X.shape[1] < 0.9 * len(rows):  # so many columns would fit anything
+        return
+    X = (X - X.mean(axis=0)) / X.std(axis=0)
+    left = arms - X @ np.linalg.lstsq(X, arms)[0]
+    if ((left**2).sum(axis=0) < _UNEXPLAINED * (arms**2).sum(axis=0)).any():
+        yield (
+            f"The formula's other terms all but determine {study.arms.column!r}, so its effect "
+            "cannot be told from theirs: estimates may be arbitrary, and intervals far too narrow. "
+            "Remove those terms. If whole clusters got one arm, name them in cluster= alone."
+        )
+
+
+def overfit_notes(sample: Sample, by_scheme: dict[Scheme, Nuisances]) -> Iterator[str]:
+    """Whole-sample intervals rest on residuals, which a fit to its own rows can absorb."""
+    if not {"whole_sample", "other_folds"} <= by_scheme.keys():
+        return
+
+    def spread(scheme: Scheme) -> Floats:
+        residual = sample.outcome - at_arm(by_scheme[scheme].prediction, sample.arm)
+        return standard_error(sample.weight * np.nan_to_num(residual), sample.cluster)
+
+    if spread("whole_sample") + 1e-9 * np.ptp(sample.bounds) < spread("other_folds") / 2:
+        yield (
+            "The outcome model fits its own rows far better than new ones, so the intervals of "
+            "'iptw_dr' and 'tmle' are too narrow. Report 'cv_tmle'."
+        )
+
+
+def budget_notes(label: str, budget: float | None, treated: float) -> Iterator[str]:
+    if budget is not None and treated > budget + 0.005:
+        yield (
+            f"The rule {label!r} treats {treated:.0%} of the study's own rows, as its learners "
+            f"overfit them. Its budget of {budget:.0%} is set to hold on new people."
+        )
 
 
 def cost_notes(crossfit: CrossFit) -> Iterator[str]:

@@ -17,9 +17,9 @@ from odtrformula.crossfit.runner import Runner, progress_bar, single_thread
 from odtrformula.errors import warn
 from odtrformula.estimators import registry
 from odtrformula.estimators.registry import Scheme
-from odtrformula.estimators.values import Estimate, Nuisances, Scoring
+from odtrformula.estimators.values import Estimate, Nuisances, Scoring, has_few_followers
 from odtrformula.rules.base import Rule
-from odtrformula.rules.plans import Plan, rule_work
+from odtrformula.rules.plans import EnsemblePlan, Plan, rule_work
 from odtrformula.rules.resolve import Known, resolve_rules, study_digest
 from odtrformula.spec.expression import Scope
 
@@ -51,10 +51,14 @@ def analyse(model: CompiledModel, rules: Any, request: Request, scope: Scope) ->
     early_notes: list[str] = []
     resolved = resolve_rules(rules, model, scope, early_notes)
     plans = [rule for rule in resolved.values() if not isinstance(rule, Known)]
+    libraries = _libraries(model, needs_outcome=bool(plans) or request.estimators != ("iptw",))
+    is_nested = bool(plans) or any(len(library) > 1 for library in libraries.values())
+    warn(list(wording.fold_count_notes(len(fold_labels), is_nested)), stacklevel=3)
+    early_notes += wording.aliasing_notes(model)
     crossfit = CrossFit(
         study.sample,
         Partition(fold, study.sample, request.seed),
-        _libraries(model, needs_outcome=bool(plans) or request.estimators != ("iptw",)),
+        libraries,
         model.known_propensity,
         model.spec.propensity_bound,
         request.schemes,
@@ -76,9 +80,15 @@ def analyse(model: CompiledModel, rules: Any, request: Request, scope: Scope) ->
     late_notes = [
         *wording.learner_notes(crossfit),
         *wording.bound_notes(list(nuisances.values())),
+        *wording.overfit_notes(study.sample, nuisances),
         *wording.follower_notes(estimates, unfollowed),
         *wording.fold_notes(estimates, crossfit, request.folds_drawn),
     ]
+    for plan in plans:
+        if isinstance(plan, EnsemblePlan):
+            given = crossfit.rules[plan.label][crossfit.partition.everything].assignment
+            treated = 1 - np.average(given[:, 0], weights=study.sample.weight)
+            late_notes += wording.budget_notes(plan.label, plan.spec.budget, treated)
     warn(late_notes, stacklevel=3)
     notes = [*study.notes, *early_notes, *late_notes]
     return Analysis(
@@ -159,14 +169,20 @@ def _estimate(
     for s, (scheme, fitted) in enumerate(nuisances.items()):
         folds = [crossfit.partition.block_rows[fold] for _, fold in crossfit.pieces[scheme]]
         usual_chance = fitted.chance(sample.arm)
+        scorings = {}
         for r, (label, rule) in enumerate(resolved.items()):
             is_observed = isinstance(rule, Known) and rule.is_observed
             chance = fitted.chance(sample.arm, as_observed=True) if is_observed else usual_chance
-            scoring = Scoring(sample, fitted.prediction, assignment[s, r], chance)
+            scorings[label] = Scoring(sample, fitted.prediction, assignment[s, r], chance)
+        # One formula serves every rule: under two, their contrast would not cancel.
+        sparse = scheme == "other_folds" and any(
+            has_few_followers(each.clever * sample.weight, folds) for each in scorings.values()
+        )
+        for label, scoring in scorings.items():
             if not (scoring.clever * sample.weight > 0).any() and label not in unfollowed:
                 unfollowed.append(label)
             for name in request.estimators:
                 if registry.SCHEME[name] == scheme:
                     pooled = request.targeting == "pooled"
-                    estimates[label, name] = registry.estimate(name, scoring, folds, pooled)
+                    estimates[label, name] = registry.estimate(name, scoring, folds, pooled, sparse)
     return estimates, unfollowed

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq
 
 from odtrformula.arrays import Floats
 
@@ -45,36 +46,42 @@ class Rehearsal:
     held_gain: Floats
 
 
-def cut_for_new_people(
-    gain: Floats, weight: Floats, rehearsals: list[Rehearsal], budget: float, tolerance: float
-) -> Cut:
-    """Cut a fit's gains on its own training rows, unless rehearsals show that this misleads.
+def share_for_new_people(
+    rehearsals: list[Rehearsal], weight: Floats, budget: float, tolerance: float
+) -> float:
+    """The share of its own rows at which to cut a fit, so that `budget` of new people pass.
 
-    A learner that overfits spreads its own rows' gains wider than new people's. Then the cut
-    comes from held-out gains. Those cannot place a cut within a group of ties, as each rehearsal
-    puts the group somewhere else; so tied gains keep their own cut, tightened by any excess.
+    A learner that overfits spreads its own rows' gains wider than new people's. Each rehearsal
+    shows where new people rank among a fit's own rows. Ranks carry over to the final fit;
+    thresholds would not, as every fit puts a cluster of near ties somewhere else.
     """
-    treated = sum(
-        weight[fit.held_rows]
-        @ cut_at_share(fit.own_gain, weight[fit.own_rows], budget, tolerance).chance(fit.held_gain)
-        for fit in rehearsals
-    )
-    intended = sum(
-        weight[fit.held_rows].sum()
-        * min(budget, np.average(fit.own_gain > tolerance, weights=weight[fit.own_rows]))
-        for fit in rehearsals
-    )
-    total = weight.sum()
-    noise = np.sqrt(budget * (1 - budget) * (weight @ weight))
-    if abs(treated - intended) <= noise / 2:
-        return cut_at_share(gain, weight, budget, tolerance)
-    finite = np.isfinite(gain)
-    if len(np.unique(np.round(gain[finite] / tolerance))) <= finite.sum() / 2:
-        share = budget * min(1.0, budget * total / max(treated, 1e-300))
-        return cut_at_share(gain, weight, share, tolerance)
-    as_new = np.empty(len(gain))
+    ahead, tied = np.empty((2, len(weight)))
     for fit in rehearsals:
-        rows = fit.own_rows[finite[fit.own_rows]]
-        drift = np.mean(gain[rows] - fit.own_gain[finite[fit.own_rows]]) if rows.size else 0
-        as_new[fit.held_rows] = fit.held_gain + drift
-    return cut_at_share(as_new, weight, budget, tolerance)
+        ahead[fit.held_rows], tied[fit.held_rows] = standing(
+            fit.held_gain, fit.own_gain, weight[fit.own_rows], tolerance
+        )
+
+    def excess(share: float) -> float:
+        return float(np.average(chance_within(share, ahead, tied), weights=weight)) - budget
+
+    noise = np.sqrt(budget * (1 - budget) * (weight @ weight)) / weight.sum()
+    # A budget is a cap, so it takes more evidence to loosen the cut than to tighten it.
+    if budget in (0, 1) or -3 * noise <= excess(budget) <= noise / 2:
+        return budget
+    return 1.0 if excess(1.0) <= 0 else brentq(excess, 0, 1, xtol=1e-6)
+
+
+def standing(
+    gain: Floats, among: Floats, weight: Floats, tolerance: float
+) -> tuple[Floats, Floats]:
+    """The weighted shares of `among` that are ahead of each gain, and level with it."""
+    order = np.argsort(among)
+    ordered, below = among[order], np.append(0, weight[order].cumsum()) / weight.sum()
+    behind = below[np.searchsorted(ordered, gain - tolerance, side="left")]
+    not_ahead = below[np.searchsorted(ordered, gain + tolerance, side="right")]
+    return (1 - not_ahead).clip(0), not_ahead - behind
+
+
+def chance_within(share: float, ahead: Floats, tied: Floats) -> Floats:
+    """Each person's chance of being among the first `share`, with ties broken at random."""
+    return ((share - ahead) / np.maximum(tied, 1e-100)).clip(0, 1)

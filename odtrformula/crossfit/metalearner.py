@@ -11,7 +11,13 @@ from odtrformula.crossfit.budget import cut_at_share
 from odtrformula.crossfit.candidates import Candidate
 from odtrformula.crossfit.policy import VOTE_TOLERANCE, Objective, best_gain, choose, ration, votes
 from odtrformula.crossfit.stacking import convex_weights, error_products, first_best
-from odtrformula.estimators.targeting import from_unit, targeted_totals, to_odds, to_unit
+from odtrformula.estimators.targeting import (
+    from_unit,
+    offset_limits,
+    targeted_totals,
+    to_odds,
+    to_unit,
+)
 
 RANDOM_MIXTURES = 100
 _CELLS_PER_CHUNK = 4_000_000
@@ -126,7 +132,9 @@ def _value_risk(assignment: Floats, validation: Validation, objective: Objective
     """Minus the CV-TMLE value of each rule, net of costs."""
     seen, weight, bounds = ~np.isnan(validation.outcome), validation.weight, validation.bounds
     outcome = np.where(seen, to_unit(validation.outcome, bounds), 0)
-    odds, inverse = to_odds(validation.prediction, bounds), weight * seen / validation.chance
+    limits = offset_limits(to_unit(validation.outcome, bounds), weight)
+    odds = to_odds(to_unit(validation.prediction, bounds), limits)
+    inverse = weight * seen / validation.chance
     parts: tuple[Any, ...] = outcome, odds, validation.arm, weight, inverse, assignment
     total = np.sum(
         [targeted_totals(*(part[rows] for part in parts)) for rows in validation.blocks], axis=0

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from odtrformula.arrays import Bools, Floats, Ints
-from odtrformula.crossfit.budget import Rehearsal, cut_at_share, cut_for_new_people
+from odtrformula.crossfit.budget import Rehearsal, cut_at_share, share_for_new_people
 from odtrformula.crossfit.candidates import Candidate, Library, Troubles
 from odtrformula.crossfit.metalearner import RuleSettings, Validation, regrets, weigh
 from odtrformula.crossfit.nuisance import all_failed
@@ -27,6 +27,7 @@ class RuleJob:
     library: Library
     rules: dict[str, RuleSettings]
     weight: Floats
+    cluster: Ints | None = None
 
     def __sizeof__(self) -> int:
         return self.library.nbytes + self.weight.nbytes
@@ -99,14 +100,17 @@ class _Fitter:
 
     def _fit(self, candidate: Candidate, lesson: _Lesson) -> list[Any]:
         X, seed = self._inputs(candidate, lesson.positions), lesson.seed
+        cluster = self.job.cluster
+        groups = None if cluster is None else cluster[self.training.rows[lesson.positions]]
         if not candidate.is_classifier:
-            return [candidate.fit(X, blip, lesson.weight, seed) for blip in lesson.blips]
+            return [candidate.fit(X, blip, lesson.weight, seed, groups) for blip in lesson.blips]
         advantage = regrets(lesson.scores, self.objective)
         row, arm = np.nonzero(advantage > self.objective.tolerance)
         if not row.size:
             row, arm, advantage = np.array([0]), np.array([0]), np.ones((1, 1))
         weights = advantage[row, arm] * self.weight[lesson.positions[row]]
-        return candidate.fit_classes(X[row], arm, self.objective.n_arms, weights, seed)
+        groups = None if groups is None else groups[row]
+        return candidate.fit_classes(X[row], arm, self.objective.n_arms, weights, seed, groups)
 
     def _cross_validate(self, validation: Validation) -> None:
         training, n_arms = self.training, self.objective.n_arms
@@ -220,10 +224,6 @@ class _Fitter:
             own, held = np.delete(everyone, block), everyone[block]
             held_gain = gain_of(self.held_opinions[block], held)
             rehearsals.append(Rehearsal(own, gain_of(opinions, own), held, held_gain))
-        cut = cut_for_new_people(gain, self.weight, rehearsals, budget, objective.tolerance)
-        assignment = ration(gains, allowed, cut)
-        if len(rows) == len(gains) and self.weight @ cut.chance(gain) > budget * self.weight.sum():
-            # An overfitted learner flatters its own rows, and the budget binds them too.
-            own_cut = cut_at_share(gain, self.weight, budget, objective.tolerance)
-            assignment = ration(gains, allowed, own_cut)
-        return replace(policy, cut=cut), assignment
+        share = share_for_new_people(rehearsals, self.weight, budget, objective.tolerance)
+        cut = cut_at_share(gain, self.weight, share, objective.tolerance)
+        return replace(policy, cut=cut), ration(gains, allowed, cut)

@@ -28,11 +28,11 @@ LEARNED_ESTIMAND: dict[Scheme, str] = {
 
 
 def estimate(
-    name: str, scoring: values.Scoring, folds: list[Ints], pooled: bool
+    name: str, scoring: values.Scoring, folds: list[Ints], pooled: bool, sparse: bool = False
 ) -> values.Estimate:
     """`folds` holds the rows of each fold that the estimator's scheme scores."""
     if name == "cv_tmle":
-        return values.cv_tmle(scoring, folds, pooled)
+        return values.cv_tmle(scoring, folds, pooled, sparse)
     if name == "online":
         return values.online(scoring, folds)
     return getattr(values, name)(scoring)

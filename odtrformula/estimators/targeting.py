@@ -5,19 +5,31 @@ intercept needs no exponential for each row.
 """
 
 import numpy as np
-from numba import njit
 
 from odtrformula.arrays import Floats, Ints
+from odtrformula.kernels import kernel
 
 OFFSET_BOUND = 0.001
-_WIDEST_OFFSET = float(np.log(1 / OFFSET_BOUND))
-
-_kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc"})
 
 
-def to_odds(prediction: Floats, bounds: tuple[float, float]) -> Floats:
-    """The odds against each prediction on the outcome's unit scale, clipped to be finite."""
-    chance = np.clip(to_unit(prediction, bounds), OFFSET_BOUND, 1 - OFFSET_BOUND)
+def offset_limits(outcome: Floats, weight: Floats) -> tuple[float, float]:
+    """How near to 0 and to 1 an offset may come. `outcome` is on the unit scale, NaN if unseen.
+
+    A clip flattens the fit beneath it, and with it double robustness. So it stays under the
+    share of the mean that one event makes up, and far under a typical outcome.
+    """
+
+    def margin(distance: Floats) -> float:
+        sizes = weight / weight.mean() * distance
+        typical = float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 1.0
+        return max(min(OFFSET_BOUND, 1 / len(outcome)) * min(1.0, 10 * typical), 1e-15)
+
+    return margin(outcome), 1 - margin(1 - outcome)
+
+
+def to_odds(prediction: Floats, limits: tuple[float, float]) -> Floats:
+    """The odds against each prediction, which is on the unit scale, clipped to be finite."""
+    chance = np.clip(prediction, *limits)
     return (1 - chance) / chance
 
 
@@ -34,7 +46,7 @@ def shift(odds: Floats, intercept: Floats | float) -> Floats:
     return 1 / (1 + odds * np.exp(-intercept))
 
 
-@_kernel
+@kernel
 def fluctuate(outcome: Floats, odds: Floats, weight: Floats) -> float:
     """Solve sum(weight * (outcome - shift(odds, intercept))) = 0 for the intercept.
 
@@ -48,7 +60,7 @@ def fluctuate(outcome: Floats, odds: Floats, weight: Floats) -> float:
     crude = np.log(ones) - np.log(zeros)
     if not np.isfinite(crude):
         return crude
-    low, high = crude - _WIDEST_OFFSET, crude + _WIDEST_OFFSET
+    low, high = crude + np.log(odds.min()) - 1, crude + np.log(odds.max()) + 1
     intercept = min(max(0.0, low), high)
     for _ in range(100):
         factor, total, slope = np.exp(-intercept), 0.0, 0.0
@@ -65,7 +77,7 @@ def fluctuate(outcome: Floats, odds: Floats, weight: Floats) -> float:
     return intercept
 
 
-@_kernel
+@kernel
 def targeted_totals(
     outcome: Floats, odds: Floats, arm: Ints, weight: Floats, inverse: Floats, assignment: Floats
 ) -> Floats:

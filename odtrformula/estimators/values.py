@@ -11,7 +11,14 @@ from functools import cached_property
 import numpy as np
 
 from odtrformula.arrays import Floats, Ints, Sample, at_arm
-from odtrformula.estimators.targeting import fluctuate, from_unit, shift, to_odds, to_unit
+from odtrformula.estimators.targeting import (
+    fluctuate,
+    from_unit,
+    offset_limits,
+    shift,
+    to_odds,
+    to_unit,
+)
 
 SMALL_FOLD = 10  # rows, or effective followers
 _TINY = 1e-12
@@ -107,10 +114,13 @@ def tmle(scoring: Scoring) -> Estimate:
     return cv_tmle(scoring, [], pooled=True)
 
 
-def cv_tmle(scoring: Scoring, folds: Sequence[Ints], pooled: bool) -> Estimate:
+def cv_tmle(
+    scoring: Scoring, folds: Sequence[Ints], pooled: bool, sparse: bool = False
+) -> Estimate:
     """Target the fit in each fold and average the folds, or target it once for all of them."""
     sample, bounds = scoring.sample, scoring.sample.bounds
-    odds = to_odds(scoring.prediction, bounds)
+    limits = offset_limits(to_unit(sample.outcome, bounds), sample.weight)
+    odds = to_odds(to_unit(scoring.prediction, bounds), limits)
     own_odds, outcome = at_arm(odds, sample.arm), to_unit(scoring.outcome, bounds)
     clever = scoring.clever * sample.weight
 
@@ -138,7 +148,7 @@ def cv_tmle(scoring: Scoring, folds: Sequence[Ints], pooled: bool) -> Estimate:
     weight = sample.weight if few_units else _equal_fold_weights(sample, folds)
     prediction = targeted(intercepts)
     plug_in = scoring.plug_in(prediction)
-    if few_units or _has_few_followers(clever, folds):
+    if few_units or sparse:
         # A fold's own intercept would absorb much of the variance among its few followers, and
         # with one follower all of it. So the curve is taken at the common intercept.
         residual = _scale_by_followers(scoring.residual(common_fit), scoring.clever, weight, folds)
@@ -168,7 +178,7 @@ def _has_few_units(sample: Sample, folds: Sequence[Ints]) -> bool:
     return clustered or min(len(rows) for rows in folds) < SMALL_FOLD
 
 
-def _has_few_followers(clever: Floats, folds: Sequence[Ints]) -> bool:
+def has_few_followers(clever: Floats, folds: Sequence[Ints]) -> bool:
     """Whether the folds' intercepts would absorb over a tenth of the residual variance."""
     absorbed = [(h @ h) / h.sum() ** 2 for h in (clever[rows] for rows in folds) if h.any()]
     return bool(absorbed) and np.mean(absorbed).item() > 1 / SMALL_FOLD

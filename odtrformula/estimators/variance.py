@@ -20,22 +20,22 @@ def standard_error(influence: Floats, cluster: Ints | None) -> Floats:
     return np.sqrt(np.einsum("...u,...u->...", sums, sums)) / influence.shape[-1]
 
 
-def degrees_of_freedom(cluster: Ints | None) -> float:
-    return np.inf if cluster is None else float(cluster.max())
-
-
-def critical_value(ci_prob: float, cluster: Ints | None) -> float:
-    """The normal quantile, or with clusters t on one degree fewer than their number."""
-    tail = (1 + ci_prob) / 2
+def degrees_of_freedom(influence: Floats, cluster: Ints | None) -> Floats:
+    """One fewer than the clusters that each curve draws on; infinite without clusters."""
     if cluster is None:
-        return float(special.ndtri(tail))
-    return float(special.stdtrit(degrees_of_freedom(cluster), tail))
+        return np.full(influence.shape[:-1], np.inf)
+    counted = (unit_sums((influence != 0).astype(float), cluster) > 0).sum(axis=-1)
+    return np.maximum(counted - 1.0, 1.0)
 
 
-def p_value(estimate: Floats, std_error: Floats, cluster: Ints | None) -> Floats:
+def critical_value(ci_prob: float, degrees: Floats) -> Floats:
+    """The quantile of t, which at infinite degrees of freedom is the normal one."""
+    tail = (1 + ci_prob) / 2
+    return np.where(np.isinf(degrees), special.ndtri(tail), special.stdtrit(degrees, tail))
+
+
+def p_value(estimate: Floats, std_error: Floats, degrees: Floats) -> Floats:
     """Two-sided, against zero. An estimate of exactly zero has p = 1, whatever its error."""
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = -np.abs(np.where((estimate == 0) & (std_error == 0), 0, estimate / std_error))
-    if cluster is None:
-        return 2 * special.ndtr(statistic)
-    return 2 * special.stdtr(degrees_of_freedom(cluster), statistic)
+    return 2 * special.stdtr(degrees, statistic)

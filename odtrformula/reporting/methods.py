@@ -6,8 +6,9 @@ from typing import Any
 import xarray as xr
 
 from odtrformula.errors import count, shorten
+from odtrformula.estimators.variance import degrees_of_freedom
 from odtrformula.reporting.estimates import ESTIMATOR_NAMES
-from odtrformula.results.inference import pick_estimator
+from odtrformula.results.inference import cluster_codes, pick_estimator
 from odtrformula.results.settings import read_settings
 
 _METALEARNERS = {
@@ -158,7 +159,8 @@ def _estimation(dataset: xr.Dataset, settings: dict[str, Any]) -> Iterator[str]:
     if lead != "gcomp":
         law = "the normal distribution"
         if settings["cluster"]:
-            n_clusters = len(set(dataset["cluster"].values))
+            curves = dataset["influence"].sel(estimator=lead).values
+            n_clusters = int(degrees_of_freedom(curves, cluster_codes(dataset)).max()) + 1
             law = f"{n_clusters:,} cluster sums and t on {n_clusters - 1:,} degrees of freedom"
         together = ", and hold simultaneously within a table" * dataset.attrs.get("simultaneous", 0)
         yield f"The {level} confidence intervals come from influence curves, using {law}{together}."

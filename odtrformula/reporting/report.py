@@ -23,7 +23,7 @@ from odtrformula.reporting.table import PublicationTable
 from odtrformula.results import display, stored
 from odtrformula.results.contrasts import contrast
 from odtrformula.results.diagnostics import diagnostics
-from odtrformula.results.gain import gain_caveat
+from odtrformula.results.gain import gain_caveats
 from odtrformula.results.inference import pick_estimator
 from odtrformula.results.settings import read_settings
 
@@ -139,7 +139,7 @@ def _blip_figures(dataset: xr.Dataset, label: str, columns: list[str]) -> Iterat
     yield _figure(
         rule_plots.gain(dataset, label, Canvas()),
         "The gain from treating people in order of their blips, before any cost or constraint. "
-        + gain_caveat(dataset),
+        + " ".join(gain_caveats(dataset)),
     )
     blips = dataset["blip"].sel(scheme="other_folds", learned_rule=label).values
     covariates = [(name, *stored.stored_covariate(dataset, name)) for name in columns]

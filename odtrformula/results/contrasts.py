@@ -20,6 +20,7 @@ from odtrformula.spec.syntax import Node, parse
 # A value for each estimator, and its derivative with respect to each rule: (rules, estimators).
 Dual = tuple[Floats, Floats]
 
+_ROUNDING = 1e-12  # of the terms' sizes
 _SCALES: dict[str, tuple[str, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "difference": ("{} - {}", lambda x: x, np.ones_like),
     "ratio": ("{} / {}", np.log, lambda x: 1 / x),
@@ -168,7 +169,8 @@ def _differentiate(node: Node, text: str, values: _Values, used: list[int]) -> D
 def _arithmetic(symbol: str, left: Dual, right: Dual) -> Dual:
     (x, dx), (y, dy) = left, right
     if symbol in "+-":
-        return (x + y, dx + dy) if symbol == "+" else (x - y, dx - dy)
+        sign = 1 if symbol == "+" else -1
+        return _sum(x, sign * y), _sum(dx, sign * dy)
     if symbol == "*":
         return x * y, dx * y + x * dy
     if symbol == "/":
@@ -176,9 +178,14 @@ def _arithmetic(symbol: str, left: Dual, right: Dual) -> Dual:
     return x**y, y * x ** (y - 1) * dx + (x**y * np.log(x) * dy if dy.any() else 0)
 
 
+def _sum(x: Floats, y: Floats) -> Floats:
+    return np.where(np.abs(x + y) < _ROUNDING * np.abs(x), 0.0, x + y)
+
+
 def _build(values: _Values, rows: dict[str, tuple[Dual, list[int]]], scale: str) -> xr.Dataset:
     dataset = values.dataset
     curves, estimands = dataset["influence"].values, dataset["estimand"].values
+    sizes = np.abs(values.estimate) + np.nan_to_num(np.abs(curves).max(axis=2))
     estimate = np.empty((len(rows), curves.shape[1]))
     influence = np.zeros((len(rows), *curves.shape[1:]))
     estimand = np.full(estimate.shape, KNOWN_RULE, dtype=object)
@@ -189,6 +196,7 @@ def _build(values: _Values, rows: dict[str, tuple[Dual, list[int]]], scale: str)
         for rule in dict.fromkeys(used):
             influence[row] += np.where(defined, gradient[rule], np.nan)[:, None] * curves[rule]
             estimand[row] = np.where(estimands[rule] == KNOWN_RULE, estimand[row], estimands[rule])
+        _drop_rounding(estimate[row], influence[row], gradient[used], sizes[used])
     variables = inference_variables(
         "contrast",
         estimate,
@@ -206,6 +214,14 @@ def _build(values: _Values, rows: dict[str, tuple[Dual, list[int]]], scale: str)
     settings["rules"] = {k: rule for k, rule in settings["rules"].items() if k in involved}
     attrs = {**dataset.attrs, "scale": scale, "settings": encode_settings(settings)}
     return xr.Dataset(variables, coords, attrs)
+
+
+def _drop_rounding(estimate: Floats, influence: Floats, gradient: Floats, sizes: Floats) -> None:
+    """Make exact, in place, what cancels but for rounding: the ratio of two such is noise."""
+    rounding = _ROUNDING * (np.abs(gradient) * sizes).sum(axis=0)
+    cancels = np.abs(influence).max(axis=1) <= rounding
+    influence[cancels] = 0
+    estimate[(cancels | np.isnan(influence[:, 0])) & (np.abs(estimate) <= rounding)] = 0
 
 
 def _report_undefined(label: str, defined: Any, estimators: Any, scale: str) -> None:

@@ -7,12 +7,13 @@ import pandas as pd
 import xarray as xr
 
 from odtrformula.arrays import Floats
-from odtrformula.errors import OdtrError
+from odtrformula.errors import OdtrError, warn
 from odtrformula.results import stored
 
 
 def effect_modifiers(dataset: xr.Dataset, X: Floats, names: list[str]) -> pd.DataFrame:
     """Regress each arm's cross-fitted score, less the control's, on the columns of `X`."""
+    warn(stored.overlap_notes(dataset, "This table"), stacklevel=3)
     sample = stored.stored_sample(dataset)
     scores = stored.stored_nuisances(dataset, "other_folds").scores(sample.outcome, sample.arm)
     rows = sample.weight > 0

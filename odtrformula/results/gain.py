@@ -1,6 +1,5 @@
 """What treating the people with the largest blips gains, at each share treated."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from odtrformula.arrays import Floats, at_arm
-from odtrformula.errors import OdtrError, OdtrWarning
+from odtrformula.crossfit.budget import chance_within, standing
+from odtrformula.errors import OdtrError, warn
 from odtrformula.estimators import variance
 from odtrformula.limits import FEW
 from odtrformula.results import stored
@@ -31,18 +31,20 @@ def held_out_blips(dataset: xr.Dataset, rule: Any, purpose: str) -> tuple[str, F
     return label, blips
 
 
-def gain_caveat(dataset: xr.Dataset) -> str:
+def gain_caveats(dataset: xr.Dataset) -> list[str]:
+    caveats = stored.overlap_notes(dataset, "The gain curve")
     per_fold = len(set(dataset["cluster"].values)) / read_settings(dataset)["n_folds"]
-    return (per_fold < FEW) * (
-        f"People are ranked within folds of about {per_fold:.0f} clusters or rows, so the curve "
-        "understates any gain from choosing between clusters. Fewer folds lessen this."
-    )
+    if per_fold < FEW:
+        caveats.append(
+            f"People are ranked within folds of about {per_fold:.0f} clusters or rows, so the "
+            "curve understates any gain from choosing between clusters. Fewer folds lessen this."
+        )
+    return caveats
 
 
 def gain_curve(dataset: xr.Dataset, rule: Any) -> xr.Dataset:
     label, blips = held_out_blips(dataset, rule, "The gain curve")
-    if caveat := gain_caveat(dataset):
-        warnings.warn(caveat, OdtrWarning, stacklevel=3)
+    warn(gain_caveats(dataset), stacklevel=3)
     sample = stored.stored_sample(dataset)
     sign = 1 if read_settings(dataset)["better"] == "higher" else -1
     scores = stored.stored_nuisances(dataset, "other_folds").scores(sample.outcome, sample.arm)
@@ -51,7 +53,7 @@ def gain_curve(dataset: xr.Dataset, rule: Any) -> xr.Dataset:
     ahead, tied = _queue(sign * at_arm(blips, best), sample.weight, dataset["fold"].values)
 
     def treated(share: float) -> Floats:
-        return ((share - ahead) / tied).clip(0, 1)
+        return chance_within(share, ahead, tied)
 
     gain, std_error = np.empty((2, len(_SHARES)))
     for at, share in enumerate(_SHARES):
@@ -62,7 +64,8 @@ def gain_curve(dataset: xr.Dataset, rule: Any) -> xr.Dataset:
         displaced = np.average(benefit, weights=sample.weight * near) * (chance - share)
         influence = sample.weight * (chance * benefit - displaced - gain[at])
         std_error[at] = variance.standard_error(influence, sample.cluster)
-    margin = variance.critical_value(dataset.attrs["ci_prob"], sample.cluster) * std_error
+    degrees = variance.degrees_of_freedom(sample.weight, sample.cluster)
+    margin = variance.critical_value(dataset.attrs["ci_prob"], degrees) * std_error
     columns = {
         "gain": gain,
         "std_error": std_error,
@@ -79,9 +82,7 @@ def _queue(priority: Floats, weight: Floats, fold: Any) -> tuple[Floats, Floats]
     Ranking across folds would leak: a fold's outcomes move the blips of all the others.
     """
     ahead, tied = np.empty((2, len(priority)))
-    rank = np.round(-priority / (np.abs(priority).max() or 1), 10)
+    tolerance = 1e-10 * np.abs(priority).max()
     for rows in pd.Series(fold).groupby(pd.factorize(fold)[0]).indices.values():
-        place = np.unique(rank[rows], return_inverse=True)[1]
-        sizes = np.bincount(place, weight[rows]) / weight[rows].sum()
-        ahead[rows], tied[rows] = (sizes.cumsum() - sizes)[place], sizes[place]
-    return ahead, np.maximum(tied, 1e-100)
+        ahead[rows], tied[rows] = standing(priority[rows], priority[rows], weight[rows], tolerance)
+    return ahead, tied

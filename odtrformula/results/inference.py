@@ -52,7 +52,8 @@ def inference_variables(
 ) -> dict[str, Any]:
     """With `on_log_scale`, the inputs are for a logarithm; the estimate and interval are not."""
     std_error = variance.standard_error(influence, cluster)
-    margin = variance.critical_value(ci_prob, cluster) * std_error
+    degrees = variance.degrees_of_freedom(influence, cluster)
+    margin = variance.critical_value(ci_prob, degrees) * std_error
     back: Any = np.exp if on_log_scale else np.asarray
     dims = (dim, "estimator")
     with np.errstate(over="ignore"):
@@ -63,5 +64,5 @@ def inference_variables(
             "ci_high": (dims, back(estimate + margin)),
         }
     if dim == "contrast":
-        variables["p_value"] = (dims, variance.p_value(estimate, std_error, cluster))
+        variables["p_value"] = (dims, variance.p_value(estimate, std_error, degrees))
     return variables | {"estimand": (dims, estimand), "influence": ((*dims, "obs"), influence)}

@@ -22,9 +22,12 @@ def simultaneous(dataset: xr.Dataset) -> xr.Dataset:
         std_error = dataset["std_error"].values[:, at]
         if (uncertain := std_error > 0).sum() < 2:
             continue
-        sums = variance.unit_sums(dataset["influence"].values[uncertain, at], cluster)
-        largest = _largest_statistics(sums, variance.degrees_of_freedom(cluster))
-        critical = max(np.quantile(largest, ci_prob), variance.critical_value(ci_prob, cluster))
+        curves = dataset["influence"].values[uncertain, at]
+        degrees = variance.degrees_of_freedom(curves, cluster).min()
+        largest = _largest_statistics(variance.unit_sums(curves, cluster), degrees)
+        critical = np.maximum(
+            np.quantile(largest, ci_prob), variance.critical_value(ci_prob, degrees)
+        )
         estimate, std_error = link(dataset["estimate"].values[uncertain, at]), std_error[uncertain]
         changed["ci_low"][uncertain, at] = back(estimate - critical * std_error)
         changed["ci_high"][uncertain, at] = back(estimate + critical * std_error)

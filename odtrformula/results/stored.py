@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from odtrformula.arrays import Floats, Sample
-from odtrformula.errors import OdtrError, show, suggest
+from odtrformula.errors import OdtrError, count, show, suggest
 from odtrformula.estimators.registry import Scheme
 from odtrformula.estimators.values import Nuisances, Scoring
 from odtrformula.results.inference import cluster_codes
@@ -99,6 +99,19 @@ def stored_nuisances(dataset: xr.Dataset, scheme: Scheme) -> Nuisances:
         0.0 if settings["known_propensity"] else floor,
         floor,
     )
+
+
+def overlap_notes(dataset: xr.Dataset, subject: str) -> list[str]:
+    """For what compares the arms in everyone, whatever the rules avoid."""
+    nuisances = stored_nuisances(dataset, "other_folds")
+    least = nuisances.propensity.min(axis=1)
+    unsupported = (least <= 0) | (least < nuisances.propensity_floor)
+    if not (n_rows := int(unsupported[dataset["weight"].values > 0].sum())):
+        return []
+    return [
+        f"{subject} covers {count(n_rows, 'row')} with little or no chance of some arm. Their "
+        "effect is extrapolated, and the intervals do not allow for that. Fit again without them."
+    ]
 
 
 def stored_scoring(dataset: xr.Dataset, rule: str, scheme: Scheme) -> Scoring:

@@ -2,18 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from odtrformula.arrays import Floats, one_hot
+from odtrformula.arrays import Floats, Ints, Sample, one_hot
 from odtrformula.compiler.model import CompiledModel
 from odtrformula.compiler.study import Roles, Study, compile_study
 from odtrformula.data.arms import Arms
 from odtrformula.data.doubts import covariate_notes
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, count, shorten, show, suggest
+from odtrformula.limits import FEW
 from odtrformula.rules import known
 from odtrformula.rules.base import Rule
 from odtrformula.rules.learned import LearnedRule
@@ -49,6 +51,13 @@ def resolve_rules(
         where = f"The rule {shorten(label)!r}"
         resolved[label] = rule = _known(spec, model.study, scope, where)
         _check_positivity(rule, model, where)
+        if isinstance(rule.rule, known.ExpressionRule | known.FunctionRule) and (
+            what := _copied(rule.assignment.argmax(axis=1), model.study.sample)
+        ):
+            notes.append(
+                f"{where} gives arms that follow from the {what} alone. Unless all that it reads "
+                "is known before treatment, its value means nothing."
+            )
         if _learned_here(spec, model.study):
             notes.append(
                 f"{where} was learned from these same outcomes, so as a known rule its value is "
@@ -191,14 +200,36 @@ def _known(spec: Any, study: Study, scope: Scope, where: str) -> Known:
 def _listed(values: Any, study: Study, where: str) -> Known:
     sample = study.sample
     codes = study.arms.assigned(study.align(values, where), where)
-    copies = {"treatment": codes == sample.arm, "outcome": (codes == sample.outcome)[sample.seen]}
-    for what, same in copies.items():
-        if same.all() or (sample.n_arms == 2 and not same.any() and sample.binary):
-            raise OdtrError(
-                f"{where} is a copy of the {what}, or its opposite, and a rule may use only "
-                "baseline covariates. For treatment as it was given, use the rule 'observed'."
-            )
+    if what := _copied(codes, sample):
+        raise OdtrError(
+            f"{where} is a copy of the {what}, or follows from it alone, and a rule may use only "
+            "baseline covariates. For treatment as it was given, use the rule 'observed'."
+        )
     return Known(known.ListedRule(study.arms), one_hot(codes, sample.n_arms))
+
+
+def _copied(codes: Ints, sample: Sample) -> str | None:
+    """Which of the treatment and the outcome, if either, decides these arms."""
+    for what, values, given, has_opposite in (
+        ("treatment", sample.arm, codes, sample.n_arms == 2),
+        ("outcome", sample.outcome[sample.seen], codes[sample.seen], sample.binary),
+    ):
+        is_opposite = has_opposite and (given == 1 - values).all()
+        if (given == values).all() or is_opposite or _decides(values, given):
+            return what
+    return None
+
+
+def _decides(values: Floats | Ints, codes: Ints) -> bool:
+    """Whether the codes are a step function of the values, beyond what chance could give."""
+    sizes = np.bincount(codes)
+    if len(codes) - sizes.max() < FEW:
+        return False
+    if values.dtype.kind == "i":  # arms have no order
+        return len(np.unique(values * len(sizes) + codes)) == len(np.unique(values))
+    groups = (values[codes == code] for code in np.flatnonzero(sizes))
+    spans = sorted((group.min(), group.max()) for group in groups)
+    return all(below[1] < above[0] for below, above in pairwise(spans))
 
 
 def _apply_fitted(rule: Rule, study: Study, where: str) -> Floats:
