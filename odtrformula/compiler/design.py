@@ -37,6 +37,10 @@ class Design:
         """The data columns that it reads."""
         return tuple(dict.fromkeys(name for factor in self.factors for name in factor.columns))
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(note for factor in self.factors for note in factor.notes))
+
     def __str__(self) -> str:
         terms = [":".join(factor.label for factor in term) for term in self.terms]
         return " + ".join(["0"] * (not self.intercept) + terms) or "1"
@@ -105,8 +109,11 @@ class Design:
                     output="numpy",
                     na_action="ignore",
                 )
-        except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
-            raise OdtrError(f"Cannot build '~ {shorten(str(self))}': {error}") from error
+        except (formulaic.errors.FormulaicError, ValueError, TypeError, IndexError) as error:
+            raise OdtrError(
+                f"Cannot build '~ {shorten(str(self))}'. Check that each C() in it has contrasts "
+                "that suit its levels, such as contr.sum."
+            ) from error
         names = [
             re.sub(r"\0(\d+)\0", lambda match: self.factors[int(match[1])].label, name)
             for name in matrix.model_spec.column_names

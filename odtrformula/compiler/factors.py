@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Collection
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from formulaic.transforms import C
 
 from odtrformula.data.arms import Arms
 from odtrformula.data.columns import (
-    Coding,
     categorical,
     is_categorical,
     match_labels,
@@ -20,25 +20,29 @@ from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, OdtrWarning, count, shorten
 from odtrformula.spec.expression import Expression
 from odtrformula.spec.functions import FACTOR_FUNCTIONS
-from odtrformula.spec.syntax import quote_name, quote_value
+from odtrformula.spec.gaps import Gaps, find_gaps
+from odtrformula.spec.syntax import Node, quote_name, quote_value
 
 
 class Factor:
     """An expression that yields numbers, categories or a basis for every row.
 
-    With `fill`, a missing value becomes the study's median or commonest level, except in a
-    column that the expression tests for itself.
+    With `fill`, where its value is missing, each source of the gap (usually a column) becomes the
+    study's median or commonest level.
     """
 
-    def __init__(self, expression: Expression, table: Table, fill: bool) -> None:
+    def __init__(self, expression: Expression, table: Table, fill: bool, treatment: str) -> None:
         self.expression = expression
         self.label = expression.columns[0] if expression.is_column else expression.text
-        self.fills: dict[str, Any] = {}
-        self.incomplete = [name for name in expression.columns if table[name].hasnans]
-        if fill:
-            unguarded = (name for name in expression.columns if name not in expression.guarded)
-            self.fills = {name: _typical_value(name, table[name]) for name in unguarded}
-        values = expression.fit(table, lambda coding: self._read(table, coding))
+        gaps = find_gaps(expression, table, treatment)
+        self._fills = _typical_values(gaps, table) if fill else {}
+        if gaps.rows.any() and not fill:
+            raise self._no_fill(gaps)
+        values = expression.fit(table, self._fills)
+        if gaps.rows.any():  # some may have come only from a summary, which is now frozen
+            gaps = find_gaps(expression, table, treatment, frozen=True)
+        self._incomplete = {n: value for n, value in self._fills.items() if gaps.at(n).any()}
+        self.notes = expression.notes + gaps.notes
         self.levels: tuple[Any, ...] | None = None
         self.contrasts = None
         self.width = 1 if values.ndim == 1 else values.shape[1]
@@ -57,6 +61,16 @@ class Factor:
     @property
     def columns(self) -> tuple[str, ...]:
         return self.expression.columns
+
+    @property
+    def filled(self) -> dict[str, Any]:
+        """What stands in for each column or calculation that had gaps in the study."""
+        return {self.expression.label_of(node): value for node, value in self._incomplete.items()}
+
+    @cached_property
+    def indicators(self) -> list[Expression]:
+        """A term for each of those, that says where it was missing."""
+        return [self.expression.part(node, inside="is.na") for node in self._incomplete]
 
     def _check_plausible(self) -> None:
         if self.expression.is_column or self.expression.function == "I":
@@ -79,23 +93,33 @@ class Factor:
                 f"instance, {example}."
             )
 
-    def _read(self, table: Table, coding: Coding) -> pd.Series:
-        name, column = coding.name, table.read(coding)
-        if name in self.expression.guarded or not column.hasnans:
-            return column
-        if name not in self.fills:
-            raise OdtrError(
-                f"Column {name!r} is missing in {count(column.isna().sum(), 'row')}. Fill them "
-                "in or leave them out, or build the Model with missing='model'."
-            )
-        if name not in self.incomplete:
+    def _no_fill(self, gaps: Gaps) -> OdtrError:
+        name, rows = next(iter(gaps.by_source.items()), (self.text, gaps.rows))
+        what = "Column" if name in self.columns else "The term"
+        return OdtrError(
+            f"{what} {shorten(name)!r} is missing in {count(rows.sum(), 'row')}. Fill them in or "
+            "leave them out, or build the Model with missing='model'."
+        )
+
+    def _evaluate(self, table: Table) -> Any:
+        gaps = find_gaps(self.expression, table, frozen=True)
+        if not gaps.rows.any():
+            return self.expression.evaluate(table)
+        if not self._fills:
+            raise self._no_fill(gaps)
+        unforeseen = {
+            self.expression.label_of(node): value
+            for node, value in self._fills.items()
+            if node not in self._incomplete and gaps.at(node).any()
+        }
+        for name, value in unforeseen.items():
             warnings.warn(
-                f"Column {name!r} had no missing values at fit, so nothing was learned about "
-                f"them. They are taken as {self.fills[name]!r}.",
+                f"{'Column' if name in self.columns else 'The term'} {name!r} had no missing "
+                f"values at fit, so nothing was learned about them. They are taken as {value!r}.",
                 OdtrWarning,
                 stacklevel=2,
             )
-        return column.fillna(self.fills[name])
+        return self.expression.evaluate(table, self._fills, gaps.rows)
 
     def values(self, table: Table) -> Any:
         """A categorical Series on the frozen levels, or a float array."""
@@ -103,7 +127,7 @@ class Factor:
             numbers = _floats(table.read(self.expression.codings[self.columns[0]]))
             if np.isfinite(numbers).all():  # the usual case needs none of what follows
                 return numbers
-        values = self.expression.evaluate(table, lambda coding: self._read(table, coding))
+        values = self._evaluate(table)
         self._check_finite(values)
         if self.levels is None:
             return _floats(values)
@@ -116,14 +140,7 @@ class Factor:
 
     def standalone_text(self) -> str:
         """The expression, with the values that fill its gaps written in."""
-
-        def filled(name: str) -> str:
-            column = quote_name(name)
-            if name not in self.fills or name not in self.incomplete:
-                return column
-            return f"ifelse(is.na({column}), {quote_value(self.fills[name])}, {column})"
-
-        return self.expression.standalone_text(filled)
+        return self.expression.standalone_text(self._incomplete)
 
     def for_formulaic(self, values: Any) -> Any:
         if self.contrasts is not None:
@@ -134,34 +151,48 @@ class Factor:
 
 
 class FactorSet:
-    """Makes a study's factors, each once."""
+    """Makes a study's factors, each once.
+
+    The same text can mean something new at each fit if it reads the caller's variables. Once the
+    model is compiled, such factors are shared within one fit only.
+    """
 
     def __init__(self, table: Table, arms: Arms, fill: bool) -> None:
         self.table = table
         self.arms = arms
         self.fill = fill
-        self._made: dict[str, Factor] = {}
+        self.is_compiled = False
+        self._made: dict[tuple[str, object], Factor] = {}
+        self._passing: dict[tuple[str, object], Factor] = {}
+
+    @property
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys(note for factor in self._made.values() for note in factor.notes))
 
     def of(self, expression: Expression) -> Factor:
-        if expression.text not in self._made:
-            self._made[expression.text] = Factor(expression, self.table, self.fill)
-        return self._made[expression.text]
+        key = expression.text, expression.moment
+        if factor := self._made.get(key) or self._passing.get(key):
+            return factor
+        factor = Factor(expression, self.table, self.fill, self.arms.column)
+        if self.is_compiled and expression.moment is not None:
+            self._passing = {k: v for k, v in self._passing.items() if k[1] is expression.moment}
+            self._passing[key] = factor
+        else:
+            self._made[key] = factor
+        return factor
+
+    def keeps(self, factor: Factor) -> bool:
+        """Whether a factor lasts as long as the model."""
+        return self._made.get((factor.text, factor.expression.moment)) is factor
 
     def _parse(self, text: str) -> Factor:
-        return self._made.get(text) or self.of(Expression(text, self.table.names, {}))
-
-    def column(self, name: str, as_categories: Collection[str] = ()) -> Factor:
-        text = quote_name(name)
-        return self._parse(f"factor({text})" if name in as_categories else text)
-
-    def indicator(self, name: str) -> Factor:
-        return self._parse(f"is.na({quote_name(name)})")
+        return self._made.get((text, None)) or self.of(Expression(text, self.table.names, {}))
 
     def arm(self) -> Factor:
         """The treatment as categories with the control first, however it is stored."""
         name, labels = self.arms.column, self.arms.labels
         if labels == (0, 1) or self.arms.coding().kind == "categorical":
-            return self.column(name)
+            return self._parse(quote_name(name))
         factor = self._parse(f"relevel({quote_name(name)}, {quote_value(labels[0])})")
         factor.label = name
         return factor
@@ -180,6 +211,16 @@ def _floats(values: Any) -> np.ndarray:
     if isinstance(values, pd.Series):
         return values.to_numpy(dtype=float, na_value=np.nan)
     return values
+
+
+def _typical_values(gaps: Gaps, table: Table) -> dict[Node, Any]:
+    expression, typical = gaps.expression, {}
+    for node in gaps.sources:
+        name = expression.label_of(node)
+        values = table[name] if node in expression.column_at else gaps.values[node]
+        if values.ndim == 1:
+            typical[node] = _typical_value(name, values)
+    return typical
 
 
 def _typical_value(name: str, column: pd.Series) -> Any:

@@ -9,7 +9,8 @@ from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.compose import ColumnTransformer
 
 from odtrformula.compiler.design import Design
-from odtrformula.compiler.factors import Factor, declared_categories
+from odtrformula.compiler.factors import Factor
+from odtrformula.compiler.main_terms import main_terms
 from odtrformula.compiler.study import Study
 from odtrformula.crossfit.candidates import Candidate, Library, weight_argument
 from odtrformula.errors import OdtrError, shorten, suggest
@@ -68,10 +69,8 @@ class LibraryCompiler:
     def _with_indicators(
         self, terms: tuple[tuple[Factor, ...], ...], intercept: bool = True
     ) -> Design:
-        filled = [
-            name for factor in Design(terms).factors for name in factor.incomplete if factor.fills
-        ]
-        indicators = [(self.study.factors.indicator(name),) for name in filled]
+        needed = [term for factor in Design(terms).factors for term in factor.indicators]
+        indicators = [(self.study.factors.of(term),) for term in needed]
         return Design(tuple(dict.fromkeys([*terms, *indicators])), intercept)
 
     def _covariates(self, formula: Formula) -> list[Factor]:
@@ -80,21 +79,17 @@ class LibraryCompiler:
         A rule may know no more than its formula says, so for ``~ I(age > 65)`` its covariate is
         that comparison and not the age.
         """
-        factors, expressions = self.study.factors, formula.factors.values()
-        categories = declared_categories(expressions)
-        columns = [name for name in formula.columns if name != self.study.arms.column]
+        study, terms = self.study, list(formula.factors.values())
         derived = []
         if self.role == "rule":
             whole = BASIS_FUNCTIONS | FACTOR_FUNCTIONS
-            plain = {
-                name
-                for expression in expressions
-                if expression.is_column or (expression.function in whole and expression.is_shallow)
-                for name in expression.columns
-            }
-            columns = [name for name in columns if name in plain]
-            derived = [factors.of(e) for e in expressions if not plain.issuperset(e.columns)]
-        return [*(factors.column(name, categories) for name in columns), *derived]
+            plain = [e for e in terms if e.is_column or (e.function in whole and e.is_shallow)]
+            known = {name for term in plain for name in term.columns}
+            terms, derived = plain, [e for e in terms if not known.issuperset(e.columns)]
+        singles = main_terms(terms, study.table, study.arms.column)
+        if self.role == "rule":
+            singles.sort(key=lambda term: formula.columns.index(term.columns[0]))
+        return [study.factors.of(term) for term in (*singles, *derived)]
 
     def compile(self, specs: tuple[LearnerSpec, ...]) -> CompiledLibrary:
         designs: dict[Design, int] = {}

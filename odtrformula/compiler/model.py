@@ -1,7 +1,7 @@
 """Compile a model: read every formula, choose the rows, then build the three libraries."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,19 @@ from odtrformula.arrays import Floats
 from odtrformula.compiler.design import Design
 from odtrformula.compiler.factors import declared_categories
 from odtrformula.compiler.library import CompiledLibrary, LibraryCompiler
+from odtrformula.compiler.main_terms import additive, main_terms
 from odtrformula.compiler.propensity import KnownPropensity, is_known, known_columns
-from odtrformula.compiler.study import Roles, Study, compile_study
+from odtrformula.compiler.roles import Roles, baseline_in_outcome
+from odtrformula.compiler.rows import choose_rows, weighted_rows
+from odtrformula.compiler.study import Study, compile_study
 from odtrformula.data.columns import is_categorical
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, check_choice, shorten, suggest
 from odtrformula.learners.catalog import PRESETS, canonical
+from odtrformula.spec.categories import as_factor
 from odtrformula.spec.expression import Expression, Scope
-from odtrformula.spec.formula import Formula, parse_terms, split_formula
-from odtrformula.spec.functions import FUNCTIONS
-from odtrformula.spec.libraries import columns_read, parse_learners
+from odtrformula.spec.formula import Dot, Formula, parse_terms, split_formula
+from odtrformula.spec.libraries import parse_learners
 from odtrformula.spec.rules import check_number
 from odtrformula.spec.syntax import quote_name
 
@@ -85,7 +88,7 @@ def column_numbers(
     """A column's numbers or, for categories, its positions and levels. Gaps are NaN."""
     column = table[name]
     if as_categories or column.dtype == "boolean":
-        column = FUNCTIONS["as.factor"](column)
+        column = as_factor(column)
     if not is_categorical(column):
         return column.to_numpy(), None
     column = column.cat.remove_unused_categories()
@@ -101,7 +104,7 @@ class FormulaReader:
         self.scope = scope
 
     def read(
-        self, text: str, where: str, response: str, dot: Sequence[str], treatment: bool = False
+        self, text: str, where: str, response: str, dot: Dot, treatment: bool = False
     ) -> Formula:
         left, right = split_formula(text, where)
         if left and _spaceless(left) not in (_spaceless(response), quote_name(response)):
@@ -110,11 +113,6 @@ class FormulaReader:
         formula = parse_terms(right, self.names, dot, self.scope)
         self.roles.check_baseline(formula.columns, f"{where} {shorten(text)!r}", treatment)
         return formula
-
-    def main_terms(self, columns: Sequence[str], categories: set[str]) -> Formula:
-        texts = [f"factor({quote_name(c)})" if c in categories else quote_name(c) for c in columns]
-        factors = {text: Expression(text, self.names, {}) for text in texts}
-        return Formula(tuple((text,) for text in texts), factors)
 
 
 def compile_model(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> CompiledModel:
@@ -125,47 +123,52 @@ def compile_model(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> Compile
         raise OdtrError("missingness= is used only with missing='model'. Pass that too.")
     table = Table(frame)
     roles = _read_roles(spec, table, scope)
-    reader = FormulaReader(table.names, roles, scope)
     treatment, outcome_text = roles.treatment, roles.outcome.text
 
-    everything = [quote_name(name) for name in table.names if name not in roles.reserved]
-    formula = reader.read(spec.formula, "The formula", outcome_text, everything, treatment=True)
+    everything = dict.fromkeys(quote_name(n) for n in table.names if n not in roles.reserved)
+    formula = parse_terms(split_formula(spec.formula, "")[1], table.names, everything, scope)
+    roles = replace(roles, baseline=baseline_in_outcome(roles.outcome, formula.columns))
+    roles.check_baseline(formula.columns, f"The formula {shorten(spec.formula)!r}", treatment=True)
+    reader = FormulaReader(table.names, roles, scope)
     if treatment not in formula.columns:
         raise OdtrError(
             f"The treatment {treatment!r} is not in the formula {shorten(spec.formula)!r}, so it "
             f"could have no effect. Add it, as in {outcome_text} ~ {quote_name(treatment)} * (...)."
         )
-    covariates = [name for name in formula.columns if name != treatment]
-    categories = declared_categories(formula.factors.values()) - {treatment}
-    main_terms = reader.main_terms(covariates, categories)
-    with_arm = [quote_name(treatment), *main_terms.factors]
+    terms = list(formula.factors.values())
+    if spec.missing == "drop":
+        rows = choose_rows(table, roles, terms, "drop")
+    else:
+        rows = weighted_rows(table, roles.weights)
+    covariates = additive(main_terms(terms, rows.table, treatment))
+    arm = Expression(quote_name(treatment), table.names, {})
+    with_arm = {arm.text: arm, **covariates.factors}
 
     def read_outcome(text: str) -> Formula:
         return reader.read(text, "The learner", outcome_text, with_arm, treatment=True)
 
     def read_propensity(text: str) -> Formula:
-        return reader.read(text, "The propensity formula", treatment, with_arm[1:])
+        return reader.read(text, "The propensity formula", treatment, covariates.factors)
 
     learners = parse_learners(spec.learners, "learners", read_outcome)
     propensity_learners = parse_learners(
         spec.propensity_learners, "propensity_learners", read_propensity
     )
     known = is_known(spec.propensity, table)
-    propensity_formula = main_terms
+    propensity_formula = covariates
     if not known and spec.propensity is not None:
         propensity_formula = read_propensity(spec.propensity)
-    missingness_formula = reader.main_terms([treatment, *covariates], categories)
+    missingness_formula = additive(with_arm.values())
     if spec.missingness is not None:
         missingness_formula = reader.read(spec.missingness, "missingness=", "", with_arm, True)
 
-    used = [
-        *covariates,
-        *propensity_formula.columns,
-        *missingness_formula.columns,
-        *columns_read(learners + propensity_learners),
-    ]
-    used = [name for name in dict.fromkeys(used) if name != treatment]
-    study = compile_study(table, roles, used, spec.control, spec.family, spec.missing)
+    own = [each.formula for each in learners + propensity_learners if each.formula is not None]
+    for written in (propensity_formula, missingness_formula, *own):
+        terms += written.factors.values()
+    terms = list({term.text: term for term in terms}.values())
+    read = dict.fromkeys(name for term in terms for name in term.columns)
+    used = [name for name in read if name != treatment]
+    study = compile_study(table, roles, terms, spec.control, spec.family, spec.missing)
 
     def nuisance(role: Any, written: Formula, specs: Any) -> Nuisance:
         compiler = LibraryCompiler(study, role, written)
@@ -188,8 +191,12 @@ def compile_model(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> Compile
         shared = tuple(learner for learner in propensity_learners if learner.formula is None)
         shared = shared or parse_learners("glm", "", read_propensity)
         missingness = nuisance("missingness", missingness_formula, shared)
+    for term in covariates.factors.values():
+        study.factors.of(term)  # the default rule reads them, with the values that they have now
+    study.notes += study.factors.notes
+    study.factors.is_compiled = True
     return CompiledModel(
-        spec, study, tuple(used), main_terms, outcome, propensity, probabilities, missingness
+        spec, study, tuple(used), covariates, outcome, propensity, probabilities, missingness
     )
 
 

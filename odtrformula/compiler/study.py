@@ -1,6 +1,6 @@
 """The rows that are analysed, coded, with each column's role."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -11,49 +11,18 @@ import pandas as pd
 from odtrformula.arrays import Floats, Ints, Sample
 from odtrformula.compiler.design import Design
 from odtrformula.compiler.factors import FactorSet
+from odtrformula.compiler.roles import Roles
+from odtrformula.compiler.rows import choose_rows
 from odtrformula.data import doubts
 from odtrformula.data.arms import Arms, code_arms
-from odtrformula.data.roles import code_groups, code_outcome, code_weights, is_missing
+from odtrformula.data.roles import code_groups, code_outcome, code_weights
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, count, show
 from odtrformula.limits import FEW, FEW_CLUSTERS
 from odtrformula.spec.expression import Expression
+from odtrformula.spec.gaps import find_gaps
 
-
-@dataclass(frozen=True)
-class Roles:
-    """Which columns do what."""
-
-    outcome: Expression
-    treatment: str
-    weights: str | None
-    cluster: str | None
-    known_propensity: tuple[str, ...]
-
-    @property
-    def outcome_label(self) -> str:
-        return self.outcome.columns[0] if self.outcome.is_column else self.outcome.text
-
-    @property
-    def reserved(self) -> tuple[str, ...]:
-        """Columns that ``.`` does not stand for."""
-        optional = [name for name in (self.weights, self.cluster) if name is not None]
-        return (*self.outcome.columns, *optional, *self.known_propensity)
-
-    def check_baseline(self, columns: Iterable[str], where: str, treatment: bool = False) -> None:
-        """Refuse to read what is not known when treatment is chosen."""
-        for name in columns:
-            if name in self.outcome.columns:
-                raise OdtrError(
-                    f"{where} reads {name!r}, which is the outcome or part of it, so is not known "
-                    "when treatment is chosen. Remove it; if it is a baseline value, compute the "
-                    "outcome as a column of its own."
-                )
-            if name == self.treatment and not treatment:
-                raise OdtrError(
-                    f"{where} reads the treatment {name!r}. Use baseline covariates only; for "
-                    "treatment as it was given, use the rule 'observed'."
-                )
+__all__ = ["Roles", "Study", "align_on_index", "as_series", "compile_study"]
 
 
 @dataclass
@@ -70,6 +39,7 @@ class Study:
     given_index: pd.Index
     cluster_labels: list[Any] | None
     notes: list[str]
+    n_weightless: int = 0  # rows of weight 0, which are not among the kept
     _built: dict[tuple[Design, bool], tuple[Floats, list[str]]] = field(default_factory=dict)
 
     @cached_property
@@ -82,11 +52,14 @@ class Study:
 
     def build(self, design: Design, by_arm: bool = False) -> tuple[Floats, list[str]]:
         """A design's matrix with everyone set to each arm in turn, or else just once."""
-        if (design, by_arm) not in self._built:
-            tables = self._table_by_arm if by_arm else [self.table]
-            design.check_size(len(self.table) * len(tables))
-            self._built[design, by_arm] = design.build(tables)
-        return self._built[design, by_arm]
+        if (design, by_arm) in self._built:
+            return self._built[design, by_arm]
+        tables = self._table_by_arm if by_arm else [self.table]
+        design.check_size(len(self.table) * len(tables))
+        built = design.build(tables)
+        if all(map(self.factors.keeps, design.factors)):
+            self._built[design, by_arm] = built
+        return built
 
     def align(self, values: Any, where: str) -> pd.Series:
         """One value for each analysed row: a Series by its index, anything else by position."""
@@ -130,18 +103,20 @@ def align_on_index(values: pd.Series, index: pd.Index, where: str) -> pd.Series:
 def compile_study(
     table: Table,
     roles: Roles,
-    covariates: Collection[str],
+    terms: Collection[Expression],
     control: Any,
     family: str | None,
     missing: str,
 ) -> Study:
     """Choose the rows and code everything but the covariates."""
     given_index = table.frame.index
-    kept, notes = _rows_to_keep(table, roles, covariates, missing)
-    if len(kept) < len(table):
-        table = Table(table.frame.iloc[kept])
+    rows = choose_rows(table, roles, terms, missing)
+    table, notes = rows.table, list(rows.notes)
+    read = dict.fromkeys(name for term in terms for name in term.columns)
+    covariates = [name for name in read if name != roles.treatment]
     arms, arm = code_arms(roles.treatment, table.raw(roles.treatment), control)
-    outcome, binary = code_outcome(roles.outcome.text, _outcome_values(table, roles), family)
+    values = _outcome_values(table, roles.outcome, notes)
+    outcome, binary = code_outcome(roles.outcome.text, values, family)
     weight, cluster, cluster_labels = code_weights(table, roles.weights), None, None
     if roles.cluster is not None:
         cluster, cluster_labels = code_groups(table.raw(roles.cluster))
@@ -156,50 +131,29 @@ def compile_study(
     if family is None and not binary:
         notes += doubts.outcome_notes(roles.outcome_label, outcome)
     return Study(
-        table, roles, arms, sample, factors, missing, kept, given_index, cluster_labels, notes
+        table,
+        roles,
+        arms,
+        sample,
+        factors,
+        missing,
+        rows.kept,
+        given_index,
+        cluster_labels,
+        notes,
+        rows.n_weightless,
     )
 
 
-def _rows_to_keep(
-    table: Table, roles: Roles, covariates: Collection[str], missing: str
-) -> tuple[Ints, list[str]]:
-    if not len(table):
-        raise OdtrError("The data has no rows. Check the file and any filter on the rows.")
-    outcome_columns = [c for c in roles.outcome.columns if c not in roles.outcome.guarded]
-    modelled = [*outcome_columns, *covariates]
-    essential = [roles.treatment, *(c for c in roles.reserved if c not in roles.outcome.columns)]
-    checked = essential if missing == "model" else [*modelled, *essential]
-    gaps = {name: gap for name in checked if (gap := is_missing(table.raw(name))).any()}
-    if not gaps:
-        return np.arange(len(table)), []
-    listed = ", ".join(f"{name!r} ({count(gap.sum(), 'row')})" for name, gap in gaps.items())
-    if missing == "raise":
-        raise OdtrError(
-            f"Values are missing in {listed}. Pass missing='model' to fill covariates and weight "
-            "for missing outcomes, or missing='drop' to leave those rows out."
-        )
-    if missing == "model":
-        raise OdtrError(
-            f"Values are missing in {listed}. missing='model' covers covariates and the outcome "
-            "only, so remove those rows or fill them in first."
-        )
-    kept = np.flatnonzero(~np.any(list(gaps.values()), axis=0))
-    if not kept.size:
-        raise OdtrError(f"No row is complete: values are missing in {listed}. Try missing='model'.")
-    dropped = count(len(table) - len(kept), "row")
-    return kept, [f"Dropped {dropped} of {len(table):,} with missing values in {listed}."]
-
-
-def _outcome_values(table: Table, roles: Roles) -> pd.Series:
-    expression = roles.outcome
+def _outcome_values(table: Table, expression: Expression, notes: list[str]) -> pd.Series:
     values = expression.fit(table)
     if values.ndim > 1:
         raise OdtrError(f"The outcome {expression.text!r} has several columns. Give one.")
     if expression.is_column and (doubt := table.coding(expression.columns[0]).doubt):
         raise OdtrError(doubt)
-    unseen = np.zeros(len(table), dtype=bool)
-    for name in set(expression.columns) - expression.guarded:
-        unseen |= table[name].isna().to_numpy()
+    gaps = find_gaps(expression, table, frozen=True)
+    unseen = gaps.rows
+    notes += expression.notes + gaps.notes
     bad = values.isna().to_numpy()
     if values.dtype == float:
         bad = ~np.isfinite(values.to_numpy())
@@ -209,11 +163,11 @@ def _outcome_values(table: Table, roles: Roles) -> pd.Series:
             f"{count((bad & ~unseen).sum(), 'row')}. Change it so that every row has a value, or "
             "compute it as a column with those rows missing."
         )
-    return values.mask(unseen) if unseen.any() else values
+    return values
 
 
 def _check_clusters(name: str, sizes: Any) -> list[str]:
-    if (sizes > 0).sum() < 2:
+    if len(sizes) < 2:
         raise OdtrError(f"cluster={name!r} has one value, so no variance can be found. Check it.")
     effective = round(sizes.sum() ** 2 / (sizes @ sizes))
     if effective >= FEW_CLUSTERS:
@@ -225,7 +179,7 @@ def _check_clusters(name: str, sizes: Any) -> list[str]:
 
 
 def _rare_notes(sample: Sample, arms: Arms) -> list[str]:
-    counted = sample.seen & (sample.weight > 0)
+    counted = sample.seen
     notes = []
     for label, size in zip(
         arms.labels, np.bincount(sample.arm[counted], minlength=len(arms)), strict=True

@@ -14,6 +14,7 @@ from odtrformula.data.columns import (
     label_order,
     match_labels,
     number_of,
+    tidy_label,
     truth_of,
 )
 from odtrformula.errors import OdtrError, count, show, suggest
@@ -38,6 +39,7 @@ class Arms:
         """The code of an arm, or -1."""
         if not pd.api.types.is_scalar(label):
             return -1
+        label = tidy_label(label)
         code = match_labels([label], self.labels)[0]
         if code < 0 and not isinstance(label, str) and label in (0, 1):
             return match_labels([bool(label)], self.labels)[0]  # 1 and 0 for yes and no

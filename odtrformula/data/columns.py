@@ -1,6 +1,7 @@
 """Reduce any column to one of three kinds, and code new data the same way."""
 
 import numbers
+import re
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, Literal
@@ -9,11 +10,13 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from odtrformula.data.precision import as_seen, decimals, narrow_type, rewidened
 from odtrformula.errors import OdtrError, count, show, suggest
 
 Kind = Literal["numeric", "logical", "categorical"]
 TRUTH_WORDS = {"no": False, "yes": True, "false": False, "true": True}
 MANY_LEVELS = 20
+_BAND = re.compile(r"([(\[])([^,]+),([^,]+)([)\]])")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +31,15 @@ class Coding:
     levels: tuple[Any, ...] = ()
     ordered: bool = False
     doubt: str | None = None  # why this text is unlikely to be a set of categories
+    declared: bool = False  # stored as categories, as an R factor is
+    single: bool = False  # stored as float32
 
     def apply(self, column: pd.Series) -> pd.Series:
         """Code `column` as the column at fit was coded."""
         if self.kind == "categorical":
             return self._as_levels(column)
         if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
-            values = column.to_numpy(dtype=float, na_value=np.nan)
+            values = decimals(column)
         else:
             codes, labels = distinct_labels(column)
             parsed = [self._as_number(label) for label in labels]
@@ -44,6 +49,8 @@ class Coding:
                     f"{show(strays)}. Correct those values."
                 )
             values = np.array([*parsed, np.nan], dtype=float)[codes]
+        if self.single and not narrow_type(column):
+            values = rewidened(values)
         if np.isinf(values).any():
             raise OdtrError(
                 f"Column {self.name!r} is infinite in {count(np.isinf(values).sum(), 'row')}. "
@@ -76,15 +83,15 @@ def infer_coding(name: str, column: pd.Series) -> Coding:
     if types.is_bool_dtype(column) and not is_categorical(column):
         return Coding(name, "logical")
     if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
-        return Coding(name, "numeric")
+        return Coding(name, "numeric", single=narrow_type(column) == "float32")
     codes, labels = distinct_labels(column)
-    if odd := [lab for lab in labels if not isinstance(lab, str | numbers.Real | pd.Interval)]:
+    if odd := [lab for lab in labels if not isinstance(lab, str | numbers.Real)]:
         raise OdtrError(
             f"Column {name!r} holds values such as {show(odd, 2)}, which are neither numbers nor "
             "text. Convert it first; for a date, use the days since some start."
         )
     if is_categorical(column):
-        return Coding(name, "categorical", tuple(labels), bool(column.cat.ordered))
+        return Coding(name, "categorical", tuple(labels), bool(column.cat.ordered), declared=True)
     if labels and all(isinstance(label, bool) for label in labels):
         return Coding(name, "logical")
     numeric = np.array([number_of(label) is not None for label in labels], dtype=bool)
@@ -114,8 +121,9 @@ def distinct_labels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     """Each row's position (-1 if missing) among the column's tidied values.
 
     Spaces around text are dropped, blank text is missing, and spellings of yes and no that
-    differ only in case become the commonest of them.
+    differ only in case become the commonest of them. An interval becomes its text.
     """
+    column = as_seen(column)
     if is_categorical(column):
         codes, raw = column.cat.codes.to_numpy(), column.cat.categories
     else:
@@ -138,8 +146,9 @@ def distinct_labels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
 
 def match_labels(labels: list[Any], levels: tuple[Any, ...]) -> list[int]:
     """Where each label stands in `levels`, or -1. The number 2 matches the text "2"."""
-    exact = {_key(level): position for position, level in enumerate(levels)}
-    positions = [exact.get(_key(tidy_label(label)), -1) for label in labels]
+    exact = {_key(tidy_label(level)): position for position, level in enumerate(levels)}
+    labels = [tidy_label(label) for label in labels]
+    positions = [exact.get(_key(label), -1) for label in labels]
     for at, label in enumerate(labels):
         if positions[at] < 0:
             alike = [i for i, level in enumerate(levels) if _same_value(label, level)]
@@ -165,7 +174,9 @@ def is_categorical(value: object) -> bool:
 
 def tidy_label(value: Any) -> Any:
     if isinstance(value, np.generic):
-        value = value.item()
+        value = as_seen(value).item()
+    if isinstance(value, pd.Interval):
+        return str(value)
     if isinstance(value, bytes):
         value = value.decode(errors="backslashreplace")
     if isinstance(value, Decimal):
@@ -203,10 +214,28 @@ def _key(label: Any) -> Any:
 
 def _same_value(label: Any, level: Any) -> bool:
     if isinstance(label, str) == isinstance(level, str):
-        return False
+        return isinstance(label, str) and _same_band(label, level)
     if isinstance(label, bool) or isinstance(level, bool):
         return truth_of(label) is not None and truth_of(label) == truth_of(level)
     return number_of(label) is not None and number_of(label) == number_of(level)
+
+
+def _same_band(label: str, level: str) -> bool:
+    """R writes "(40,60]" where pandas writes "(40, 60]" or "(40.0, 60.0]"."""
+    first, second = _BAND.fullmatch(label), _BAND.fullmatch(level)
+    if not first or not second or second[1] + second[4] not in (first[1] + first[4], "[]"):
+        return False
+    try:
+        return all(float(first[end]) == float(second[end]) for end in (2, 3))
+    except ValueError:
+        return False
+
+
+def is_missing(column: pd.Series) -> np.ndarray:
+    """Missing values and blank text."""
+    if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
+        return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
+    return distinct_labels(column)[0] < 0
 
 
 def _is_padded_code(label: Any) -> bool:

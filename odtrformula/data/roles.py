@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odtrformula.arrays import Floats, Ints
+from odtrformula.arrays import Bools, Floats, Ints
 from odtrformula.data.columns import (
     distinct_labels,
     is_categorical,
@@ -75,8 +75,6 @@ def code_weights(table: Table, name: str | None) -> Floats:
             f"The weights {name!r} are negative in {count((weight < 0).sum(), 'row')}. "
             "Sampling weights must be zero or more."
         )
-    if not weight.any():
-        raise OdtrError(f"The weights {name!r} are zero in every row. Check the column.")
     return weight / weight.mean()
 
 
@@ -90,8 +88,9 @@ def code_groups(column: pd.Series) -> tuple[Ints, list[Any]]:
     return rank[codes], [labels[code] for code in order]
 
 
-def is_missing(column: pd.Series) -> np.ndarray:
-    """Missing values and blank text."""
-    if pd.api.types.is_numeric_dtype(column):
-        return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
-    return distinct_labels(column)[0] < 0
+def is_zero(column: pd.Series) -> Bools:
+    """Found without coding the column, whose other faults may lie in rows that will be dropped."""
+    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
+        return column.to_numpy(dtype=float, na_value=np.nan) == 0
+    codes, labels = distinct_labels(column)
+    return np.array([*(number_of(label) == 0 for label in labels), False])[codes]

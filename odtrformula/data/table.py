@@ -8,7 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from odtrformula.data.columns import Coding, infer_coding
+from odtrformula.arrays import Bools, Ints
+from odtrformula.data.columns import Coding, infer_coding, is_missing
 from odtrformula.errors import OdtrError, suggest
 
 
@@ -37,6 +38,7 @@ class Table:
         self._position = {name: position for position, name in enumerate(self.names)}
         self._repeated = {name for name, times in Counter(self.names).items() if times > 1}
         self._raw: dict[str, pd.Series] = {}
+        self._gaps: dict[str, Bools] = {}
         self._codings: dict[str, Coding] = {}
         self._coded: dict[Coding, pd.Series] = {}
 
@@ -55,6 +57,16 @@ class Table:
         if name not in self._raw:
             self._raw[name] = self.frame.iloc[:, self._position[name]]
         return self._raw[name]
+
+    def gaps(self, name: str) -> Bools:
+        """The rows where a column is missing."""
+        if name not in self._gaps:
+            self._gaps[name] = is_missing(self.raw(name))
+        return self._gaps[name]
+
+    def take(self, rows: Ints) -> "Table":
+        """Some of the rows, in order, to be coded afresh."""
+        return self if len(rows) == len(self) else Table(self.frame.iloc[rows])
 
     def coding(self, name: str) -> Coding:
         if name not in self._codings:

@@ -26,6 +26,7 @@ class Rule(ABC):
     """
 
     columns: tuple[str, ...] = ()
+    _notes: tuple[str, ...] = ()  # warnings about how it was written
 
     def __init__(self, arms: Arms, text: str) -> None:
         self._arms = arms

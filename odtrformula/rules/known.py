@@ -11,10 +11,14 @@ from odtrformula.arrays import Floats, one_hot
 from odtrformula.compiler.study import Study, align_on_index, as_series
 from odtrformula.data.arms import Arms
 from odtrformula.data.columns import is_categorical
+from odtrformula.data.precision import as_seen, narrow_type
 from odtrformula.data.table import Table
-from odtrformula.errors import OdtrError, count, shorten, show
+from odtrformula.errors import OdtrError, count, shorten, show, warn
 from odtrformula.rules.base import Rule
 from odtrformula.spec.expression import Expression, Scope, rows_stand_alone
+from odtrformula.spec.gaps import find_gaps
+from odtrformula.spec.scope import freeze, is_widened, tests_for_missing
+from odtrformula.spec.syntax import quote_name
 
 
 class StaticRule(Rule):
@@ -52,20 +56,22 @@ class ListedRule(Rule):
 
 
 class _Condition:
-    """An expression of baseline covariates that never meets a missing value unawares."""
+    """An expression of baseline covariates that must have a value for everyone."""
 
     def __init__(self, text: str, study: Study, scope: Scope, where: str) -> None:
         self.where = where
         self.expression = Expression(text, study.table.names, scope)
         study.roles.check_baseline(self.expression.columns, where)
         self.expression.fit(study.table)
+        warn(self.expression.notes, stacklevel=7)
 
     def __call__(self, table: Table) -> pd.Series:
-        for name, coding in self.expression.codings.items():
-            if name not in self.expression.guarded and (gaps := table.read(coding).isna()).any():
+        rows = find_gaps(self.expression, table, frozen=True).rows
+        for name in self.expression.columns:
+            if (gaps := rows & table.gaps(name)).any():
                 raise OdtrError(
                     f"{self.where} meets missing values of {name!r} in {count(gaps.sum(), 'row')}. "
-                    f'Say what those people get, as in "!is.na({name}) & ...".'
+                    f'Say what those people get, as in "!is.na({quote_name(name)}) & ...".'
                 )
         values = self.expression.evaluate(table)
         if values.ndim > 1:
@@ -78,6 +84,7 @@ class ExpressionRule(Rule):
         super().__init__(study.arms, text)
         self._condition = _Condition(text, study, scope, where)
         self.columns = self._condition.expression.columns
+        self._notes = tuple(self._condition.expression.notes)
 
     def _assignment(self, table: Table) -> Floats:
         codes = self._arms.assigned(self._condition(table), self._condition.where)
@@ -99,11 +106,12 @@ class StochasticRule(Rule):
         self._sources = {
             arms.code(arm, where): _Condition(value, study, scope, where)
             if isinstance(value, str)
-            else value
+            else as_seen(value)
             for arm, value in p.items()
         }
         conditions = [source for source in self._sources.values() if callable(source)]
         self.columns = tuple(dict.fromkeys(c for s in conditions for c in s.expression.columns))
+        self._notes = tuple(note for source in conditions for note in source.expression.notes)
 
     def _assignment(self, table: Table) -> Floats:
         probability = np.zeros((len(table), len(self._arms)))
@@ -124,15 +132,20 @@ class StochasticRule(Rule):
 
 
 class FunctionRule(Rule):
-    """The function gets a copy of the data without the outcome and the treatment."""
+    """The function gets a copy of the data without the outcome and the treatment.
+
+    Single-precision columns reach it as decimals, and it keeps the variables that it read at fit.
+    """
 
     def __init__(self, function: Callable[[pd.DataFrame], Any], study: Study, where: str) -> None:
         super().__init__(study.arms, f"the function {function_name(function)}")
-        self._function = function
-        self._where = where
-        self._hidden = (*study.roles.outcome.columns, study.roles.treatment)
-        self._stands_alone = True
         frame = study.table.frame
+        frozen = freeze(function, any(narrow_type(c) == "float32" for _, c in frame.items()))
+        self._function = frozen if is_widened(frozen) else function
+        self._where = where
+        self._hidden = (*study.roles.outcome_columns, study.roles.treatment)
+        self._stands_alone = True
+        frame = as_seen(frame)
         self._on_study = self._codes(frame)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -140,6 +153,7 @@ class FunctionRule(Rule):
                 self._on_study, lambda rows: self._codes(frame.iloc[rows])
             )
             self._check_missing(frame)
+        self._function = frozen
 
     def _codes(self, frame: pd.DataFrame) -> Any:
         visible = frame.loc[:, [str(name) not in self._hidden for name in frame.columns]]
@@ -164,7 +178,7 @@ class FunctionRule(Rule):
 
     def _check_missing(self, frame: pd.DataFrame) -> None:
         """Refuse a function that reads a column with gaps, where NaN > 0 would pass as false."""
-        if _tests_for_missing(self._function):
+        if tests_for_missing(self._function):
             return
         for position in np.flatnonzero(frame.isna().any().to_numpy()).tolist():
             name = str(frame.columns[position])
@@ -191,18 +205,11 @@ class FunctionRule(Rule):
                 "write it as an expression, where they are frozen at fit; to randomise, use "
                 "stochastic()."
             )
-        codes = self._codes(table.frame)
-        self._check_missing(table.frame)
+        frame = as_seen(table.frame)
+        codes = self._codes(frame)
+        self._check_missing(frame)
         return one_hot(codes, len(self._arms))
 
 
 def function_name(function: Any) -> str:
     return getattr(function, "__name__", type(function).__name__)
-
-
-def _tests_for_missing(function: Any) -> bool:
-    code = getattr(function, "__code__", None)
-    if code is None:
-        return False
-    names = {"isna", "isnull", "isnan", "notna", "notnull", "fillna", "nan_to_num", "isfinite"}
-    return bool(names & set(code.co_names))

@@ -48,6 +48,7 @@ class LearnedRule(Rule):
     def __init__(self, arms: Arms, text: str, design: Design, weights: pd.Series) -> None:
         super().__init__(arms, text)
         self._design = design  # the rule's formula as written
+        self._notes = design.notes
         self._weights = weights
         self._fold_rules: list[Self] | None = None
         self._sequential_rules: list[Self] = []  # what "online" scored each later fold with
@@ -120,6 +121,7 @@ class EnsembleRule(LearnedRule):
     ) -> None:
         super().__init__(arms, text, design, weights)
         self._designs = {c.matrix: designs[c.matrix] for c in policy.candidates}
+        self._notes = tuple(dict.fromkeys(n for each in (design, *designs) for n in each.notes))
         self._policy = policy
         self._floor = floor
         # All of the formula's columns, so that what is asked for does not vary with the weights.

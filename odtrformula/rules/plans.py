@@ -17,12 +17,13 @@ from odtrformula.crossfit.partition import Blocks
 from odtrformula.crossfit.policy import Objective
 from odtrformula.crossfit.rule_learning import RuleJob, learn_rules
 from odtrformula.crossfit.tree_search import TreeJob, bin_columns, learn_tree
-from odtrformula.errors import OdtrError, count, show
+from odtrformula.errors import OdtrError, count, shorten, show, warn
 from odtrformula.limits import MAX_TREE_COLUMNS
 from odtrformula.rules.learned import EnsembleRule, FittedPropensity
 from odtrformula.rules.tree import Question, TreeRule, answers, questions_about
 from odtrformula.spec.expression import Scope
 from odtrformula.spec.formula import Formula
+from odtrformula.spec.gaps import find_gaps
 from odtrformula.spec.libraries import columns_read, parse_learners
 from odtrformula.spec.rules import Optimal, Tree
 
@@ -97,16 +98,17 @@ def plan_rule(label: str, spec: Optimal | Tree, model: CompiledModel, scope: Sco
     reader = FormulaReader(study.table.names, study.roles, scope)
     formula = model.main_terms
     if spec.formula is not None:
-        formula = reader.read(spec.formula, f"{where}, as formula", "", list(formula.factors))
-    _check_complete(formula.columns, model, where)
+        formula = reader.read(spec.formula, f"{where}, as formula", "", formula.factors)
+    _check_complete(formula, model, where)
     compiler = LibraryCompiler(study, "rule", formula)
     objective = _objective(spec.cost, model, where)
     if isinstance(spec, Tree):
         _check_positivity(model, None, where)
+        warn(list(compiler.written.notes), stacklevel=5)
         return _plan_tree(label, spec, compiler, objective)
 
     def read_learner(text: str) -> Formula:
-        return reader.read(text, f"{where}, as learner", "", list(formula.factors))
+        return reader.read(text, f"{where}, as learner", "", formula.factors)
 
     given = model.rule_preset if spec.learners is None else spec.learners
     learners = parse_learners(given, f"learners of the rule {label!r}", read_learner)
@@ -116,8 +118,12 @@ def plan_rule(label: str, spec: Optimal | Tree, model: CompiledModel, scope: Sco
             f"{where} may use only {show(formula.columns)}, but a learner's formula reads "
             f"{show(extra)}. Add that to the rule's formula, or remove it from the learner."
         )
-    _check_complete(extra, model, where)
+    for learner in learners:
+        if learner.formula is not None:
+            _check_complete(learner.formula, model, where)
     library = compiler.compile(learners)
+    notes = (note for design in (compiler.written, *library.designs) for note in design.notes)
+    warn(list(dict.fromkeys(notes)), stacklevel=5)
     _check_classifiers(spec, library, where)
     _check_positivity(model, spec.min_propensity, where)
     settings = RuleSettings(
@@ -181,12 +187,14 @@ def _plan_tree(label: str, spec: Tree, compiler: LibraryCompiler, objective: Obj
     return TreePlan(label, spec, compiler.written, questions, job)
 
 
-def _check_complete(columns: Any, model: CompiledModel, where: str) -> None:
-    for name in columns:
-        if model.spec.missing != "model" and (gaps := model.study.table[name].isna()).any():
+def _check_complete(formula: Formula, model: CompiledModel, where: str) -> None:
+    if model.spec.missing == "model":
+        return
+    for term in formula.factors.values():
+        for name, gaps in find_gaps(term, model.study.table).by_source.items():
             raise OdtrError(
-                f"{where} uses {name!r}, which is missing in {count(gaps.sum(), 'row')}. Build "
-                "the Model with missing='model', or with missing='drop' and that column in its "
+                f"{where} uses {shorten(name)!r}, which is missing in {count(gaps.sum(), 'row')}. "
+                "Build the Model with missing='model', or with missing='drop' and that in its "
                 "formula."
             )
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odtrformula.arrays import Floats, one_hot
+from odtrformula.arrays import Floats, Ints, one_hot
 from odtrformula.compiler.design import Design
 from odtrformula.compiler.factors import Factor
 from odtrformula.crossfit.tree_search import Split, Tree, assign, leaf_of
@@ -82,8 +82,19 @@ class TreeRule(LearnedRule):
 
     def _answers(self, table: Table) -> Floats:
         X = np.zeros((len(table), len(self._questions)))
-        X[:, self._asked] = answers([self._questions[at] for at in self._asked], table)
+        if any(table.gaps(name).any() for name in self.columns):
+            self._ask_in_turn(self._tree, table, np.arange(len(table)), X)
+        else:
+            X[:, self._asked] = answers([self._questions[at] for at in self._asked], table)
         return X
+
+    def _ask_in_turn(self, tree: Tree, table: Table, rows: Ints, X: Floats) -> None:
+        """People need values only for the questions on their own path, as in `to_expression`."""
+        if isinstance(tree, Split) and rows.size:
+            answer = answers([self._questions[tree.column]], table.take(rows))[:, 0]
+            X[rows, tree.column] = answer
+            self._ask_in_turn(tree.high, table, rows[answer > tree.threshold], X)
+            self._ask_in_turn(tree.low, table, rows[answer <= tree.threshold], X)
 
     def _assignment(self, table: Table) -> Floats:
         return one_hot(assign(self._tree, self._answers(table)), len(self._arms))
@@ -98,8 +109,7 @@ class TreeRule(LearnedRule):
             return {"arm": self._arms.labels[tree]}
         question = self._questions[tree.column]
         words = question.words(tree.threshold)
-        factor = question.factor
-        fills = {name: factor.fills[name] for name in factor.incomplete if name in factor.fills}
+        fills = question.factor.filled
         if filled := [
             f"{k} as {v:{'.5g' if isinstance(v, float) else ''}}" for k, v in fills.items()
         ]:

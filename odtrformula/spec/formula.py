@@ -5,7 +5,7 @@ oversized expansion is refused before it is built and every name is checked, eve
 """
 
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 from odtrformula.errors import OdtrError, shorten
@@ -15,6 +15,7 @@ from odtrformula.spec.syntax import Node, parse, quote_name
 
 Term = tuple[str, ...]  # the text of each factor
 Terms = dict[frozenset[str], Term]
+Dot = Mapping[str, Expression | None]  # what "." stands for, and each as read already, if it was
 _QUOTED_OR_TILDE = re.compile(r"""([`"'])(?:\\.|(?!\1).)*\1|(~)""", re.DOTALL)
 
 
@@ -43,7 +44,7 @@ def split_formula(text: object, argument: str) -> tuple[str, str]:
     )
 
 
-def parse_terms(text: str, names: Collection[str], dot: Sequence[str], scope: Scope) -> Formula:
+def parse_terms(text: str, names: Collection[str], dot: Dot, scope: Scope) -> Formula:
     """Expand a right side. ``.`` stands for the factors written in `dot`."""
     if not text:
         raise OdtrError("The formula has nothing after '~'. Write its terms, or 1 for none.")
@@ -57,7 +58,7 @@ def parse_terms(text: str, names: Collection[str], dot: Sequence[str], scope: Sc
 
 
 class _Expansion:
-    def __init__(self, text: str, names: Collection[str], dot: Sequence[str], scope: Scope) -> None:
+    def __init__(self, text: str, names: Collection[str], dot: Dot, scope: Scope) -> None:
         self.text = text
         self.names = names
         self.dot = dot
@@ -76,7 +77,7 @@ class _Expansion:
         if node.kind == "chain":
             return self._chain(node, removing)
         if node.kind == "name" and node.value == ".":
-            return self._collect((self._factor(text),) for text in self.dot)
+            return self._collect((self._factor(*factor),) for factor in self.dot.items())
         if node.kind in ("name", "column"):
             text = quote_name(node.value)
             if removing and f"factor({text})" in self.dot:
@@ -101,11 +102,11 @@ class _Expansion:
             "name in `backticks`; for a random effect, pass the group as cluster=."
         )
 
-    def _factor(self, text: str) -> str:
+    def _factor(self, text: str, read: Expression | None = None) -> str:
         """Register a factor under its first spelling, so that spacing does not split it in two."""
         shape = tuple((node.kind, node.value, len(node.children)) for node in parse(text).walk())
         if self._spelling.setdefault(shape, text) not in self.factors:
-            self.factors[text] = Expression(text, self.names, self.scope)
+            self.factors[text] = read or Expression(text, self.names, self.scope)
         return self._spelling[shape]
 
     def _chain(self, node: Node, removing: bool) -> Terms:

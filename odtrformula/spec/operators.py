@@ -1,4 +1,4 @@
-"""R's operators on coded columns and single values. A missing input gives a missing result."""
+"""R's operators on coded columns and single values, with its three-valued logic."""
 
 import operator
 from typing import Any
@@ -28,7 +28,7 @@ _COMPARE = {
     "==": operator.eq,
     "!=": operator.ne,
 }
-_LONGEST_RANGE = 100_000
+LONGEST_RANGE = 100_000
 
 
 class TextAsNumberError(OdtrError):
@@ -46,6 +46,10 @@ def as_number(value: Any) -> Any:
             f"it uses categories ({show(value.cat.categories, 3)}) as a number. Compare them with "
             "text, using == or %in%"
         )
+    if value is None or callable(value):
+        raise OdtrError("it uses NULL or a function as a number. Give a column or a value")
+    if isinstance(value, list):
+        return np.array([as_number(item) for item in value], dtype=float)
     if isinstance(value, pd.Series):
         return pd.Series(value.to_numpy(dtype=float, na_value=np.nan), copy=False)
     return np.nan if value is pd.NA else np.asarray(value, dtype=float)[()]
@@ -67,6 +71,19 @@ def as_logical(value: Any) -> Any:
     return _logical(numbers == 1, np.isnan(numbers))
 
 
+def is_na_constant(value: object) -> bool:
+    return value is pd.NA or (isinstance(value, float) and np.isnan(value))
+
+
+def check_lengths(*values: Any) -> None:
+    """R would repeat a short list down the rows, which ties a person's value to their position."""
+    if len({len(value) for value in values if np.ndim(value)} - {1}) > 1:
+        raise OdtrError(
+            "it combines a list of values with a column or list of another length. Use single "
+            "values, or put the list in the data as a column"
+        )
+
+
 def negate(value: Any) -> Any:
     return as_logical(value) ^ True
 
@@ -74,7 +91,9 @@ def negate(value: Any) -> Any:
 def apply(symbol: str, left: Any, right: Any, fitting: bool) -> Any:
     """Apply a binary operator. While `fitting`, a level that no row can have is an error."""
     if symbol in _ARITHMETIC:
-        return _ARITHMETIC[symbol](as_number(left), as_number(right))
+        check_lengths(left, right)
+        result = _ARITHMETIC[symbol](as_number(left), as_number(right))
+        return result.tolist() if isinstance(result, np.ndarray) and result.ndim == 1 else result
     if symbol in _COMPARE:
         return _compare(symbol, left, right, fitting)
     if symbol in ("&", "|"):
@@ -84,7 +103,8 @@ def apply(symbol: str, left: Any, right: Any, fitting: bool) -> Any:
     if symbol == "not in":
         return negate(_member(left, right, fitting))
     if symbol == ":" and np.ndim(left) == np.ndim(right) == 0:
-        if abs(right - left) > _LONGEST_RANGE:
+        left, right = as_number(left), as_number(right)
+        if not abs(right - left) <= LONGEST_RANGE:
             raise OdtrError("the range is too long. Use >= and <=")
         step = 1 if right >= left else -1
         return np.arange(left, right + step * 1e-9, step).tolist()
@@ -133,6 +153,8 @@ def _as_ranks(symbol: str, left: Any, right: Any, fitting: bool) -> list[np.ndar
             if is_order and -1 in found:
                 raise OdtrError("it orders two columns whose levels differ")
             ranks.append(np.array([*found, np.nan])[side.cat.codes.to_numpy()])
+        elif is_na_constant(side):
+            ranks.append(np.array(np.nan))
         else:
             ranks.append(np.array(float(_find_levels([side], levels, fitting or is_order)[0])))
     return ranks
@@ -152,9 +174,14 @@ def _member(value: Any, choices: Any, fitting: bool) -> Any:
     if isinstance(choices, pd.Series):
         raise OdtrError("%in% needs a list of values on its right, such as c(1, 2)")
     choices = list(choices) if np.ndim(choices) else [choices]
+    # R gives FALSE for a missing value, which would count an unknown outcome as no event. Here it
+    # stays missing, unless the list itself says what becomes of NA.
+    known = [choice for choice in choices if not is_na_constant(choice)]
     if is_categorical(value):
         codes = value.cat.codes.to_numpy()
-        wanted = _find_levels(choices, tuple(value.cat.categories), fitting)
-        return _logical(np.isin(codes, wanted), codes < 0)
-    numbers = np.asarray(as_number(value))
-    return _logical(np.isin(numbers, [as_number(item) for item in choices]), np.isnan(numbers))
+        wanted = _find_levels(known, tuple(value.cat.categories), fitting)
+        found, gaps = np.isin(codes, wanted), codes < 0
+    else:
+        numbers = np.asarray(as_number(value))
+        found, gaps = np.isin(numbers, as_number(known)), np.isnan(numbers)
+    return _logical(found | gaps, False) if len(known) < len(choices) else _logical(found, gaps)

@@ -46,7 +46,7 @@ class Token(NamedTuple):
 
 _TOKEN = re.compile(
     r"""(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?L?(?!\w))
-      | (?P<name>(?:[^\W\d]|\.)(?:[\w.]|[\u0300-\u036f])*)
+      | (?P<name>(?:[A-Za-z][\w.]*:::?(?=[A-Za-z]))?(?:[^\W\d]|\.)(?:[\w.]|[\u0300-\u036f])*)
       | (?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
       | (?P<column>`(?:[^`\\]|\\.)*`)
       | (?P<operator>%in%|%%|%/%|\*\*|//|&&|\|\||[<>=!]=|[-+*/^:~!&|<>=%,()\[\]{}])
@@ -92,7 +92,8 @@ def quote_value(value: Any) -> str:
     if isinstance(value, bool):
         return "TRUE" if value else "FALSE"
     if isinstance(value, int | float):
-        return repr(value).removesuffix(".0")
+        text = str(value).removesuffix(".0")
+        return {"inf": "Inf", "-inf": "-Inf", "nan": "NA"}.get(text, text)
     return "'" + str(value).replace("\\", "\\\\").replace("'", "\\'") + "'"
 
 
@@ -116,11 +117,15 @@ class _Parser:
                 character = self.text[position]
                 if character in "\"'`":
                     raise self._error(position, f"the quote {character} is never closed")
+                if character == "$":
+                    raise self._error(position, "write the column's name alone, without data$")
                 raise self._error(
                     position,
                     f"{character!r} is not expected. Put an unusual column name in `backticks`",
                 )
             kind, word = str(match.lastgroup), match[0]
+            if kind == "name":
+                word = word.rpartition(":")[2]  # splines::ns is ns
             if word == "not" and (rest := re.compile(r"\s+in\b").match(self.text, match.end())):
                 match, kind, word = rest, "operator", "not in"
             elif word in _SYNONYMS or word == "in":

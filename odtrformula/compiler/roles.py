@@ -1,0 +1,67 @@
+"""Which columns do what, and which are known when treatment is chosen."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+
+from odtrformula.errors import OdtrError
+from odtrformula.spec.expression import Expression
+from odtrformula.spec.syntax import COMPARISONS
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Which columns do what."""
+
+    outcome: Expression
+    treatment: str
+    weights: str | None
+    cluster: str | None
+    known_propensity: tuple[str, ...]
+    baseline: tuple[str, ...] = ()  # columns of the outcome that were measured before treatment
+
+    @property
+    def outcome_label(self) -> str:
+        return self.outcome.columns[0] if self.outcome.is_column else self.outcome.text
+
+    @property
+    def outcome_columns(self) -> tuple[str, ...]:
+        """The outcome's columns that are not known when treatment is chosen."""
+        return tuple(name for name in self.outcome.columns if name not in self.baseline)
+
+    @property
+    def reserved(self) -> tuple[str, ...]:
+        """Columns that ``.`` does not stand for."""
+        optional = [name for name in (self.weights, self.cluster) if name is not None]
+        return (*self.outcome.columns, *optional, *self.known_propensity)
+
+    def check_baseline(self, columns: Iterable[str], where: str, treatment: bool = False) -> None:
+        """Refuse to read what is not known when treatment is chosen."""
+        for name in columns:
+            if name in self.outcome_columns:
+                raise OdtrError(
+                    f"{where} reads {name!r}, which is the outcome or part of it, so is not known "
+                    "when treatment is chosen. Remove it. If it is a baseline value, name it in "
+                    "the model's formula, as in I(after - before) ~ A + before, or compute the "
+                    "outcome as a column of its own."
+                )
+            if name == self.treatment and not treatment:
+                raise OdtrError(
+                    f"{where} reads the treatment {name!r}. Use baseline covariates only; for "
+                    "treatment as it was given, use the rule 'observed'."
+                )
+
+
+def baseline_in_outcome(outcome: Expression, covariates: Collection[str]) -> tuple[str, ...]:
+    """The covariates that the outcome is a change from, as `before` is in ``after - before``.
+
+    Only a difference, ratio or comparison with a later column counts. The parts of a composite,
+    as in ``dead | admitted``, are all outcomes.
+    """
+    later = set(outcome.columns) - set(covariates)
+    found: set[str] = set()
+    for node in outcome.root.walk():
+        if node.kind == "chain" and not {"-", "/", *COMPARISONS}.isdisjoint(node.value):
+            sides = [set(outcome.columns_under(child)) for child in node.children]
+            if any(side & later for side in sides):
+                found = found.union(*(side for side in sides if not side & later))
+    return tuple(name for name in outcome.columns if name in found)

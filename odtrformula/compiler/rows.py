@@ -1,0 +1,108 @@
+"""Choose the rows to analyse: those with weight and, as `missing` asks, with values."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from odtrformula.arrays import Bools, Ints
+from odtrformula.compiler.roles import Roles
+from odtrformula.data.roles import is_zero
+from odtrformula.data.table import Table
+from odtrformula.errors import OdtrError, count, shorten
+from odtrformula.spec.expression import Expression
+from odtrformula.spec.gaps import find_gaps
+
+
+@dataclass(frozen=True)
+class Rows:
+    table: Table
+    kept: Ints  # positions in the user's data
+    n_weightless: int
+    notes: list[str]
+
+
+def weighted_rows(table: Table, weights: str | None) -> Rows:
+    """Rows of weight 0 go first, so that nothing in them is ever read."""
+    if not len(table):
+        raise OdtrError("The data has no rows. Check the file and any filter on the rows.")
+    kept = np.arange(len(table))
+    if weights is not None:
+        kept = kept[~is_zero(table.raw(weights))]
+        if not kept.size:
+            raise OdtrError(f"The weights {weights!r} are zero in every row. Check the column.")
+    return Rows(table.take(kept), kept, len(table) - len(kept), [])
+
+
+def choose_rows(table: Table, roles: Roles, terms: Collection[Expression], missing: str) -> Rows:
+    rows = weighted_rows(table, roles.weights)
+    table = rows.table
+    essential = [roles.treatment, *(c for c in roles.reserved if c not in roles.outcome.columns)]
+    checked = [] if missing == "model" else [roles.outcome, *terms]
+    if missing == "drop":
+        return _complete_rows(rows, checked, essential, roles.treatment)
+    gaps, hint = _gaps(table, checked, essential, roles.treatment)
+    if not gaps:
+        return rows
+    listed = _listed({name: int(gap.sum()) for name, gap in gaps.items()})
+    if missing == "raise":
+        raise OdtrError(
+            f"Values are missing in {listed}. Pass missing='model' to fill covariates and weight "
+            f"for missing outcomes, or missing='drop' to leave those rows out.{hint}"
+        )
+    raise OdtrError(
+        f"Values are missing in {listed}. missing='model' covers covariates and the outcome "
+        "only, so remove those rows or fill them in first."
+    )
+
+
+def _gaps(
+    table: Table, expressions: Sequence[Expression], columns: Sequence[str], treatment: str
+) -> tuple[dict[str, Bools], str]:
+    """The rows that each cause makes incomplete, and any advice."""
+    gaps: dict[str, Bools] = {}
+    hint = ""
+    for expression in expressions:
+        found = find_gaps(expression, table, treatment)
+        gaps |= found.by_source
+        if found.rows.any() and not found.by_source:  # as from x == NA
+            gaps[expression.text] = found.rows
+        if found.wants_na_rm:
+            hint = f" In {shorten(expression.text)!r}, a summary skips them only with na.rm=TRUE."
+    return gaps | {name: table.gaps(name) for name in columns if table.gaps(name).any()}, hint
+
+
+def _complete_rows(
+    rows: Rows, expressions: list[Expression], essential: list[str], treatment: str
+) -> Rows:
+    table, kept = rows.table, np.arange(len(rows.table))
+    counts: dict[str, int] = {}
+    hints = ""
+    # Plain columns go first, so that no calculation reads a row that they rule out. The rest
+    # repeats, as a median in one term moves when another term drops rows.
+    checked = [expression for expression in expressions if expression.is_column]
+    while True:
+        gaps, hint = _gaps(table, checked, essential, treatment)
+        if not gaps and checked is expressions:
+            break
+        checked, hints = expressions, hint or hints
+        if not gaps:
+            continue
+        for name, gap in gaps.items():
+            is_column = name in rows.table
+            counts[name] = int((rows.table.gaps(name) if is_column else gap).sum())
+        complete = np.flatnonzero(~np.any(list(gaps.values()), axis=0))
+        if not complete.size:
+            raise OdtrError(
+                f"No row is complete: values are missing in {_listed(counts)}. Try missing='model'."
+            )
+        table, kept = table.take(complete), kept[complete]
+    if not counts:
+        return rows
+    dropped = f"{count(len(rows.table) - len(kept), 'row')} of {len(rows.table):,}"
+    note = f"Dropped {dropped} with missing values in {_listed(counts)}.{hints}"
+    return Rows(table, rows.kept[kept], rows.n_weightless, [note])
+
+
+def _listed(counts: dict[str, int]) -> str:
+    return ", ".join(f"{shorten(name)!r} ({count(n, 'row')})" for name, n in counts.items())
