@@ -2,6 +2,8 @@
 
 import datetime
 import decimal
+import re
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -232,3 +234,75 @@ def test_excel_refusals(book, tmp_path, cell, value, message):
     book.active[cell] = value
     with pytest.raises(OdtrError, match=message):
         read_book(book, tmp_path)
+
+
+@pytest.mark.parametrize(("decimals", "either"), [("1,1", "1.150"), ("1.1", "1,150")])
+@pytest.mark.parametrize("beside", ["B3", "C3"])
+def test_typed_cells_need_not_share_a_decimal_mark(book, tmp_path, decimals, either, beside):
+    book.active["C1"], book.active[beside], book.active["B4"] = "other", decimals, either
+    with pytest.raises(OdtrError, match=rf"'{either}' \(column 'dose', row 4\).*decimal="):
+        read_book(book, tmp_path)
+    as_text = ["1.234", decimals, either]
+    found = read_book(book, tmp_path, decimal=either[1])["dose"].tolist()
+    assert found == (as_text if beside == "B3" else [1.234, 2, 1.15])
+
+
+def test_a_stored_number_is_not_taken_for_the_same_text(book, tmp_path):
+    book.active["B3"] = "1.234"
+    assert read_book(book, tmp_path, decimal=",")["dose"].tolist() == [1.234, 1234, 3]
+
+
+def test_merged_cells_in_a_table_away_from_the_corner(book, tmp_path):
+    book.active.move_range("A1:B4", rows=3, cols=2)
+    book.active.merge_cells("C5:C6")
+    assert_holds(read_book(book, tmp_path), site=["a", "a", "b"], dose=[1.234, 2, 3])
+
+
+def test_a_row_merged_whole_is_one_person(book, tmp_path):
+    book.active.merge_cells("A4:A5")
+    book.active.merge_cells("B4:B5")
+    assert read_book(book, tmp_path)["dose"].tolist() == [1.234, 2, 3]
+
+
+@pytest.mark.parametrize("folder", ["", "book/", "XL/"])
+def test_a_workbook_whose_parts_are_elsewhere(book, tmp_path, folder):
+    def move():
+        with zipfile.ZipFile(tmp_path / "a.xlsx") as old, zipfile.ZipFile(path, "w") as new:
+            for name in old.namelist():
+                content = re.sub(rb'"(/?)xl/', rb'"\1' + folder.encode(), old.read(name))
+                new.writestr(name.replace("xl/", folder), content)
+
+    path, expected = tmp_path / "moved.xlsx", read_book(book, tmp_path)
+    move()
+    pd.testing.assert_frame_equal(read_table(path), expected)
+    book.active["B3"] = "=1+1"
+    book.save(tmp_path / "a.xlsx")
+    move()
+    with pytest.raises(OdtrError, match="never been calculated"):
+        read_table(path)
+
+
+def test_another_office_document(tmp_path):
+    link = '<Relationship Type="a/officeDocument" Target="word/document.xml"/>'
+    with zipfile.ZipFile(tmp_path / "a.docx", "w") as archive:
+        archive.writestr("[Content_Types].xml", "<Types/>")
+        archive.writestr("_rels/.rels", f"<Relationships>{link}</Relationships>")
+        archive.writestr("word/document.xml", "<document/>")
+    with pytest.raises(OdtrError, match="Word, PowerPoint"):
+        read_table(tmp_path / "a.docx")
+
+
+def test_the_stata_format_that_r_writes_by_default():
+    found = read_table(FIXTURES / "foreign.dta")
+    assert_holds(found, age=[31, 104, np.nan], arm=pd.Categorical(["b", "a", "b"]))
+
+
+@pytest.mark.parametrize("dtype", ["float16", "float32", "Float32", "float32[pyarrow]"])
+def test_short_floats_in_parquet_read_as_they_were_typed(tmp_path, dtype):
+    frame = pd.DataFrame({"x": pd.Series([5.7, None, 0.1], dtype=dtype)})
+    assert_holds(read_table(save(frame, tmp_path, "parquet")), x=[5.7, np.nan, 0.1])
+
+
+def test_single_precision_with_gaps_in_stata(tmp_path):
+    frame = pd.DataFrame({"x": np.float32([5.7, np.nan])})
+    assert_holds(read_table(save(frame, tmp_path, "stata_114")), x=[5.7, np.nan])

@@ -157,7 +157,6 @@ def test_surroundings(read, text):
 
 def test_small_tables(read):
     assert read("x\n1\n2\n") == {"x": [1, 2]}
-    assert read("full name\nA B\nC D\n") == {"full name": ["A B", "C D"]}
     assert read("x;y\n1,5;2,5\n") == {"x": [1.5], "y": [2.5]}
     assert read("dose, mg;y\n1,5;2\n2,5;3\n") == {"dose, mg": [1.5, 2.5], "y": [2, 3]}
     assert read("arm,site\nNone,a\nDrug,b\n") == {"arm": ["None", "Drug"], "site": ["a", "b"]}
@@ -228,3 +227,69 @@ def test_two_possible_separators(read):
 def test_stray_quotes_that_swallow_rows(read):
     with pytest.warns(OdtrWarning, match="Lines 2 to 4"):
         read('x,y,note\n1,2,"\n3,4,a\n5,6,"\n7,8,b\n')
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id;x\n1;1,25\n2;1.150\n3;0,9\n",
+        "y;x\n1,5;1,25\n2;1.150\n3;0,9\n4;<0,1\n",
+        'id,x\n1,1.25\n2,"1,150"\n3,0.9\n',
+    ],
+)
+def test_thousands_among_decimals_are_asked_about(read, text):
+    with pytest.raises(OdtrError, match=r"'1.150' \(column 'x', line 3\).*decimal="):
+        read(text)
+    assert float(read(text, decimal="," if ";" in text else ".")["x"][1]) == 1150
+
+
+def table_of(cells, sep):
+    return f"id{sep}x\n" + "".join(f'{row}{sep}"{cell}"\n' for row, cell in enumerate(cells))
+
+
+@pytest.mark.parametrize("sep", [",", ";", "\t"])
+def test_lists_of_codes_do_not_merge(read, sep):
+    cells = ["1,2", "3", "2,10", "2,1"]
+    with pytest.warns(OdtrWarning, match="lists of codes.*decimal=','") as caught:
+        assert read(table_of(cells, sep))["x"] == cells
+    assert caught[0].filename == __file__
+    assert read(table_of(cells, sep), decimal=",")["x"] == [1.2, 3, 2.1, 2.1]
+
+
+@pytest.mark.parametrize("sep", [",", "\t"])
+def test_decimals_that_could_be_lists_of_codes(read, sep):
+    cells = ["1,2", "3", "2,4"]
+    with pytest.warns(OdtrWarning, match=r"decimal='\.' to keep them as lists"):
+        assert read(table_of(cells, sep))["x"] == [1.2, 3, 2.4]
+    assert read(table_of(cells, sep), decimal=".")["x"] == cells
+
+
+@pytest.mark.filterwarnings("error")
+def test_what_settles_a_list_of_codes(read):
+    assert read(table_of(["1,2", "3", "1,2,4"], ";"))["x"] == ["1,2", "3", "1,2,4"]
+    for no_list in ("-1,5", "1,05", "2,0", "3,3"):
+        assert read(table_of(["1,2", no_list], ","))["x"][0] == 1.2
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.txt", "arm died\nDrug yes\nNone no\n"),
+        ("a.csv", "arm sex died\nDrug F yes\nNone M no\n"),
+        ("a.dat", '"arm" "sex"\n"Drug, low" "F"\n"None" "M"\n'),
+        ("a.txt", "Pilot study of three arms\nSecond wave\nid x y\n1 2 3\n4 5 6\n"),
+    ],
+)
+def test_spaces_that_may_separate_columns(tmp_path, name, text):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(OdtrError, match="Give sep=' ' for several"):
+        read_table(tmp_path / name)
+    found = read_table(tmp_path / name, sep=" ")
+    assert found.shape == (2, len(text.splitlines()[-1].split()))
+
+
+def test_one_column_of_two_words(read):
+    with pytest.warns(OdtrWarning, match="or sep=',' for one") as caught:
+        assert read("full name\nA B\nC D\n") == {"full name": ["A B", "C D"]}
+    assert caught[0].filename == __file__
+    assert read("full name\nA B\nC D\n", sep=",") == {"full name": ["A B", "C D"]}

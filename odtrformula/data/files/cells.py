@@ -1,8 +1,10 @@
 """Read columns of text cells as numbers, booleans, dates or text."""
 
 import re
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from datetime import timedelta
 from itertools import filterfalse, islice
 
 import numpy as np
@@ -11,7 +13,7 @@ import pandas as pd
 from odtrformula.data.files.columns import LARGEST_EXACT_INTEGER
 from odtrformula.data.files.dates import parse_dates
 from odtrformula.data.files.options import Options
-from odtrformula.errors import OdtrError
+from odtrformula.errors import OdtrError, OdtrWarning
 
 MISSING = frozenset(
     {"NA", "N/A", "n/a", "<NA>", "NaN", "nan", "NaT", "NULL", "\\N", "."}
@@ -44,6 +46,12 @@ _TO_PLAIN = {
 _INTEGER = re.compile(r"[-+]?\d{1,100}")
 _CURRENCY = re.compile(r"[$€£¥]")
 _NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
+_THOUSANDS_OR_DECIMALS = re.compile(r"\D?[1-9]\d{0,2}[.,]\d{3}")
+# As in "tick all that apply". A list has no sign or leading zero, and repeats no code.
+_TWO_CODES = re.compile(r"(\d\d?),(?!\1$)[1-9]\d?")
+_MORE_CODES = re.compile(r"\d+(,\d+){2,}")
+_CLOCK = re.compile(r"-?\d+:\d\d:\d\d(\.\d+)?")
+_BLOCK = 10_000
 _NARROW = {code + 0xFEE0: code for code in b"0123456789+-.,"}
 
 
@@ -79,6 +87,16 @@ def numeral(value: float) -> str:
     return _Numeral(int(value) if whole else repr(value))
 
 
+class _Duration(str):
+    """A length of time that a spreadsheet stored as one."""
+
+
+def duration(value: timedelta) -> str:
+    """Spell a stored duration as a spreadsheet shows it, such as -30:00:00."""
+    hours, rest = divmod(abs(value), timedelta(hours=1))
+    return _Duration(f"{'-' * (value < timedelta())}{hours}{str(rest)[1:]}")
+
+
 @dataclass
 class _Column:
     """A column's distinct cells (None where missing), and each row's place among them."""
@@ -88,6 +106,7 @@ class _Column:
     codes: np.ndarray
     # The decimal marks under which every cell is a number.
     marks: str
+    verbatim: bool = False
 
     def example(self) -> str | None:
         """Find a cell whose meaning depends on the decimal mark."""
@@ -95,30 +114,104 @@ class _Column:
         # Where one mark alone fits the column, the example is a cell that shows it.
         return next((c for c in marked if len(possible_numbers(c)) == len(self.marks)), None)
 
-    def describe(self, lines: np.ndarray, unit: str) -> str:
-        """Point to the example."""
-        example = self.example()
-        row = np.argmax(self.codes == self.values.index(example))
-        return f"{example!r} (column {self.name!r}, {unit} {lines[row]:,})"
+    def describe(self, lines: np.ndarray, unit: str, cell: str | None = None) -> str:
+        """Point to a cell, by default the example."""
+        cell = cell or self.example()
+        place = next(place for place, value in enumerate(self.values) if value is cell)
+        return f"{cell!r} (column {self.name!r}, {unit} {lines[np.argmax(self.codes == place)]:,})"
+
+    def could_list_codes(self) -> bool:
+        """Say whether every decimal comma could instead stand between two codes."""
+        marked = (cell for cell in self.values if cell and not cell.isdigit())
+        return self.marks == "," and all(map(_TWO_CODES.fullmatch, marked))
 
 
 def parse_columns(
-    names: list[str], cells: np.ndarray, lines: np.ndarray, unit: str, sep: str, options: Options
+    names: list[str],
+    cells: list[np.ndarray],
+    lines: np.ndarray,
+    unit: str,
+    sep: str,
+    options: Options,
 ) -> list[pd.Series]:
     """Give each column of trimmed cells its type, under one decimal mark for the whole table."""
-    columns = [_survey(name, cells[:, place], options) for place, name in enumerate(names)]
-    decimal = options.decimal or _decimal_mark(columns, lines, unit, sep)
-    return [_parse(column, decimal).take(column.codes) for column in columns]
+    columns = [_survey(*named, not sep, options) for named in zip(names, cells, strict=True)]
+    decimal = options.decimal
+    if decimal is None:
+        lists = [column for column in columns if _merges_codes(column)]
+        for column in lists:
+            _warn(
+                f"Values such as {column.describe(lines, unit)} look like lists of codes, and two "
+                "would merge as numbers, so they stay text. If they are numbers, give decimal=','."
+            )
+            column.marks, column.verbatim = "", True
+        decimal = _decimal_mark(columns, lines, unit, sep)
+        _check_thousands(columns, decimal, lines, unit, sep)
+        commas = [column for column in columns if column.marks == ","]
+        if commas and sep != ";" and all(column.could_list_codes() for column in commas):
+            _warn(
+                f"Values such as {commas[0].describe(lines, unit)} were read as decimals. Give "
+                "decimal=',' if they are, or decimal='.' to keep them as lists of codes."
+            )
+    # Each survey is dropped once it is used, to save memory.
+    return [_in_rows(columns.pop(), decimal) for _ in names][::-1]
+
+
+def _in_rows(column: _Column, decimal: str) -> pd.Series:
+    return _parse(column, decimal).take(column.codes).reset_index(drop=True)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, OdtrWarning, stacklevel=7)
+
+
+def _merges_codes(column: _Column) -> bool:
+    if not column.could_list_codes():
+        return False
+    cells = set(_typed_in(column.values))
+    return any("," in cell and f"{cell}0" in cells for cell in cells)
+
+
+def _check_thousands(
+    columns: list[_Column], decimal: str, lines: np.ndarray, unit: str, sep: str
+) -> None:
+    """Ask before reading 1.150 as 1150 where it may be a decimal typed with the other mark."""
+    for column in columns:
+        # Among stray words, only numbers with decimal commas are respelled.
+        if decimal not in (column.marks or ","):
+            continue
+        marked = (cell for cell in _typed_in(column.values) if _OTHER_MARK[decimal] in cell)
+        grouped = list(filter(_NUMBER[decimal].fullmatch, marked))
+        if not grouped or not all(map(_THOUSANDS_OR_DECIMALS.fullmatch, grouped)):
+            continue
+        # A program writes a whole column one way. People, who type a sheet's text, do not.
+        if not sep or any(decimal in cell for cell in _typed_in(column.values)):
+            raise _either_mark(column, grouped[0], lines, unit)
+
+
+def _either_mark(column: _Column, cell: str, lines: np.ndarray, unit: str) -> OdtrError:
+    point, comma = possible_numbers(cell)
+    return OdtrError(
+        f"The value {column.describe(lines, unit, cell)} is {point:.15g} with decimal='.' and "
+        f"{comma:.15g} with decimal=','. Give the one that is right. If the column has decimals "
+        "of both kinds, retype them with one mark, or it will stay text."
+    )
 
 
 def _typed_in(values: Iterable[str | None]) -> Iterable[str]:
     return (value for value in values if value and not isinstance(value, _Numeral))
 
 
-def _survey(name: str, cells: np.ndarray, options: Options) -> _Column:
+def _survey(name: str, cells: np.ndarray, sheet: bool, options: Options) -> _Column:
     declared = options.missing_values(name)[0] | {""}
     missing = declared | MISSING if options.keep_default_na else declared
     codes, distinct = pd.factorize(cells)
+    if sheet:
+        # A stored 1.234 and a typed "1.234" are equal strings, but may be different numbers.
+        stored = np.array([isinstance(cell, _Numeral) for cell in cells])
+        _, first, codes = np.unique(2 * codes + stored, return_index=True, return_inverse=True)
+        distinct = cells[first]
+    codes = codes.astype(np.min_scalar_type(len(distinct)))
     values = [None if value in missing else value for value in distinct.tolist()]
     for spelling in (list, _without_formatting):
         respelled = spelling(values)
@@ -145,8 +238,8 @@ def _marks_that_fit(values: list[str | None], default_na: bool) -> tuple[str, se
 
 def _without_formatting(values: list[str | None]) -> list[str | None]:
     """Undo full-width digits, accountants' negatives and a currency sign, if there is only one."""
-    signs = set(_CURRENCY.findall("".join(_typed_in(values))))
-    if len(signs) > 1 or any(map(is_word, islice(_typed_in(values), 10))):
+    wordy = any(map(is_word, islice(_typed_in(values), 10)))
+    if wordy or len(set(_CURRENCY.findall("".join(_typed_in(values))))) > 1:
         return values
 
     def respell(cell: str) -> str:
@@ -177,11 +270,7 @@ def _decimal_mark(columns: list[_Column], lines: np.ndarray, unit: str, sep: str
     for column in columns:
         example = column.example() if len(column.marks) == 2 else None
         if example and (presumed is None or presumed not in example):
-            point, comma = possible_numbers(example)
-            raise OdtrError(
-                f"The value {column.describe(lines, unit)} is {point:.15g} with decimal='.' and "
-                f"{comma:.15g} with decimal=','. Give the one that is right."
-            )
+            raise _either_mark(column, example, lines, unit)
     if proven or sep != ";":
         return proven or "."
     # What is left to decide is how to read numbers among stray words.
@@ -189,36 +278,42 @@ def _decimal_mark(columns: list[_Column], lines: np.ndarray, unit: str, sep: str
     return "." if any("." in cell and is_number(cell) for cell in cells) else ","
 
 
-def _plain(numbers: list[str | None], decimal: str) -> list[str]:
+def _plain(numbers: list[str | None], decimal: str) -> Iterator[str]:
     """Spell numbers as Python does, and missing ones as "nan"."""
     if decimal == ",":
         numbers = [n.replace(".", ",") if isinstance(n, _Numeral) else n for n in numbers]
-    # One translation of the whole column is many times faster than one for each cell.
-    joined = "\n".join([number or "nan" for number in numbers])
-    return joined.translate(_TO_PLAIN[decimal]).split("\n")
+    # One translation of many cells is many times faster than one for each.
+    for start in range(0, len(numbers), _BLOCK):
+        joined = "\n".join([number or "nan" for number in numbers[start : start + _BLOCK]])
+        yield from joined.translate(_TO_PLAIN[decimal]).split("\n")
 
 
 def _parse(column: _Column, decimal: str) -> pd.Series:
     values = column.values
     present = [value for value in values if value is not None]
     if decimal in column.marks:
-        return _parse_numbers(_plain(values, decimal))
+        return _parse_numbers(values, decimal)
     if all(value.lower() in ("true", "false") for value in present):
         return pd.Series([value and value.lower() == "true" for value in values], dtype="boolean")
     if (dates := parse_dates(values)) is not None:
         return dates
-    if decimal == ",":
+    if any(isinstance(value, _Duration) for value in present) and all(
+        map(_CLOCK.fullmatch, present)
+    ):
+        return pd.Series(pd.to_timedelta([value and str(value) for value in values]).as_unit("us"))
+    if decimal == "," and not column.verbatim and not any(map(_MORE_CODES.fullmatch, present)):
         # Numbers among stray words take points, so that the words can be told from them later.
         numeric = {value for value in _typed_in(present) if _NUMBER[","].fullmatch(value)}
         if np.array([value in numeric for value in values])[column.codes].mean() > 0.5:
-            values = [_plain([value], ",")[0] if value in numeric else value for value in values]
+            values = [next(_plain([value], ",")) if value in numeric else value for value in values]
     return pd.Series([value and str(value) for value in values], dtype=object)
 
 
-def _parse_numbers(values: list[str]) -> pd.Series:
-    numbers = np.fromiter(map(float, values), dtype=float)
-    too_long = (np.abs(numbers) >= LARGEST_EXACT_INTEGER).any()
-    if too_long and all(value == "nan" or _INTEGER.fullmatch(value) for value in values):
-        # Long identifiers would collide as floats.
-        return pd.Series([None if value == "nan" else int(value) for value in values], dtype=object)
+def _parse_numbers(values: list[str | None], decimal: str) -> pd.Series:
+    numbers = np.fromiter(map(float, _plain(values, decimal)), dtype=float)
+    if (np.abs(numbers) >= LARGEST_EXACT_INTEGER).any():
+        plain = list(_plain(values, decimal))
+        if all(cell == "nan" or _INTEGER.fullmatch(cell) for cell in plain):
+            # Long identifiers would collide as floats.
+            return pd.Series([None if cell == "nan" else int(cell) for cell in plain], dtype=object)
     return pd.Series(numbers)

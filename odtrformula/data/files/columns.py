@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from odtrformula.data.files.clocks import Clock
 from odtrformula.data.files.options import Options
 from odtrformula.errors import OdtrError, OdtrWarning, count, show, suggest
 
@@ -20,12 +21,13 @@ _INVISIBLE = "\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}"
 
 @dataclass
 class Table:
-    """What a format's reader found. `labels` maps a column's position to its value labels."""
+    """What a format's reader found. `labels` and `clocks` go by a column's position."""
 
     names: list[str]
     columns: list[pd.Series]
     labels: dict[int, dict[Any, str]] = field(default_factory=dict)
     row_names: pd.Series | None = None
+    clocks: dict[int, Clock] = field(default_factory=dict)
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame) -> "Table":
@@ -46,13 +48,15 @@ def tidy_name(name: str, position: int) -> str:
 
 
 def to_frame(table: Table, options: Options) -> pd.DataFrame:
-    """Assemble the frame that `read_table` returns."""
+    """Assemble the frame that `read_table` returns, emptying the table to save memory."""
     names = _column_names(table, options)
     if not table.columns or not len(table.columns[0]):
         raise OdtrError("It has no rows of data. Check that it was saved whole.")
     wanted = options.convert_categoricals
     columns, partly_labelled = {}, []
-    for position, (name, column) in enumerate(zip(names, table.columns, strict=True)):
+    table.columns.reverse()
+    for position, name in enumerate(names):
+        column = table.columns.pop()
         words, numbers = options.missing_values(name)
         labels = {
             trim(code) if isinstance(code, str) else code: trim(label)
@@ -62,6 +66,8 @@ def to_frame(table: Table, options: Options) -> pd.DataFrame:
         declared = {code for code, label in labels.items() if label in words}
         words |= {code for code in declared if isinstance(code, str)}
         numbers |= {code for code in declared if not isinstance(code, str)}
+        if position in table.clocks and types.is_numeric_dtype(column):
+            column = table.clocks[position].read(name, column, numbers)
         column = _tidy(column.reset_index(drop=True), words, numbers)
         if labels:
             codes = sorted(column.dropna().unique().tolist())
@@ -146,10 +152,11 @@ def _tidy_numbers(column: pd.Series, integers: bool, missing: set[float]) -> pd.
             exact = exact.mask(exact.isin(missing))
             return exact if exact.hasnans else exact.astype(np.int64)
     values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
-    if str(column.dtype).lower() == "float32":
+    stored = getattr(column.dtype, "numpy_dtype", column.dtype)
+    if stored in (np.float16, np.float32):
         # Widening 0.1 by its bits gives 0.100000001, which a rule's "<= 0.1" would miss.
         fractional = values != np.round(values)
-        values[fractional] = values[fractional].astype(np.float32).astype(str).astype(float)
+        values[fractional] = values[fractional].astype(stored).astype(str).astype(float)
     values[np.isin(values, list(missing))] = np.nan
     whole = (values == np.round(values)) & (np.abs(values) <= LARGEST_EXACT_INTEGER)
     return pd.Series(values.astype(np.int64) if whole.all() else values)

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 from odtrformula.data.files.columns import Table
 from odtrformula.data.files.delimited import read_delimited
@@ -107,4 +108,6 @@ def identify(content: bytes, suffix: str, options: Options) -> Format:
     for argument in options.given():
         if argument not in _ALWAYS + found.arguments:
             raise OdtrError(f"{argument}= does not apply to {found.name} files. Leave it out.")
+    if suffix == ".csv":
+        return replace(found, read=partial(read_delimited, named_csv=True))
     return found

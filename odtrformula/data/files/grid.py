@@ -24,6 +24,9 @@ class Grid:
         return len(self.lines)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Grid":
+        if isinstance(rows, np.ndarray) and rows.any() and rows[: rows.sum()].all():
+            # A mask copies every cell, and a slice none.
+            rows = slice(rows.sum())
         return Grid(self.cells[rows], self.lines[rows], self.widths[rows], self.sep)
 
     @property

@@ -53,7 +53,7 @@ def to_table(grid: Grid, options: Options) -> Table:
 
 def _named_by_header(header: np.ndarray, body: Grid, line: int, options: Options) -> Table:
     used = (header != "") | (body.cells != "").any(axis=0)
-    header, cells = header[used], body.cells[:, used]
+    header, cells = header[used], [body.cells[:, place] for place in np.flatnonzero(used)]
     names = [tidy_name(str(name), place) for place, name in enumerate(header)]
     check_unique(names, f"names=[...], skiprows={line}")
     columns = parse_columns(names, cells, body.lines, body.unit, body.sep, options)
@@ -64,15 +64,14 @@ def _named_by_header(header: np.ndarray, body: Grid, line: int, options: Options
 
 def _named_by_user(names: list[str], body: Grid, options: Options) -> Table:
     used = np.flatnonzero((body.cells != "").any(axis=0))
-    if len(used) == len(names):
-        cells = body.cells[:, used]
-    elif used[-1] < len(names) <= body.cells.shape[1]:
-        cells = body.cells[:, : len(names)]
-    else:
+    if len(used) != len(names) and used[-1] < len(names) <= body.cells.shape[1]:
+        used = np.arange(len(names))
+    if len(used) != len(names):
         raise OdtrError(
             f"It has {count(len(used), 'column')} of data, but names= lists {len(names)}. "
             "Give one name for each."
         )
+    cells = [body.cells[:, place] for place in used]
     return Table(names, parse_columns(names, cells, body.lines, body.unit, body.sep, options))
 
 

@@ -3,6 +3,7 @@
 import io
 from typing import Any
 
+from odtrformula.data.files.clocks import Clock
 from odtrformula.data.files.columns import Table
 from odtrformula.data.files.options import Options
 from odtrformula.data.files.unpack import check_shape, check_size, damage_reported
@@ -13,7 +14,8 @@ def read_parquet(content: bytes, options: Options) -> Table:
     """Read a .parquet file. A named pandas index becomes a column."""
     parquet = import_extra("pyarrow.parquet", "report", "Reading a Parquet file")
     with damage_reported("Parquet"):
-        file = parquet.ParquetFile(io.BytesIO(content))
+        # In nanoseconds, Spark's timestamps after 2262 would wrap round.
+        file = parquet.ParquetFile(io.BytesIO(content), coerce_int96_timestamp_unit="us")
         about = file.metadata
         check_shape(about.num_rows, about.num_columns)
         stored = sum(about.row_group(n).total_byte_size for n in range(about.num_row_groups))
@@ -22,11 +24,15 @@ def read_parquet(content: bytes, options: Options) -> Table:
         if text:
             coded = parquet.ParquetFile(io.BytesIO(content), read_dictionary=text)
             check_size(_text_size(coded.read(columns=text)))
-        frame = file.read().to_pandas(integer_object_nulls=True)
+        frame = file.read().to_pandas(integer_object_nulls=True, date_as_object=False)
     if frame.index.nlevels > 1 or frame.index.name is not None:
         frame = frame.reset_index(allow_duplicates=True)
     table = Table.from_frame(frame)
     table.row_names = frame.index.to_series()
+    for place, column in enumerate(table.columns):
+        if column.dtype == "datetime64[ms]":
+            table.columns[place] = column.astype("int64").where(column.notna())
+            table.clocks[place] = Clock(0.001, "1970-01-01")
     return table
 
 

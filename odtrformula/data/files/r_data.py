@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from odtrformula.data.files.clocks import DAY, Clock
 from odtrformula.data.files.columns import Table
 from odtrformula.data.files.decoding import decoder
 from odtrformula.data.files.options import Options
@@ -19,6 +20,8 @@ from odtrformula.data.files.unpack import BYTES_PER_CELL, check_size, damage_rep
 from odtrformula.errors import OdtrError, OdtrWarning, import_extra, show
 
 _LATIN_1, _UTF_8 = 1 << 2, 1 << 3
+# Any other difftime stays a number in its own units, as R shows it.
+_CLOCKS = {"Date": Clock(DAY, "1970-01-01"), "POSIXct": Clock(1, "1970-01-01"), "hms": Clock(1)}
 
 
 def read_r_data(content: bytes, options: Options) -> Table:
@@ -157,6 +160,11 @@ def _to_table(frame: Any, decode: Callable[[bytes], str]) -> Table:
             words = _values(_attributes(labels)["names"], decode)
             pairs = zip(_values(labels, decode), words, strict=True)
             table.labels[len(table.names)] = {code: word or "" for code, word in pairs}
+        for kind in _CLOCKS.keys() & _classes(item):
+            zone = _attributes(item).get("tzone") if kind == "POSIXct" else None
+            table.clocks[len(table.names)] = replace(
+                _CLOCKS[kind], zone=_names(zone)[0] if zone else ""
+            )
         table.names.append(name or "")
         table.columns.append(_to_column(item, decode))
     if left_out:
@@ -181,13 +189,6 @@ def _to_column(item: Any, decode: Callable[[bytes], str]) -> pd.Series:
         recoded, levels = pd.factorize(_values(attributes["levels"], decode))
         codes = np.append(-1, recoded)[np.nan_to_num(values).astype(int)]
         return pd.Series(pd.Categorical.from_codes(codes, levels, ordered="ordered" in classes))
-    if "Date" in classes or "POSIXct" in classes:
-        seconds = values * (86_400 if "Date" in classes else 1)
-        times = pd.Series(np.round(seconds * 1e6).astype("datetime64[us]"))
-        zone = _names(attributes["tzone"])[0] if "tzone" in attributes else ""
-        if zone in ("", "UTC", "GMT"):
-            return times
-        return times.dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None)
     column = pd.Series(values)
     if _kind(item) == "LGL":
         return column.astype("boolean")

@@ -109,3 +109,8 @@ def read_table(
         return to_frame(identify(content, suffix, options).read(content, options), options)
     except OdtrError as error:
         raise OdtrError(f"Cannot read {file.name!r}. {error}") from error.__cause__
+    except MemoryError:
+        raise OdtrError(
+            f"Cannot read {file.name!r}. There is not enough memory. Save only the rows and "
+            "columns that you need, or read it with pandas and pass the DataFrame."
+        ) from None

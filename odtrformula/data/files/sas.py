@@ -2,13 +2,16 @@
 
 import io
 import re
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import pandas as pd
+from pandas.io.sas.sas7bdat import SAS7BDATReader
 
+from odtrformula.data.files.clocks import DAY, Clock
 from odtrformula.data.files.columns import Table
 from odtrformula.data.files.decoding import iconv_name, recode_latin_1
 from odtrformula.data.files.options import Options
@@ -20,8 +23,12 @@ _MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(?:ER|V8)  HEADER RECORD!{7}")
 _OBSERVATIONS = re.compile(rb"HEADER RECORD\*{7}OBS(?:  |V8)   HEADER RECORD!{7}")
 # pandas turns the transport format's zero into its smallest positive number.
 _FALSE_ZERO = 16.0**-65
-_DATE = re.compile(r"(DATE|DDMMYY.?|MMDDYY.?|YYMMDD.?|[BE]8601DA|IS8601DA|WORDDAT[EX])")
-_DATETIME = re.compile(r"(DATETIME|DATEAMPM|[BE]8601DT|IS8601DT)")
+_ORIGIN = "1960-01-01"
+_CLOCKS = {
+    r"DATE|(DDMMYY|MMDDYY|YYMMDD).?|(B|E|IS)8601DA|(WORD|WEEK)DAT[EX]": Clock(DAY, _ORIGIN, True),
+    r"DATETIME|DATEAMPM|MDYAMPM|DTDATE|(B|E|IS)8601D[TN]": Clock(1, _ORIGIN),
+    r"TIME|TIMEAMPM|TOD|HHMM|MMSS|(B|E|IS)8601TM": Clock(1),
+}
 
 
 def read_sas7bdat(content: bytes, options: Options) -> Table:
@@ -35,12 +42,15 @@ def read_sas7bdat(content: bytes, options: Options) -> Table:
         raise
     encoding = iconv_name(options.encoding)
     with damage_reported("SAS", "Save or copy it again, or give its encoding=."):
-        read = partial(pyreadstat.read_sas7bdat, encoding=encoding)
+        read = partial(
+            pyreadstat.read_sas7bdat, encoding=encoding, disable_datetime_conversion=True
+        )
         _, about = read(io.BytesIO(content), metadataonly=True)
         check_shape(about.number_rows, about.number_columns)
         check_size(about.number_rows * sum(about.variable_storage_width.values()))
         frame, about = read(io.BytesIO(content))
     table = Table.from_frame(frame)
+    table.clocks = _clocks(about.original_variable_types.values())
     if options.catalog_file is not None:
         label_sets = _read_catalog(pyreadstat, Path(options.catalog_file), encoding)
         for place, name in enumerate(table.names):
@@ -69,11 +79,21 @@ def _format_name(style: str) -> str:
     return style.rstrip("0123456789.").upper()
 
 
+def _clocks(styles: Iterable[str | None]) -> dict[int, Clock]:
+    """Tell times by their formats. The libraries wrap durations, or stop at one wild date."""
+    return {
+        place: clock
+        for place, style in enumerate(styles)
+        for pattern, clock in _CLOCKS.items()
+        if re.fullmatch(pattern, _format_name(style or ""))
+    }
+
+
 def _read_with_pandas(content: bytes, options: Options) -> Table | None:
     stream = io.BytesIO(content)
     with (
         damage_reported("SAS"),
-        pd.read_sas(stream, format="sas7bdat", encoding="latin-1", iterator=True) as file,
+        SAS7BDATReader(stream, encoding="latin-1", convert_dates=False) as file,
     ):
         if not all(file.column_names):
             return None
@@ -82,8 +102,8 @@ def _read_with_pandas(content: bytes, options: Options) -> Table | None:
         frame = file.read()
         if len(frame) != file.row_count:
             raise EOFError(f"{len(frame):,} of {file.row_count:,} rows are there")
-        stated = file.inferred_encoding
-    return _decoded(frame, options.encoding or (None if stated.startswith("unknown") else stated))
+        stated = None if file.inferred_encoding.startswith("unknown") else file.inferred_encoding
+    return _to_table(frame, [column.format for column in file.columns], options.encoding or stated)
 
 
 def read_xport(content: bytes, options: Options) -> Table:
@@ -104,10 +124,13 @@ def read_xport(content: bytes, options: Options) -> Table:
             return Table([], [])
         if extended:
             pyreadstat = import_extra("pyreadstat", "report", "Reading a version 8 transport file")
-            frame, _ = pyreadstat.read_xport(alone, encoding="iso-8859-1")
+            frame, about = pyreadstat.read_xport(
+                alone, encoding="iso-8859-1", disable_datetime_conversion=True
+            )
+            styles = list(about.original_variable_types.values())
         else:
-            frame = _read_version_5(alone, rows)
-    return _decoded(frame, options.encoding)
+            frame, styles = _read_version_5(alone, rows)
+    return _to_table(frame, styles, options.encoding)
 
 
 def _count_rows(member: bytes) -> int:
@@ -127,24 +150,19 @@ def _count_rows(member: bytes) -> int:
     return rows
 
 
-def _read_version_5(stream: io.BytesIO, rows: int) -> pd.DataFrame:
+def _read_version_5(stream: io.BytesIO, rows: int) -> tuple[pd.DataFrame, list[str]]:
     with pd.read_sas(stream, format="xport", encoding="latin-1", iterator=True) as file:
         # pandas takes blank text in the last rows for padding, and so loses rows.
         file.nobs = rows
         frame = file.read()
         for name, field in zip(frame.columns, file.fields, strict=True):
-            if field["ntype"] != "numeric":
-                continue
-            frame[name] = frame[name].mask(frame[name].abs() == _FALSE_ZERO, 0.0)
-            style = field["nform"].decode("latin-1").upper()
-            if _DATE.fullmatch(style) or _DATETIME.fullmatch(style):
-                seconds = frame[name] * (86_400 if _DATE.fullmatch(style) else 1)
-                elapsed = (seconds * 1e6).round().to_numpy().astype("timedelta64[us]")
-                frame[name] = pd.Timestamp("1960-01-01").as_unit("us").to_datetime64() + elapsed
-    return frame
+            if field["ntype"] == "numeric":
+                frame[name] = frame[name].mask(frame[name].abs() == _FALSE_ZERO, 0.0)
+        return frame, [field["nform"].decode("latin-1") for field in file.fields]
 
 
-def _decoded(frame: pd.DataFrame, encoding: str | None) -> Table:
+def _to_table(frame: pd.DataFrame, styles: list[str], encoding: str | None) -> Table:
     table = Table.from_frame(frame)
+    table.clocks = _clocks(styles)
     recode_latin_1(table, encoding)
     return table

@@ -1,17 +1,27 @@
 """Read a Stata file."""
 
 import io
+import re
+import warnings
 
+import numpy as np
 import pandas as pd
 
+from odtrformula.data.files.clocks import DAY, Clock
 from odtrformula.data.files.columns import Table
 from odtrformula.data.files.decoding import recode_latin_1
 from odtrformula.data.files.options import Options
 from odtrformula.data.files.unpack import damage_reported
+from odtrformula.errors import OdtrWarning
 
 _FIRST_LONG_NAME_RELEASE = 110
 _FIRST_UNICODE_RELEASE = 118
 _LABEL_SET_HEADER = 40
+_ORIGIN = "1960-01-01"
+_TIME_FORMAT = re.compile(r"%-?(?:t([cCdwmqhy])|d)(.*)")
+_CLOCK_FACE = re.compile(r"(HH|Hh|hH|hh|MM|mm|SS|ss|\.s+|[aApP]\.?[mM]|[:._+ ])+")
+_DECADE = 3653 * DAY * 1000
+_PERIODS_IN_A_YEAR = {"w": 52, "m": 12, "q": 4, "h": 2, "y": 1}
 
 
 def read_stata(content: bytes, options: Options) -> Table:
@@ -23,7 +33,9 @@ def read_stata(content: bytes, options: Options) -> Table:
             raise EOFError("its end is missing")
         release = int(content[28:31]) if tagged else content[0]
         stream = io.BytesIO(content)
-        with pd.read_stata(stream, convert_categoricals=False, iterator=True) as file:
+        with pd.read_stata(
+            stream, convert_categoricals=False, convert_dates=False, iterator=True
+        ) as file:
             table = Table.from_frame(file.read())
             if not tagged and release >= _FIRST_LONG_NAME_RELEASE:
                 _check_label_sets(content, stream.tell())
@@ -34,9 +46,42 @@ def read_stata(content: bytes, options: Options) -> Table:
                 for place, name in enumerate(file._lbllist)
                 if name in label_sets
             }
+            for place, style in enumerate(file._fmtlist):
+                if found := _TIME_FORMAT.match(style):
+                    _set_clock(table, place, found[1] or "d", found[2])
     if release < _FIRST_UNICODE_RELEASE:
         recode_latin_1(table, options.encoding)
     return table
+
+
+def _set_clock(table: Table, place: int, unit: str, display: str) -> None:
+    """Say how a column counts time, since pandas' own conversion stops at one wild date."""
+    stored = table.columns[place].to_numpy(float)
+    if unit == "C":
+        warnings.warn(
+            f"Column {table.names[place]!r} counts leap seconds (%tC), so it was left as "
+            "milliseconds since 1960. To get dates, convert it in Stata with cofC().",
+            OdtrWarning,
+            stacklevel=4,
+        )
+    elif unit == "c":
+        # Stata has no type for durations: they are times near its origin, shown without a date.
+        duration = _CLOCK_FACE.fullmatch(display) and (np.abs(stored) < _DECADE).any()
+        table.clocks[place] = Clock(0.001, None if duration else _ORIGIN)
+    else:
+        table.clocks[place] = Clock(DAY, _ORIGIN, True)
+        if unit != "d":
+            table.columns[place] = pd.Series(_first_days(stored, unit))
+
+
+def _first_days(periods: np.ndarray, unit: str) -> np.ndarray:
+    """Count the days from 1960 to the start of each week, month, quarter, half-year or year."""
+    in_a_year = _PERIODS_IN_A_YEAR[unit]
+    years, part = np.divmod(np.floor(periods).clip(-1e12, 1e12), in_a_year)
+    months, days = (0, part * 7) if unit == "w" else (part * 12 / in_a_year, 0)
+    months = months + 12 * (years - 1960 if unit == "y" else years)
+    starts = np.datetime64(_ORIGIN, "M") + months.astype("timedelta64[M]")
+    return (starts - np.datetime64(_ORIGIN)) / np.timedelta64(1, "D") + days
 
 
 def _check_label_sets(content: bytes, position: int) -> None:
