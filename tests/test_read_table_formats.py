@@ -259,8 +259,9 @@ def test_merged_cells_in_a_table_away_from_the_corner(book, tmp_path):
 
 
 def test_a_row_merged_whole_is_one_person(book, tmp_path):
-    book.active.merge_cells("A4:A5")
-    book.active.merge_cells("B4:B5")
+    book.active.insert_rows(3)
+    book.active.merge_cells("A2:A3")
+    book.active.merge_cells("B2:B3")
     assert read_book(book, tmp_path)["dose"].tolist() == [1.234, 2, 3]
 
 
