@@ -2,9 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BAYES_VENV ?= .venv-bayes
+LOWEST_VENV ?= .venv-lowest
 RUN = $(VENV)/bin/python
 
-.PHONY: example examples example-bayes test test-bayes lint paper validate validate-bayes bench bench-learners
+.PHONY: example examples example-bayes test test-lowest test-bayes lint paper validate validate-bayes bench bench-learners
 
 example: $(VENV)/.examples
 	$(RUN) examples/rossi.py
@@ -16,6 +17,10 @@ examples: example
 
 test: $(VENV)/.test
 	$(RUN) -m pytest -q
+
+# The pages quote figures from current versions, and dask is not part of the core.
+test-lowest: $(LOWEST_VENV)/installed
+	$(LOWEST_VENV)/bin/python -m pytest -q -k "not test_docs and not test_examples and not dask"
 
 lint: $(VENV)/.lint
 	$(RUN) -m ruff check .
@@ -49,6 +54,14 @@ validate-bayes: $(BAYES_VENV)/installed
 $(BAYES_VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(BAYES_VENV)
 	$(BAYES_VENV)/bin/python -m pip install --quiet --editable ".[bayes,examples]" pytest
+	touch $@
+
+# Each dependency at its floor in pyproject.toml. The floors have wheels for Python 3.11 and 3.12.
+$(LOWEST_VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST_VENV)
+	$(LOWEST_VENV)/bin/python -m pip install --quiet uv
+	$(LOWEST_VENV)/bin/python -m uv pip install --quiet --resolution lowest-direct \
+		--requirements pyproject.toml --extra test --editable .
 	touch $@
 
 $(VENV)/pyvenv.cfg:
