@@ -127,7 +127,8 @@ def compile_model(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> Compile
 
     everything = dict.fromkeys(quote_name(n) for n in table.names if n not in roles.reserved)
     formula = parse_terms(split_formula(spec.formula, "")[1], table.names, everything, scope)
-    roles = replace(roles, baseline=baseline_in_outcome(roles.outcome, formula.columns))
+    baseline, baseline_notes = baseline_in_outcome(roles.outcome, formula.columns)
+    roles = replace(roles, baseline=baseline)
     roles.check_baseline(formula.columns, f"The formula {shorten(spec.formula)!r}", treatment=True)
     reader = FormulaReader(table.names, roles, scope)
     if treatment not in formula.columns:
@@ -193,7 +194,7 @@ def compile_model(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> Compile
         missingness = nuisance("missingness", missingness_formula, shared)
     for term in covariates.factors.values():
         study.factors.of(term)  # the default rule reads them, with the values that they have now
-    study.notes += study.factors.notes
+    study.notes += baseline_notes + study.factors.notes
     study.factors.is_compiled = True
     return CompiledModel(
         spec, study, tuple(used), covariates, outcome, propensity, probabilities, missingness

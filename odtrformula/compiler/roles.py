@@ -51,17 +51,27 @@ class Roles:
                 )
 
 
-def baseline_in_outcome(outcome: Expression, covariates: Collection[str]) -> tuple[str, ...]:
-    """The covariates that the outcome is a change from, as `before` is in ``after - before``.
+def baseline_in_outcome(
+    outcome: Expression, covariates: Collection[str]
+) -> tuple[tuple[str, ...], list[str]]:
+    """The covariates that the outcome is a change from, and notes on any that may not be.
 
-    Only a difference, ratio or comparison with a later column counts. The parts of a composite,
-    as in ``dead | admitted``, are all outcomes.
+    Only a difference, ratio or comparison with a later column counts, as in ``after - before``.
+    The parts of a composite, as in ``dead | admitted``, are all outcomes.
     """
     later = set(outcome.columns) - set(covariates)
-    found: set[str] = set()
+    leading: set[str] = set()
+    trailing: set[str] = set()
     for node in outcome.root.walk():
         if node.kind == "chain" and not {"-", "/", *COMPARISONS}.isdisjoint(node.value):
             sides = [set(outcome.columns_under(child)) for child in node.children]
-            if any(side & later for side in sides):
-                found = found.union(*(side for side in sides if not side & later))
-    return tuple(name for name in outcome.columns if name in found)
+            for position, side in enumerate(sides):
+                if later & set().union(*sides) and not later & side:
+                    (trailing if position else leading).update(side)
+    # The names cannot tell before - after from after - before, and the second is the usual one.
+    notes = [
+        f"{name!r} is in the outcome {outcome.text!r} and among the covariates, so it is taken as "
+        "a baseline value. If it was measured after treatment, the results mean nothing: remove it."
+        for name in sorted(leading - trailing)
+    ]
+    return tuple(name for name in outcome.columns if name in leading | trailing), notes
