@@ -8,11 +8,11 @@ from sklearn.base import is_classifier
 from sklearn.utils.estimator_checks import check_estimator
 
 from odtrformula.errors import OdtrError
-from odtrformula.learners.forest import ForestClassifier, ForestRegressor
-from odtrformula.learners.mars import MARSClassifier, MARSRegressor
-from odtrformula.learners.neural_net import NeuralNetClassifier, NeuralNetRegressor
-from odtrformula.learners.svm import SVMClassifier, SVMRegressor
-from odtrformula.learners.tree import TreeClassifier, TreeRegressor
+from odtrformula.learners.paper.forest import ForestClassifier, ForestRegressor
+from odtrformula.learners.paper.mars import MARSClassifier, MARSRegressor
+from odtrformula.learners.paper.neural_net import NeuralNetClassifier, NeuralNetRegressor
+from odtrformula.learners.paper.svm import SVMClassifier, SVMRegressor
+from odtrformula.learners.paper.tree import TreeClassifier, TreeRegressor
 
 REGRESSORS = [MARSRegressor, NeuralNetRegressor, SVMRegressor, TreeRegressor, ForestRegressor]
 CLASSIFIERS = [MARSClassifier, NeuralNetClassifier, SVMClassifier, TreeClassifier, ForestClassifier]

@@ -11,13 +11,13 @@ from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.svm import NuSVC, NuSVR
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
-from odtrformula.learners import neural_net_kernel, svm
-from odtrformula.learners.forest import ForestClassifier, ForestRegressor
-from odtrformula.learners.mars import MARSClassifier, MARSRegressor
-from odtrformula.learners.mars_kernel import best_split
-from odtrformula.learners.neural_net import NeuralNetClassifier, NeuralNetRegressor
+from odtrformula.learners.paper import neural_net_kernel, svm
+from odtrformula.learners.paper.forest import ForestClassifier, ForestRegressor
+from odtrformula.learners.paper.mars import MARSClassifier, MARSRegressor
+from odtrformula.learners.paper.mars_kernel import best_split
+from odtrformula.learners.paper.neural_net import NeuralNetClassifier, NeuralNetRegressor
+from odtrformula.learners.paper.tree import TreeClassifier, TreeRegressor
 from odtrformula.learners.simd import bounded_exp
-from odtrformula.learners.tree import TreeClassifier, TreeRegressor
 
 
 def sample(n=300, seed=0):

@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_info
 import odtrformula as of
 from odtrformula.crossfit.nuisance import Regression
 from odtrformula.crossfit.stacking import convex_weights
-from odtrformula.learners.glm import LinearGLM, LogisticGLM
+from odtrformula.learners.regression.glm import LinearGLM, LogisticGLM
 
 FORMULA = "Y ~ A * (x + w)"
 

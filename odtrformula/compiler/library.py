@@ -16,7 +16,7 @@ from odtrformula.crossfit.candidates import Candidate, Library, weight_argument
 from odtrformula.errors import OdtrError, shorten, suggest
 from odtrformula.learners import auto
 from odtrformula.learners.catalog import LEARNERS, PRESETS, canonical
-from odtrformula.learners.glm import LinearGLM
+from odtrformula.learners.regression.glm import LinearGLM
 from odtrformula.spec.formula import Formula
 from odtrformula.spec.functions import BASIS_FUNCTIONS, FACTOR_FUNCTIONS
 from odtrformula.spec.libraries import LearnerSpec

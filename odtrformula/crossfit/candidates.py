@@ -1,8 +1,6 @@
 """Fit and query any one learner: cloned, seeded, weighted, and checked."""
 
-import warnings
-import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,26 +8,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone, is_classifier
-from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
-from sklearn.utils.validation import has_fit_parameter
 
 from odtrformula.arrays import Floats, Ints, one_hot
+from odtrformula.crossfit.memory import check_memory
+from odtrformula.crossfit.metadata import Delivery
+from odtrformula.crossfit.metadata import weight_argument as weight_argument
+from odtrformula.crossfit.nested import walk
+from odtrformula.crossfit.process_state import recording_warnings, with_global_seed
+from odtrformula.crossfit.seeding import draw_seed, seed_hidden_parts
 from odtrformula.errors import shorten
-
-
-def weight_argument(estimator: BaseEstimator) -> str | None:
-    """The keyword by which `fit` takes row weights, if it has one."""
-    if isinstance(estimator, Pipeline):
-        step, last = estimator.steps[-1]
-        inner = weight_argument(last)
-        return None if inner is None else f"{step}__{inner}"
-    if has_fit_parameter(estimator, "sample_weight"):
-        return "sample_weight"
-    if hasattr(estimator, "scoring") and hasattr(estimator, "estimator"):  # a parameter search
-        return weight_argument(estimator.estimator)
-    return None
 
 
 @dataclass(frozen=True)
@@ -50,8 +40,8 @@ class Candidate:
         return self.is_classifier and get_tags(self.estimator).classifier_tags.multi_class
 
     @cached_property
-    def _weight_argument(self) -> str | None:
-        return weight_argument(self.estimator)
+    def _delivery(self) -> Delivery:
+        return Delivery(self.estimator)
 
     @cached_property
     def _parameters(self) -> dict[str, Any]:
@@ -67,6 +57,17 @@ class Candidate:
         return type(self.estimator).__module__.startswith("odtrformula.")
 
     @cached_property
+    def _is_self_contained(self) -> bool:
+        """Whether it is known to draw on no randomness but its own `random_state`."""
+        homes = (type(part).__module__ for _, part in walk(self.estimator))
+        return all(home.startswith("odtrformula.") for home in homes)
+
+    @cached_property
+    def _is_plain_scikit_learn(self) -> bool:
+        """Then it predicts without the global generators, which take time to save and restore."""
+        return self._is_flat and type(self.estimator).__module__.startswith("sklearn.")
+
+    @cached_property
     def _is_flat(self) -> bool:
         return all(value is None or np.isscalar(value) for value in self._parameters.values())
 
@@ -79,11 +80,23 @@ class Candidate:
         settings = {}
         for key, value in self._parameters.items():
             if key.rpartition("__")[2] == "random_state" and value is None:
-                entropy = [*seed, zlib.crc32(key.encode())]
-                settings[key] = int(np.random.SeedSequence(entropy).generate_state(1)[0] >> 1)
+                settings[key] = draw_seed(seed, key)
             elif key.rpartition("__")[2] == "n_jobs" and value not in (None, 1):
                 settings[key] = 1  # the fits themselves are what runs in parallel
-        return estimator.set_params(**settings) if settings else estimator
+        if settings:
+            estimator.set_params(**settings)
+        if not (self._is_flat or self._is_self_contained):
+            seed_hidden_parts(estimator, seed)
+        return estimator
+
+    def working_bytes(self, n_rows: int, width: int) -> int:
+        """About the peak memory of one fit, with its copy of the rows; a floor for others' code."""
+        own = [
+            part.working_cells(n_rows, width)
+            for part in self.parts
+            if isinstance(part, BaseEstimator) and hasattr(part, "working_cells")
+        ]
+        return 8 * (n_rows * width * (1 if self._is_ours else 2) + max(own, default=0))
 
     def _inputs(self, X: Floats) -> Any:
         return X if self.column_names is None else pd.DataFrame(X, columns=self.column_names)
@@ -99,12 +112,21 @@ class Candidate:
         """A fitted estimator or, for a constant target, just that constant."""
         if y.min() == y.max():
             return y[0].item()
-        estimator = self._fresh(seed)
-        options = {} if weight is None else {str(self._weight_argument): weight / weight.mean()}
-        if not self._is_ours:
-            X, y = X.copy(), y.copy()  # some estimators overwrite their input
-        estimator.fit(self._inputs(X), y, **options)
-        return estimator
+        weight = None if weight is None else weight / weight.mean()
+        if self._is_self_contained:
+            options = {} if weight is None else {"sample_weight": weight}
+            estimator = self._fresh(seed)
+            estimator.fit(self._inputs(X), y, **options)
+            return estimator
+
+        def attempt() -> BaseEstimator:
+            estimator = self._fresh(seed)
+            # Some estimators overwrite their input.
+            own_weight = None if weight is None else weight.copy()
+            self._delivery.fit(estimator, self._inputs(X.copy()), y.copy(), own_weight, groups)
+            return estimator
+
+        return with_global_seed(draw_seed(seed, "global state"), attempt)
 
     def fit_classes(
         self,
@@ -122,10 +144,15 @@ class Candidate:
         wanted = range(n_classes) if n_classes > 2 else [1]
         return [self.fit(X, (y == label).astype(kind), weight, seed, groups) for label in wanted]
 
+    def _ask(self, method: Callable[[ArrayLike], ArrayLike], X: Floats) -> Floats:
+        if self._is_self_contained or self._is_plain_scikit_learn:
+            return _finite(method(self._inputs(X)))
+        return _finite(with_global_seed(0, lambda: method(self._inputs(X))))
+
     def predict(self, fitted: Any, X: Floats) -> Floats:
         if np.isscalar(fitted):
             return np.full(len(X), fitted, dtype=float)
-        return _finite(fitted.predict(self._inputs(X))).reshape(len(X))
+        return self._ask(fitted.predict, X).reshape(len(X))
 
     def predict_classes(self, fits: list[Any], X: Floats, n_classes: int) -> Floats:
         """Class probabilities, (rows, classes)."""
@@ -145,7 +172,7 @@ class Candidate:
     def _probabilities(self, fitted: Any, X: Floats, n_classes: int) -> Floats:
         if np.isscalar(fitted) or not hasattr(fitted, "predict_proba"):
             return one_hot(self.predict(fitted, X).astype(np.intp), n_classes)
-        given = _finite(fitted.predict_proba(self._inputs(X)))
+        given = self._ask(fitted.predict_proba, X)
         if given.shape[1] == n_classes:
             return given
         probabilities = np.zeros((len(X), n_classes))
@@ -159,6 +186,14 @@ class Library:
 
     candidates: tuple[Candidate, ...]
     matrices: tuple[Floats, ...]
+
+    def __post_init__(self) -> None:
+        for candidate in self.candidates:
+            _, n_rows, width = self.matrices[candidate.matrix].shape
+            check_memory(
+                candidate.working_bytes(n_rows, width),
+                f"Fitting {candidate.name!r} to {n_rows:,} rows and {width:,} columns",
+            )
 
     def __len__(self) -> int:
         return len(self.candidates)
@@ -182,8 +217,7 @@ class Troubles:
     @contextmanager
     def watching(self, candidate: Candidate) -> Iterator[None]:
         """Record what goes wrong in the block, and carry on after it."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with recording_warnings() as caught:
             try:
                 yield
             except MemoryError:

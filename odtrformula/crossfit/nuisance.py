@@ -15,9 +15,12 @@ from odtrformula.crossfit.partition import Blocks, Partition
 from odtrformula.crossfit.runner import Runner
 from odtrformula.crossfit.stacking import convex_weights, error_products
 from odtrformula.errors import OdtrError
+from odtrformula.learners.regression.glm import LogisticGLM
+from odtrformula.limits import MAX_MULTINOMIAL_COEFFICIENTS
 
 Role = Literal["outcome", "propensity", "missingness"]
 _SEED_STREAM = {"outcome": 2, "propensity": 3, "missingness": 4}
+_PREDICTED_CELLS = 2**23  # at once, as a learner may hold several copies of them
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +69,7 @@ def _fit_library(job: Regression, training: Blocks, blocks: Blocks, keep: bool) 
     wanted = job.partition.rows(blocks)
     target, weight = job.target(rows), sample.weight[rows]
     weights = None if weight.min() == weight.max() else weight
+    groups = None if sample.cluster is None else sample.cluster[rows]
     seed = (job.seed, _SEED_STREAM[job.role], len(training), *training)
     predictions = np.full((len(wanted), sample.n_arms, len(library)), np.nan)
     models: list[Any] = [None] * len(library)
@@ -77,9 +81,9 @@ def _fit_library(job: Regression, training: Blocks, blocks: Blocks, keep: bool) 
         X = matrix.reshape(n_settings * n_rows, width).take(given, axis=0)
         with troubles.watching(candidate):
             if job.n_classes:
-                model = candidate.fit_classes(X, target, job.n_classes, weights, seed)
+                model = candidate.fit_classes(X, target, job.n_classes, weights, seed, groups)
             else:
-                model = candidate.fit(X, target, weights, seed)
+                model = candidate.fit(X, target, weights, seed, groups)
             del X
             predictions[:, :, position] = _predict(job, candidate, model, matrix, wanted)
             models[position] = model
@@ -88,13 +92,35 @@ def _fit_library(job: Regression, training: Blocks, blocks: Blocks, keep: bool) 
     return _Fitted(by_block, models if keep else None, troubles)
 
 
-def _predict(job: Regression, candidate: Candidate, model: Any, matrix: Floats, rows: Ints) -> Any:
+def _predict(
+    job: Regression, candidate: Candidate, model: Any, matrix: Floats, rows: Ints
+) -> Floats:
+    size = max(_PREDICTED_CELLS // max(len(matrix) * matrix.shape[2], 1), 1)
+    if len(rows) > size:
+        parts = (rows[start : start + size] for start in range(0, len(rows), size))
+        return np.concatenate([_predict(job, candidate, model, matrix, part) for part in parts])
     X = matrix.take(rows, axis=1).reshape(len(matrix) * len(rows), matrix.shape[2])
     if job.role == "propensity":
         return candidate.predict_classes(model, X, job.n_classes)
     if job.n_classes:
         return candidate.predict_classes(model, X, 2)[:, 1].reshape(-1, len(rows)).T
     return candidate.predict(model, X).reshape(-1, len(rows)).T
+
+
+def _check_multinomial(job: Regression) -> None:
+    """Each Newton step solves for all the coefficients at once, in time that is their cube."""
+    for candidate in job.library.candidates:
+        if job.n_classes > 2 and isinstance(candidate.estimator, LogisticGLM):
+            _, n_rows, width = job.library.matrices[candidate.matrix].shape
+            size = (job.n_classes - 1) * min(width + 1, n_rows)
+            if size > MAX_MULTINOMIAL_COEFFICIENTS:
+                raise OdtrError(
+                    f"With {job.n_classes} arms and {width:,} columns, the propensity learner "
+                    f"{candidate.name!r} has {size:,} coefficients to fit; the limit is "
+                    f"{MAX_MULTINOMIAL_COEFFICIENTS:,}. Give propensity= a shorter formula or the "
+                    "known probabilities, or give propensity_learners= a penalised estimator, "
+                    "such as scikit-learn's LogisticRegression()."
+                )
 
 
 class SuperLearner:
@@ -104,6 +130,7 @@ class SuperLearner:
     """
 
     def __init__(self, job: Regression) -> None:
+        _check_multinomial(job)
         self.job = job
         self.partition = job.partition
         self.troubles = Troubles()

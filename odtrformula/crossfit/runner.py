@@ -2,26 +2,40 @@
 
 import functools
 import sys
-import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager
-from typing import Any
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any, TypeVar
 
 import joblib
+import sklearn
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from odtrformula.crossfit.memory import explaining_memory_errors
+from odtrformula.crossfit.process_state import SharedSetting
+
+Value = TypeVar("Value")
+
+_TASKS_PER_WORKER = 8  # in one round, on a backend that cannot hand back results as they come
 _QUIET_SECONDS = 2
 
 
 @functools.cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()  # finding the libraries costs more than a small fit
+def _controllers() -> tuple[ThreadpoolController, ThreadpoolController]:
+    found = ThreadpoolController()  # finding the libraries costs more than a small fit
+    return found.select(user_api="blas"), found.select(user_api="openmp")
 
 
-def single_thread() -> AbstractContextManager[Any]:
+_single_blas_thread = SharedSetting(lambda: _controllers()[0].limit(limits=1))
+
+
+@contextmanager
+def single_thread() -> Iterator[None]:
     """Threaded BLAS sums in another order, so results would depend on `n_jobs`."""
-    return _controller().limit(limits=1)
+    # BLAS has one limit for the process, and OpenMP one for each thread.
+    with _single_blas_thread, _controllers()[1].limit(limits=1):
+        yield
 
 
 def progress_bar(total: int, show: bool | None, unit: str) -> tqdm:
@@ -36,9 +50,48 @@ def progress_bar(total: int, show: bool | None, unit: str) -> tqdm:
     )
 
 
-def _call(function: Callable[..., Any], *arguments: Any) -> Any:
-    with single_thread():
+def run_tasks(
+    function: Callable[..., Value],
+    tasks: Iterable[tuple[Any, ...]],
+    n_jobs: int,
+    in_order: bool = True,
+) -> Iterator[Value]:
+    """Results from whichever joblib backend is active, as soon as it can give them."""
+    if joblib.effective_n_jobs(n_jobs) == 1:
+        return (function(*task) for task in tasks)
+    call = functools.partial(_call, sklearn.get_config(), function)
+    try:
+        if in_order:
+            parallel = joblib.Parallel(n_jobs, return_as="generator")
+        else:
+            parallel = joblib.Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
+    except ValueError:  # the backend returns only lists
+        return _in_rounds((functools.partial(call, *task) for task in tasks), n_jobs)
+    return parallel(joblib.delayed(call)(*task) for task in tasks)
+
+
+def _call(config: dict[str, Any], function: Callable[..., Value], *arguments: object) -> Value:
+    # Workers do not inherit scikit-learn's settings.
+    with single_thread(), sklearn.config_context(**config):
         return function(*arguments)
+
+
+def _in_rounds(calls: Iterator[Callable[[], Value]], n_jobs: int) -> Iterator[Value]:
+    size = _TASKS_PER_WORKER * joblib.effective_n_jobs(n_jobs)
+    with joblib.Parallel(n_jobs) as parallel:
+        while some := list(islice(calls, size)):
+            for result in parallel(joblib.delayed(_call_packed)(_pack(call)) for call in some):
+                yield result()
+
+
+def _pack(call: Callable[[], Value]) -> Callable[[], Value]:
+    """The multiprocessing backend's plain pickle refuses lambdas and local classes."""
+    return joblib.wrap_non_picklable_objects(call, keep_wrapper=False)
+
+
+def _call_packed(call: Callable[[], Value]) -> Callable[[], Value]:
+    result = call()
+    return _pack(lambda: result)
 
 
 class Runner:
@@ -46,22 +99,15 @@ class Runner:
         self.n_jobs = n_jobs
         self.bar = bar
 
-    def map(self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> list[Any]:
+    def map(self, function: Callable[..., Value], tasks: Iterable[tuple[Any, ...]]) -> list[Value]:
         """Results in the order of `tasks`.
 
         Tasks should pass shared data as one object that reports its size: joblib then sends it
         to a Dask cluster once, and not with each task.
         """
-        # Tasks catch warnings, which is not thread-safe; this puts the filters back afterwards.
-        with warnings.catch_warnings():
-            results = []
-            for result in self._results(function, tasks):
+        results = []
+        with explaining_memory_errors():
+            for result in run_tasks(function, tasks, self.n_jobs):
                 results.append(result)
                 self.bar.update()
-            return results
-
-    def _results(self, function: Callable[..., Any], tasks: Iterable[Any]) -> Iterator[Any]:
-        if joblib.effective_n_jobs(self.n_jobs) == 1:
-            return (function(*task) for task in tasks)
-        parallel = joblib.Parallel(self.n_jobs, return_as="generator")
-        return parallel(joblib.delayed(_call)(function, *task) for task in tasks)
+        return results

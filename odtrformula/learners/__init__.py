@@ -1,10 +1,10 @@
 """The paper's flexible learners as scikit-learn estimators, for changing their settings."""
 
-from odtrformula.learners.forest import ForestClassifier, ForestRegressor
-from odtrformula.learners.mars import MARSClassifier, MARSRegressor
-from odtrformula.learners.neural_net import NeuralNetClassifier, NeuralNetRegressor
-from odtrformula.learners.svm import SVMClassifier, SVMRegressor
-from odtrformula.learners.tree import TreeClassifier, TreeRegressor
+from odtrformula.learners.paper.forest import ForestClassifier, ForestRegressor
+from odtrformula.learners.paper.mars import MARSClassifier, MARSRegressor
+from odtrformula.learners.paper.neural_net import NeuralNetClassifier, NeuralNetRegressor
+from odtrformula.learners.paper.svm import SVMClassifier, SVMRegressor
+from odtrformula.learners.paper.tree import TreeClassifier, TreeRegressor
 
 __all__ = [
     "ForestClassifier",

@@ -2,10 +2,10 @@
 
 from sklearn.base import BaseEstimator
 
-from odtrformula.learners.logit_link import LogitLink
-from odtrformula.learners.ridge import AveragedRidge
-from odtrformula.learners.sparse_splines import SparseSplines
-from odtrformula.learners.tree_sum import TreeSum
+from odtrformula.learners.default.logit_link import LogitLink
+from odtrformula.learners.default.ridge import AveragedRidge
+from odtrformula.learners.default.sparse_splines import SparseSplines
+from odtrformula.learners.default.tree_sum import TreeSum
 
 
 def outcome_learners(binary: bool, n_arm_columns: int) -> dict[str, BaseEstimator]:

@@ -5,7 +5,8 @@ from typing import Literal
 
 from sklearn.base import BaseEstimator
 
-from odtrformula.learners import forest, glm, mars, neural_net, svm, tree
+from odtrformula.learners.paper import forest, mars, neural_net, svm, tree
+from odtrformula.learners.regression import glm
 
 # Which columns a learner sees: the formula as written, none, main terms, or all their pairs.
 Inputs = Literal["formula", "none", "main", "pairs"]

@@ -9,13 +9,13 @@ import pandas as pd
 
 from odtrformula.analysis.request import read_seed
 from odtrformula.arrays import Floats, at_arm
+from odtrformula.checks import check_count, check_number
 from odtrformula.data.table import as_frame
 from odtrformula.errors import OdtrError, check_choice, show
 from odtrformula.rules.base import Rule
 from odtrformula.rules.known import ObservedRule
 from odtrformula.rules.resolve import rule_for_new_people
 from odtrformula.spec.expression import caller_scope
-from odtrformula.spec.rules import check_count, check_number
 
 _CHUNK = 250_000
 _POPULATION_SEED = 20210603

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from odtrformula.arrays import Floats
+from odtrformula.crossfit.process_state import recording_warnings
 from odtrformula.crossfit.runner import single_thread
 from odtrformula.errors import OdtrError, OdtrWarning
 from odtrformula.estimators.registry import SCHEME, Scheme
@@ -20,6 +21,7 @@ from odtrformula.simulate.population import Scenario
 TARGETS = ("own", "optimal")
 TRUTHS = ("population", "sample")
 REPORTED = ("estimate", "std_error", "ci_low", "ci_high")
+_SHOWN: dict[Any, Any] = {}  # so that a warning is not repeated within a replicate
 
 
 @dataclass(frozen=True)
@@ -53,10 +55,19 @@ class Protocol:
 
 def run_replicate(protocol: Protocol, replicate: int) -> dict[str, Any]:
     """A record of plain lists and text. An analysis that is refused gives just its `error`."""
+    with recording_warnings() as caught:
+        record = _record(protocol, replicate)
+    for warning in caught:
+        if not issubclass(warning.category, OdtrWarning):  # the record keeps those
+            where = warning.filename, warning.lineno
+            warnings.warn_explicit(warning.message, warning.category, *where, registry=_SHOWN)
+    return record
+
+
+def _record(protocol: Protocol, replicate: int) -> dict[str, Any]:
     _, fit_seed, test_seed = protocol.seeds(replicate)
     data = protocol.sample(replicate)
-    with warnings.catch_warnings(), single_thread():
-        warnings.simplefilter("ignore", OdtrWarning)  # the result keeps them
+    with single_thread():
         try:
             fit = protocol.analyse(data, fit_seed)
             results = [fit, *(fit.contrast(*pair) for pair in protocol.contrasts)]

@@ -4,19 +4,18 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import joblib
 import xarray as xr
 
 from odtrformula.analysis.request import check_jobs, read_seed
 from odtrformula.atomic import PathLike
-from odtrformula.crossfit.runner import progress_bar
+from odtrformula.checks import check_count
+from odtrformula.crossfit.runner import progress_bar, run_tasks
 from odtrformula.errors import OdtrError, OdtrWarning, count, show
 from odtrformula.simulate import builtin
 from odtrformula.simulate.checkpoint import Checkpoint, describe
 from odtrformula.simulate.population import Scenario
 from odtrformula.simulate.replicate import Protocol, run_replicate
 from odtrformula.simulate.summary import summarise
-from odtrformula.spec.rules import check_count
 
 _MODEL_OPTIONS = (
     *("control", "family", "propensity", "learners", "propensity_learners", "propensity_bound"),
@@ -129,9 +128,9 @@ def _complete(
     pending = [at for at in range(replicates) if at not in records]
     if pending:
         _ = protocol.scenario._optimum  # found once, here, and sent along to the workers
-    parallel = joblib.Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
+    tasks = ((protocol, at) for at in pending)
     with progress_bar(len(pending), progressbar, "replicate") as bar:
-        for record in parallel(joblib.delayed(run_replicate)(protocol, at) for at in pending):
+        for record in run_tasks(run_replicate, tasks, n_jobs, in_order=False):
             records[record["replicate"]] = record
             if store and "error" not in record:
                 store.add(record, settings)

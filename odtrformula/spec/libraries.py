@@ -6,6 +6,8 @@ from typing import Any
 
 from sklearn.base import BaseEstimator, clone
 
+from odtrformula.crossfit.nested import fill_in_stacks
+from odtrformula.crossfit.seeding import fix_unseeded_generators
 from odtrformula.errors import OdtrError, shorten
 from odtrformula.spec.formula import Formula
 
@@ -55,19 +57,26 @@ def _parse_one(
     text, estimator = item if _is_pair(item) else (None, item)
     if isinstance(estimator, type):
         raise OdtrError(f"{argument} holds the class {estimator.__name__}. Call it, with ().")
-    if not isinstance(estimator, BaseEstimator) or not hasattr(estimator, "predict"):
+    if not isinstance(estimator, BaseEstimator) or not hasattr(estimator, "fit"):
         raise OdtrError(
             f"{argument} holds {shorten(repr(item))}, which is not a learner. Give a name, a "
             "formula, a scikit-learn estimator, or a (formula, estimator) pair."
         )
     name = type(estimator).__name__
     try:
-        estimator = clone(estimator)
+        original, estimator = estimator, clone(estimator)
     except (TypeError, RuntimeError, AttributeError) as error:
         raise OdtrError(
             f"The learner {name} cannot be cloned ({error}). Its __init__ must only store its "
             "arguments, as scikit-learn requires."
         ) from error
+    fix_unseeded_generators(original, estimator)
+    fill_in_stacks(estimator)
+    if not hasattr(estimator, "predict"):
+        raise OdtrError(
+            f"{argument} holds {name}, which is not a learner as it has no predict method. A "
+            "pipeline must end in a regressor or a classifier, and a search needs refit=True."
+        )
     if text is None:
         return LearnerSpec(name, label, estimator=estimator)
     return LearnerSpec(f"{name}: {text}", label, None, parse_formula(text), estimator)

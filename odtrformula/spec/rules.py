@@ -1,12 +1,13 @@
 """What users write to ask for a rule. A spec holds settings only, and never meets the data."""
 
-import numbers
 from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, fields
 from typing import Any
 
 import numpy as np
 
+from odtrformula.checks import check_count as check_count
+from odtrformula.checks import check_number, is_whole_number
 from odtrformula.errors import OdtrError, check_choice, show
 from odtrformula.limits import MAX_TREE_DEPTH
 
@@ -180,27 +181,6 @@ def tree(
         )
     _check_cost(cost)
     return Tree(formula, int(depth), cost)
-
-
-def is_whole_number(value: Any) -> bool:
-    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
-
-
-def check_count(argument: str, value: Any) -> None:
-    if not is_whole_number(value) or value < 1:
-        raise OdtrError(f"{argument}={show([value])} must be a whole number, 1 or more.")
-
-
-def check_number(argument: str, value: Any, low: float, high: float, meaning: str) -> None:
-    if getattr(value, "ndim", 0) or isinstance(value, list):
-        raise OdtrError(
-            f"{argument} is an array, but must be {meaning}. Where it takes a value for each row, "
-            "add those to the data, and give the column's name."
-        )
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and np.isfinite(value) and low <= value <= high):
-        span = f"from {low:g} to {high:g}" if np.isfinite(high) else f"{low:g} or more"
-        raise OdtrError(f"{argument} is {show([value])}, but must be {meaning}: {span}.")
 
 
 def _check_cost(cost: Any) -> None:

@@ -5,15 +5,16 @@ from math import isqrt
 import numpy as np
 
 from odtrformula.arrays import Floats
-from odtrformula.learners.flexible import (
+from odtrformula.checks import check_count
+from odtrformula.kernels import batches
+from odtrformula.learners.paper.flexible import (
     FlexibleClassifier,
     FlexibleLearner,
     FlexibleRegressor,
     Seed,
-    check_count,
     generator,
 )
-from odtrformula.learners.tree_kernel import (
+from odtrformula.learners.paper.tree_kernel import (
     Limits,
     Nodes,
     grow_forest,
@@ -35,6 +36,10 @@ class _Forest(FlexibleLearner):
         self.node_size = node_size
         self.random_state = random_state
 
+    def working_cells(self, n: int, p: int) -> int:
+        # A tree has about n / 2 nodes of two cells each, and joining the trees copies them.
+        return n * (3 * p + 2 * self.n_trees)
+
     def _check_settings(self) -> None:
         check_count("n_trees", self.n_trees)
         for name in ("max_features", "node_size"):
@@ -47,10 +52,17 @@ class _Forest(FlexibleLearner):
         n, p = X.shape
         n_tried = min(int(self.max_features or max_features), p)
         limits = Limits(n_tried, 2, 1, float(self.node_size or node_size), n)
-        room, rng = Nodes.empty(2 * n * self.n_trees), generator(self.random_state)
+        columns, cumulative = sorted_columns(X), np.cumsum(weight)
+        rng, grown, n_nodes = generator(self.random_state), [], 0
         self.roots_ = np.empty(self.n_trees, dtype=np.int64)
-        used = grow_forest(*sorted_columns(X), y, np.cumsum(weight), limits, rng, room, self.roots_)
-        self.nodes_ = Nodes(*(field[:used].copy() for field in room))
+        for trees in batches(self.n_trees, 30 * n * (p + 5)):
+            roots = self.roots_[trees]
+            room = Nodes.empty(2 * n * len(roots))
+            used = grow_forest(*columns, y, cumulative, limits, rng, room, roots)
+            grown.append([field[:used].copy() for field in room])
+            roots += n_nodes
+            n_nodes += used
+        self.nodes_ = Nodes(*(np.concatenate(field) for field in zip(*grown, strict=True)))
 
     def _predict(self, X: Floats) -> Floats:
         return mean_prediction(X, self.nodes_, self.roots_)

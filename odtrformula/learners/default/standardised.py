@@ -11,6 +11,7 @@ from odtrformula.arrays import Floats
 from odtrformula.errors import OdtrError
 
 _BLOCK_ROWS = 2048
+_BLOCK_CELLS = 2**21
 
 
 class StandardisedRegressor(RegressorMixin, BaseEstimator):
@@ -58,6 +59,10 @@ class StandardisedRegressor(RegressorMixin, BaseEstimator):
             return np.full(len(X), self.centre_)
         return self.centre_ + self.scale_ * self._predict(X)
 
+    def working_cells(self, n: int, p: int) -> int:
+        """About how many 8-byte cells a fit to (n, p) holds at its peak, beside its input."""
+        raise NotImplementedError
+
     def _fit(self, X: Floats, y: Floats, weight: Floats) -> None:
         raise NotImplementedError
 
@@ -65,9 +70,10 @@ class StandardisedRegressor(RegressorMixin, BaseEstimator):
         raise NotImplementedError
 
 
-def row_blocks(n_rows: int) -> list[slice]:
-    """Split rows into blocks, so that expanded features stay small however long the data."""
-    return [slice(start, start + _BLOCK_ROWS) for start in range(0, n_rows, _BLOCK_ROWS)]
+def row_blocks(X: Floats) -> list[slice]:
+    """Split rows into blocks, so that expanded features stay small however large the data."""
+    size = min(_BLOCK_ROWS, max(_BLOCK_CELLS // max(X.shape[1], 1), 1))
+    return [slice(start, start + size) for start in range(0, len(X), size)]
 
 
 def _finite_matrix(X: ArrayLike) -> Floats:

@@ -1,12 +1,11 @@
-"""What the paper's five flexible learners share: input checks, scaling and a logistic fit."""
+"""What the paper's five flexible learners share: input checks and scaling."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
@@ -20,6 +19,10 @@ Seed: TypeAlias = int | np.random.RandomState | None
 
 class FlexibleLearner(BaseEstimator):
     """Hands a subclass only rows with weight, columns that vary, and weights of mean 1."""
+
+    def working_cells(self, n: int, p: int) -> int:
+        """About how many 8-byte cells a fit to (n, p) holds at its peak, beside its input."""
+        return 4 * n * p
 
     def _check_settings(self) -> None:
         raise NotImplementedError
@@ -144,50 +147,8 @@ def _weighted_rows(
     return X[kept], y[kept], weight[kept] / weight[kept].mean()
 
 
-def check_count(name: str, value: object, least: int = 1) -> None:
-    """Refuse a setting that is not a whole number from `least` up."""
-    if not isinstance(value, Integral) or int(value) < least:
-        raise OdtrError(f"{name}={show([value])} is not valid. Use a whole number from {least} up.")
-
-
-def check_number(name: str, value: object, *, zero: bool = True, most: float = np.inf) -> None:
-    """Refuse a setting that is not a finite number between 0 and `most`."""
-    number = float(value) if isinstance(value, Real) else np.nan
-    if not (np.isfinite(number) and 0 <= number <= most and (zero or number > 0)):
-        low = "of 0 or more" if zero else "above 0"
-        high = f" and at most {most:g}" if most < np.inf else ""
-        raise OdtrError(f"{name}={show([value])} is not valid. Use a number {low}{high}.")
-
-
 def generator(random_state: Seed) -> np.random.Generator:
     """Turn scikit-learn's kinds of seed into a generator."""
     if isinstance(random_state, Integral):
         return np.random.default_rng(int(random_state))
     return np.random.default_rng(check_random_state(random_state).randint(2**31 - 1))
-
-
-def fit_logistic(basis: Floats, target: Floats, weight: Floats) -> Floats:
-    """Fit a logistic regression to targets in [0, 1]; 25 Newton steps bound a separated fit."""
-    size = np.sqrt(weight @ basis**2)
-    size[size == 0] = 1.0
-    basis = basis / size
-    ridge = 1e-12 * np.eye(basis.shape[1])
-    coef, logit = np.zeros(basis.shape[1]), np.zeros(len(basis))
-    loss = weight.sum() * np.log(2)
-    for _ in range(25):
-        chance = expit(logit)
-        curvature = (basis.T * (weight * chance * (1 - chance))) @ basis + ridge
-        step = np.linalg.solve(curvature, (weight * (target - chance)) @ basis)
-        for _ in range(30):
-            logit = basis @ (coef + step)
-            softplus = np.maximum(logit, 0) + np.log1p(np.exp(-np.abs(logit)))
-            gain = loss - weight @ (softplus - target * logit)
-            if gain >= 0:
-                break
-            step /= 2
-        else:
-            break
-        coef, loss = coef + step, loss - gain
-        if gain < 1e-8 * (loss + 0.1):
-            break
-    return coef / size

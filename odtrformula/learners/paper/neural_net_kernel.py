@@ -7,7 +7,7 @@ then the output's weight on each unit, then the output's intercept.
 import numpy as np
 from numpy.typing import NDArray
 
-from odtrformula.kernels import kernel
+from odtrformula.kernels import batches, kernel
 from odtrformula.learners.simd import bounded_exp, dot
 
 _kernel = kernel(fastmath={"contract"})
@@ -88,7 +88,6 @@ def _update_inverse_hessian(inverse: NDArray, move: NDArray, change: NDArray) ->
     return True
 
 
-@_kernel
 def descend(
     coef: NDArray,
     inputs: NDArray,
@@ -100,14 +99,43 @@ def descend(
 ) -> int:
     """Minimise the weighted squared error from `coef`, in place. Return the steps taken."""
     size, n = len(coef), len(y)
-    hidden, output, residual, pull = np.empty((units, n)), np.empty(n), np.empty(n), np.empty(n)
-    inverse, direction = np.empty((size, size)), np.empty(size)
-    trial, move, change = np.empty(size), np.empty(size), np.empty(size)
+    hidden, (output, residual, pull) = np.empty((units, n)), np.empty((3, n))
     forward(coef, inputs, logistic, hidden, output)
     loss = squared_error(y, weight, output, residual, pull)
     gradient = backward(coef, inputs, logistic, hidden, output, pull)
+    state = coef, gradient, np.empty((size, size)), hidden, output, residual, pull
     restart = True
-    for iteration in range(1, max_iter + 1):
+    for steps in batches(max_iter, 2 * size * (n + size) + 20 * units * n):
+        ended, loss, restart = _take_steps(
+            inputs, y, weight, logistic, *state, loss, restart, steps.start, steps.stop
+        )
+        if ended:
+            return ended
+    return max_iter
+
+
+@_kernel
+def _take_steps(
+    inputs: NDArray,
+    y: NDArray,
+    weight: NDArray,
+    logistic: bool,
+    coef: NDArray,
+    gradient: NDArray,
+    inverse: NDArray,
+    hidden: NDArray,
+    output: NDArray,
+    residual: NDArray,
+    pull: NDArray,
+    loss: float,
+    restart: bool,
+    start: int,
+    stop: int,
+) -> tuple[int, float, bool]:
+    """Return the step that ended the descent, or 0, and the `loss` and `restart` to go on from."""
+    size = len(coef)
+    direction, trial, move, change = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    for iteration in range(start + 1, stop + 1):
         if restart:
             inverse[:] = 0.0
             for a in range(size):
@@ -129,12 +157,12 @@ def descend(
                 trial_gradient = backward(trial, inputs, logistic, hidden, output, pull)
                 for a in range(size):
                     coef[a], change[a] = trial[a], trial_gradient[a] - gradient[a]
-                gradient = trial_gradient
+                    gradient[a] = trial_gradient[a]
                 break
             step *= 0.2
         stalled = gain <= 1e-8 * loss
         # A stall may be the fault of the curvature estimate, so only a fresh one is believed.
         if loss < 1e-4 or (stalled and restart):
-            return iteration
+            return iteration, loss, restart
         restart = stalled or not _update_inverse_hessian(inverse, move, change)
-    return max_iter
+    return 0, loss, restart

@@ -9,8 +9,9 @@ and summing gives the additive structure of boosting.
 import numpy as np
 
 from odtrformula.arrays import Floats
-from odtrformula.learners.standardised import StandardisedRegressor, row_blocks
-from odtrformula.learners.tree_sum_kernel import Bytes, regrow_trees, sum_trees
+from odtrformula.kernels import batches
+from odtrformula.learners.default.standardised import StandardisedRegressor, row_blocks
+from odtrformula.learners.default.tree_sum_kernel import Bytes, regrow_trees, sum_trees
 
 _DEPTH = 5
 _WARM_UP_SWEEPS = 3
@@ -38,11 +39,14 @@ class TreeSum(StandardisedRegressor):
         self.n_sweeps = n_sweeps
         self.random_state = random_state
 
+    def working_cells(self, n: int, p: int) -> int:
+        return n * p // 8 + 2 * len(_LEAF_ODDS) * p * _n_bins(n)
+
     def _fit(self, X: Floats, y: Floats, weight: Floats) -> None:
         thousands = max(len(X) / 1000, 1)
         n_trees = round(self.n_trees * min(thousands**0.25, 4))
         n_sweeps = max(round(self.n_sweeps / thousands**0.5), min(self.n_sweeps, 3))
-        n_bins = int(min(48 * thousands**0.5, 256))
+        n_bins = _n_bins(len(X))
         self.edges_ = [_bin_edges(column, n_bins) for column in X.T]
         binned = self._binned(X)
         n_cuts = np.array([[len(edges)] for edges in self.edges_])
@@ -53,22 +57,18 @@ class TreeSum(StandardisedRegressor):
         residual, leaves = y.copy(), np.ones((n_trees, len(X)), np.uint8)
         # Columns that other trees use are likelier to be drawn, which sidelines noise covariates.
         uses = np.full(X.shape[1], min(1.0, 10 / X.shape[1]))
-        state = residual, leaves, uses, *trees
+        work = X.shape[1] * (4 * len(X) + 100 * cut_prior.shape[1])
         rng = np.random.default_rng(self.random_state)
         rows, noise, leaf_variance = weight.sum(), 1.0, _SIGNAL / n_trees
         sweeps = []
         for _ in range(_WARM_UP_SWEEPS + n_sweeps):
             uniforms = rng.random((n_trees, len(_LEAF_ODDS)))
-            n_leaves, squares = regrow_trees(
-                binned,
-                weight,
-                cut_prior,
-                _LEAF_ODDS,
-                uniforms,
-                noise,
-                noise / leaf_variance,
-                *state,
-            )
+            n_leaves, squares = 0, 0.0
+            for some in batches(n_trees, work):
+                draws = cut_prior, _LEAF_ODDS, uniforms[some], noise, noise / leaf_variance
+                state = residual, leaves[some], uses, trees[0][some], trees[1][some], trees[2][some]
+                count, total = regrow_trees(binned, weight, *draws, *state)
+                n_leaves, squares = n_leaves + count, squares + total
             # Residuals understate the noise by about half a degree of freedom for each leaf.
             noise = min(1.0, (weight @ residual**2 + noise * n_leaves / 2 + 1) / (rows + 1))
             squares += _SIGNAL_LEAVES * _SIGNAL / n_trees
@@ -81,7 +81,7 @@ class TreeSum(StandardisedRegressor):
     def _predict(self, X: Floats) -> Floats:
         trees = self.columns_, self.cuts_, self.values_
         return np.concatenate(
-            [sum_trees(self._binned(X[rows]).T.copy(), *trees) for rows in row_blocks(len(X))]
+            [sum_trees(self._binned(X[rows]).T.copy(), *trees) for rows in row_blocks(X)]
         )
 
     def _binned(self, X: Floats) -> Bytes:
@@ -89,6 +89,10 @@ class TreeSum(StandardisedRegressor):
         for column, edges in enumerate(self.edges_):
             binned[:, column] = np.searchsorted(edges, X[:, column])
         return binned
+
+
+def _n_bins(n_rows: int) -> int:
+    return int(min(48 * max(n_rows / 1000, 1) ** 0.5, 256))
 
 
 def _bin_edges(column: Floats, n_bins: int) -> Floats:

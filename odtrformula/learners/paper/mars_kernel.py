@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from odtrformula.kernels import kernel
+from odtrformula.kernels import batches, kernel
 
 # A candidate is refused when less than this share of its squared norm is new to the basis.
 COLLINEAR = 1e-9
@@ -11,7 +11,6 @@ COLLINEAR = 1e-9
 TIE = 1 + 1e-7
 
 
-@kernel(fastmath={"contract"})
 def best_split(
     columns: NDArray,
     descending: NDArray,
@@ -26,6 +25,28 @@ def best_split(
     `columns` and their sort orders `descending` are (p, n). `fitted` is (n, 1 + terms): the
     residual, then an orthonormal basis of the model. It and `parent` carry the root weights.
     Returns the gain, the column, and the knot's row (-1 for a plain linear term).
+    """
+    best = 0.0, -1, -1
+    for batch in batches(len(columns), 4 * fitted.size):
+        own = columns[batch], descending[batch], allowed[batch]
+        gain, column, row = _better_split(*own, parent, fitted, min_span, end_span, best[0])
+        if column >= 0:
+            best = gain, batch.start + column, row
+    return best
+
+
+@kernel(fastmath={"contract"})
+def _better_split(
+    columns: NDArray,
+    descending: NDArray,
+    allowed: NDArray,
+    parent: NDArray,
+    fitted: NDArray,
+    min_span: int,
+    end_span: int,
+    best_gain: float,
+) -> tuple[float, int, int]:
+    """`best_split` among some columns. The column is -1 if none beats `best_gain`.
 
     A pair of hinges spans the same space as the linear term and one hinge. Running sums down
     the sorted rows give every hinge's inner products, so a column costs one sweep.
@@ -40,7 +61,7 @@ def best_split(
     hinge_norm, hinge_linear = np.empty(len(hinge)), np.empty(len(hinge))
     knot_rows = np.empty(len(hinge), np.int64)
     first_knot = end_span + max(support - 2 * end_span, 0) % min_span // 2
-    best_gain, best_column, best_row = 0.0, -1, -1
+    best_column, best_row = -1, -1
 
     for column in range(len(columns)):
         if not allowed[column]:

@@ -7,14 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odtrformula.arrays import Floats
-from odtrformula.learners.curve_basis import N_CURVES, CurveBasis
-from odtrformula.learners.group_shrinkage import shrink_groups
-from odtrformula.learners.standardised import StandardisedRegressor, row_blocks
+from odtrformula.learners.default.curve_basis import N_CURVES, CurveBasis
+from odtrformula.learners.default.group_shrinkage import shrink_groups
+from odtrformula.learners.default.standardised import StandardisedRegressor, row_blocks
 
 _WIDTH = 1 + N_CURVES
 _ONE = -1  # the row of ones that follows every covariate's basis
 _MAX_CURVES = 30
 _MAX_INTERACTIONS = 10
+_SEARCH_CELLS = 2**24  # of score statistics, held at once
 
 # Each call starts a pass over the data, in blocks of (basis values, outcomes, weights).
 _Passes = Callable[[], Iterator[tuple[Floats, Floats, Floats]]]
@@ -25,6 +26,14 @@ class _Family(NamedTuple):
 
     factors: NDArray[np.intp]  # (terms, features of a term, 3)
     null_count: float  # prior count of terms with no effect, against one with some
+
+
+class _Shortlist(NamedTuple):
+    """The strongest of some candidates for one family."""
+
+    factors: NDArray[np.intp]
+    strength: Floats
+    n_searched: int
 
 
 class SparseSplines(StandardisedRegressor):
@@ -42,9 +51,12 @@ class SparseSplines(StandardisedRegressor):
     def __init__(self, n_arm_columns: int = 0):
         self.n_arm_columns = n_arm_columns
 
+    def working_cells(self, n: int, p: int) -> int:
+        return max(n * p, 3 * p * p + 20 * min(min(n, 2048) * p, 2**21))
+
     def _fit(self, X: Floats, y: Floats, weight: Floats) -> None:
         self.basis_ = CurveBasis(X, weight)
-        blocks = row_blocks(len(X))
+        blocks = row_blocks(X)
         whole = self._basis_rows(X) if len(blocks) == 1 else None
 
         def passes() -> Iterator[tuple[Floats, Floats, Floats]]:
@@ -60,7 +72,7 @@ class SparseSplines(StandardisedRegressor):
             self._solve(families + self._interactions(passes), passes)
 
     def _predict(self, X: Floats) -> Floats:
-        return np.concatenate([self._value(self._basis_rows(X[b])) for b in row_blocks(len(X))])
+        return np.concatenate([self._value(self._basis_rows(X[b])) for b in row_blocks(X)])
 
     def _basis_rows(self, X: Floats) -> Floats:
         return np.vstack([self.basis_.evaluate(X).reshape(-1, len(X)), np.ones(len(X))])
@@ -83,33 +95,56 @@ class SparseSplines(StandardisedRegressor):
 
     def _interactions(self, passes: _Passes) -> list[_Family]:
         """Return the interactions that best match the current fit's residuals."""
-        varies, bends = self.basis_.varies, self.basis_.bends
+        varies = self.basis_.varies
         arms = np.flatnonzero(varies[: self.n_arm_columns])
-        # Score statistics of line x line, line x curve, curve x curve and arm x line x line.
-        sums = np.zeros((2, 3 + len(arms), len(varies), len(varies)))
+        size = max(_SEARCH_CELLS // ((4 + len(arms)) * len(varies)), 1)
+        found = [
+            self._search(passes, arms, slice(start, start + size))
+            for start in range(0, len(varies), size)
+        ]
+        return [_screen(shortlists) for shortlists in zip(*found, strict=True)]
+
+    def _search(self, passes: _Passes, arms: NDArray[np.intp], own: slice) -> list[_Shortlist]:
+        """Shortlist, by family, the pairs whose first covariate is in `own`."""
+        varies, bends = self.basis_.varies, self.basis_.bends
+        strength = self._strengths(passes, arms, own)
+        # With all pairs at hand, curve x line is line x curve turned over.
+        turned = strength[-1] if len(strength) > 3 + len(arms) else strength[1].T
+        bent_strength = strength[1] + turned + strength[2]
+
+        at = np.nonzero(np.triu(varies[own, None] & varies[own.start :], 1))
+        i, j = at[0] + own.start, at[1] + own.start
+        first, second = _WIDTH * i[:, None], _WIDTH * j[:, None]
+        surface = first + np.array([0, 1, 1]), second + np.array([1, 0, 1])
+        plain, bent = i >= self.n_arm_columns, bends[i] | bends[j]
+        found = []
+        for kind in (plain, ~plain):
+            found.append(_shortlist(strength[0][at], kind, first, second))
+            found.append(_shortlist(bent_strength[at], kind & bent, *surface))
+        for arm, by_arm in zip(arms, strength[3:], strict=False):
+            arm_row = np.full_like(first, _WIDTH * arm)
+            found.append(_shortlist(by_arm[at], plain, first, second, arm_row))
+        return found
+
+    def _strengths(self, passes: _Passes, arms: NDArray[np.intp], own: slice) -> Floats:
+        """Score statistics of line x line, line x curve, curve x curve and arm x line x line.
+
+        Rows are the covariates in `own`, and columns run from the first of them on. Unless `own`
+        is every covariate, curve x line comes last.
+        """
+        varies, later = self.basis_.varies, slice(own.start, None)
+        is_part = len(varies[own]) < len(varies)
+        sums = np.zeros((2, 3 + len(arms) + is_part, len(varies[own]), len(varies[later])))
         for basis, y, weight in passes():
             residual = weight * (y - self._value(basis))
             line, curve = basis[:-1:_WIDTH], basis[1::_WIDTH]
-            sides = [(line, line), (line, curve), (curve, curve)]
-            for k, (left, right) in enumerate(sides + [(line * line[a], line) for a in arms]):
-                sums[0, k] += (left * residual) @ right.T
-                sums[1, k] += (left**2 * weight) @ right.T**2
+            sides = [(line[own], line), (line[own], curve), (curve[own], curve)]
+            sides += [(line[own] * line[arm], line) for arm in arms]
+            for k, (left, right) in enumerate(sides + [(curve[own], line)] * is_part):
+                sums[0, k] += (left * residual) @ right[later].T
+                sums[1, k] += (left**2 * weight) @ right[later].T ** 2
         # The added rows keep a product that is seldom far from zero from looking strong.
-        strength = sums[0] ** 2 / (sums[1] + 20)
-        bent_strength = strength[1] + strength[1].T + strength[2]
-
-        i, j = np.flatnonzero(varies)[np.array(np.triu_indices(varies.sum(), 1))]
-        first, second = _WIDTH * i[:, None], _WIDTH * j[:, None]
-        plain, bent = i >= self.n_arm_columns, bends[i] | bends[j]
-        families = []
-        for kind in (plain, ~plain):
-            families.append(_screen(strength[0, i, j], kind, first, second))
-            surface = first + np.array([0, 1, 1]), second + np.array([1, 0, 1])
-            families.append(_screen(bent_strength[i, j], kind & bent, *surface))
-        for arm, by_arm in zip(arms, strength[3:], strict=True):
-            arm_row = np.full_like(first, _WIDTH * arm)
-            families.append(_screen(by_arm[i, j], plain, first, second, arm_row))
-        return families
+        return sums[0] ** 2 / (sums[1] + 20)
 
     def _solve(self, families: list[_Family], passes: _Passes) -> None:
         factors = np.concatenate([family.factors.reshape(-1, 3) for family in families])
@@ -158,11 +193,24 @@ def _products(*rows: NDArray[np.intp]) -> NDArray[np.intp]:
 
 
 def _largest(values: Floats, count: int) -> NDArray[np.intp]:
-    return np.argsort(-values, kind="stable")[:count]
+    """The positions of the largest values, largest first; of equal ones, the earliest."""
+    if len(values) <= 100 * count:
+        return np.argsort(-values, kind="stable")[:count]
+    near = np.flatnonzero(values >= np.partition(values, -count)[-count])
+    return near[np.argsort(-values[near], kind="stable")[:count]]
 
 
-def _screen(strength: Floats, allowed: NDArray[np.bool_], *rows: NDArray[np.intp]) -> _Family:
-    """Keep the strongest candidates, under a prior that pays for having searched them all."""
+def _shortlist(strength: Floats, allowed: NDArray[np.bool_], *rows: NDArray[np.intp]) -> _Shortlist:
     candidates = np.flatnonzero(allowed)
     kept = candidates[_largest(strength[candidates], _MAX_INTERACTIONS)]
-    return _Family(_products(*(row[kept] for row in rows)), 1 + 2 * len(candidates) - len(kept))
+    return _Shortlist(_products(*(row[kept] for row in rows)), strength[kept], len(candidates))
+
+
+def _screen(shortlists: tuple[_Shortlist, ...]) -> _Family:
+    """Keep the strongest candidates, under a prior that pays for having searched them all."""
+    factors, strength, n_searched = zip(*shortlists, strict=True)
+    if len(shortlists) == 1:
+        kept = factors[0]
+    else:
+        kept = np.concatenate(factors)[_largest(np.concatenate(strength), _MAX_INTERACTIONS)]
+    return _Family(kept, 1 + 2 * sum(n_searched) - len(kept))

@@ -3,16 +3,16 @@
 import numpy as np
 
 from odtrformula.arrays import Floats
-from odtrformula.learners.flexible import (
+from odtrformula.checks import check_count
+from odtrformula.learners.paper.flexible import (
     FlexibleClassifier,
     FlexibleLearner,
     FlexibleRegressor,
     Scaler,
     Seed,
-    check_count,
     generator,
 )
-from odtrformula.learners.neural_net_kernel import descend, forward
+from odtrformula.learners.paper.neural_net_kernel import descend, forward
 
 
 class _NeuralNet(FlexibleLearner):
@@ -22,6 +22,9 @@ class _NeuralNet(FlexibleLearner):
         self.n_units = n_units
         self.max_iter = max_iter
         self.random_state = random_state
+
+    def working_cells(self, n: int, p: int) -> int:
+        return max(4 * n * p, 2 * n * p + (self.n_units * p) ** 2)
 
     def _check_settings(self) -> None:
         check_count("n_units", self.n_units)

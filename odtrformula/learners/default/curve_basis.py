@@ -3,7 +3,7 @@
 import numpy as np
 
 from odtrformula.arrays import Floats
-from odtrformula.learners.standardised import row_blocks
+from odtrformula.learners.default.standardised import row_blocks
 
 N_CURVES = 8
 _N_KNOTS = 17
@@ -36,7 +36,7 @@ class CurveBasis:
         self._warps = [_warp(column) for column in knots.T]
 
         moments = np.zeros((X.shape[1], 2 + N_CURVES, 2 + N_CURVES))
-        for rows in row_blocks(len(X)):
+        for rows in row_blocks(X):
             waves = self._waves(X[rows])
             moments += (waves * share[rows]) @ waves.mT
         means = moments[:, 1:, :1]

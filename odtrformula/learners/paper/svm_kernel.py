@@ -9,7 +9,7 @@ between two rows of one part, chosen by the second-order rule of Fan, Chen and L
 import numpy as np
 from numpy.typing import NDArray
 
-from odtrformula.kernels import kernel
+from odtrformula.kernels import batches, kernel
 from odtrformula.learners.simd import bounded_exp, dot
 
 _kernel = kernel(fastmath={"contract"})
@@ -17,6 +17,7 @@ _inline = kernel(fastmath={"contract"}, forceinline=True)
 
 TOLERANCE = 1e-3
 _BARRED = 1e100
+_EXP_WORK = 8  # an exponential costs about as much as this many columns
 _ROW_BITS = 2**24 - 1
 MAX_ROWS = _ROW_BITS + 1
 
@@ -34,12 +35,18 @@ def _similarities(points: NDArray, others: NDArray, other: int, out: NDArray) ->
 
 
 @_kernel
+def _expand(points: NDArray, support: NDArray, coef: NDArray, first: int, total: NDArray) -> None:
+    similarity = np.empty(len(coef))
+    for i in range(len(total)):
+        _similarities(support, points, first + i, similarity)
+        total[i] = dot(similarity, coef)
+
+
 def expansion(points: NDArray, support: NDArray, coef: NDArray) -> NDArray:
     """Sum the kernels of the `support` points, times `coef`, at each of `points`."""
-    similarity, total = np.empty(len(coef)), np.empty(points.shape[1])
-    for i in range(len(total)):
-        _similarities(support, points, i, similarity)
-        total[i] = dot(similarity, coef)
+    total = np.empty(points.shape[1])
+    for batch in batches(len(total), len(coef) * (len(points) + _EXP_WORK)):
+        _expand(points, support, coef, batch.start, total[batch])
     return total
 
 
@@ -91,7 +98,6 @@ def _load(
     return slot
 
 
-@_kernel
 def solve(
     points: NDArray,
     target: NDArray,
@@ -106,25 +112,60 @@ def solve(
     Part k lives on rows spans[k, 0] to spans[k, 1]. `cache` is (slots, n) room for kernel rows.
     """
     n = len(target)
-    owner, scratch, gradient = np.empty(len(cache), np.int64), np.empty(n), np.empty(n)
-    owner[:] = -1
-    no_raise, no_lower = np.empty((2, n)), np.empty((2, n))
-    for i in range(n):
-        gradient[i] = -target[i]
-    # Not a literal, which would compile `_load` a second time.
-    none = owner[0]
-    for row in range(n):
-        for part in range(2):
-            no_raise[part, row] = _BARRED * (parts[part, row] >= high[part, row])
-            no_lower[part, row] = _BARRED * (parts[part, row] <= low[part, row])
+    owner, scratch, gradient = np.full(len(cache), -1, np.int64), np.empty(n), -target
+    barred = _BARRED * np.array([parts >= high, parts <= low])
+    work = n * (len(points) + _EXP_WORK)
+    for rows in batches(n, work):
+        _add_rows(points, parts, cache, owner, scratch, gradient, rows.start, rows.stop)
+    settled = 0
+    state = points, parts, low, high, spans, cache, owner, scratch, gradient, barred
+    for steps in batches(max(1_000_000, 200 * n), work):
+        if (settled := _take_steps(*state, steps.start, steps.stop, settled)) == 2:
+            break
+    return gradient
+
+
+@_kernel
+def _add_rows(
+    points: NDArray,
+    parts: NDArray,
+    cache: NDArray,
+    owner: NDArray,
+    scratch: NDArray,
+    gradient: NDArray,
+    start: int,
+    stop: int,
+) -> None:
+    """Add these rows' share of Kb to the gradient."""
+    none = int(np.int64(-1))  # not a literal, which would compile `_load` a second time
+    for row in range(start, stop):
         coef = parts[0, row] + parts[1, row]
         if coef != 0:
             slot = _load(points, row, none, cache, owner, scratch)
-            for i in range(n):
+            for i in range(len(gradient)):
                 gradient[i] += coef * cache[slot, i]
 
-    settled = 0
-    for step in range(max(1_000_000, 200 * n)):
+
+@_kernel
+def _take_steps(
+    points: NDArray,
+    parts: NDArray,
+    low: NDArray,
+    high: NDArray,
+    spans: NDArray,
+    cache: NDArray,
+    owner: NDArray,
+    scratch: NDArray,
+    gradient: NDArray,
+    barred: NDArray,
+    first_step: int,
+    last_step: int,
+    settled: int,
+) -> int:
+    """Return `settled`: how many parts in a row had nothing to move."""
+    n, none = len(gradient), int(np.int64(-1))
+    no_raise, no_lower = barred[0], barred[1]
+    for step in range(first_step, last_step):
         if settled == 2:
             break
         settled += 1
@@ -153,4 +194,4 @@ def solve(
         no_lower[part, up], no_lower[part, down] = 0.0, _BARRED * (move == room_down)
         for i in range(n):
             gradient[i] += move * (np.float64(cache[first, i]) - cache[second, i])
-    return gradient
+    return settled

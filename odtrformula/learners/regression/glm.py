@@ -4,6 +4,7 @@ An analysis makes hundreds of small fits, where statsmodels' overhead would domi
 its coefficients on regular designs, and the shortest solution on collinear ones.
 """
 
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -13,7 +14,8 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 
 from odtrformula.arrays import Floats, one_hot
 from odtrformula.errors import OdtrError
-from odtrformula.learners.glm_kernel import CONVERGED, fit_regular
+from odtrformula.learners.regression.glm_kernel import CONVERGED, MAX_COLUMNS, fit_regular
+from odtrformula.learners.spectrum import is_wide, principal_axes
 
 _RANK_TOLERANCE = 1e-13
 _MAX_STEPS = 25  # as in R; under separation this is what keeps the coefficients finite
@@ -21,36 +23,59 @@ _BLOCK = 4096  # rows whose products fit in cache
 
 
 class _Basis:
-    """The design's columns, standardised, with a map onto its non-redundant directions."""
+    """The design's columns, standardised, with a map onto its non-redundant directions.
 
-    def __init__(self, X: Floats, weight: Floats, intercept: bool) -> None:
+    Without `rotate` the map only scales them, for columns that are known not to be redundant.
+    """
+
+    def __init__(self, X: Floats, weight: Floats, intercept: bool, rotate: bool = True) -> None:
         self.weight = weight / weight.sum()
         self.intercept = intercept
         self.centre = self.weight @ X if intercept else np.zeros(X.shape[1])
         self.columns = np.empty((X.shape[1] + intercept, len(X)))
         self.columns[: int(intercept)] = 1
         np.subtract(X.T, self.centre[:, None], out=self.columns[int(intercept) :])
-        gram = self.gram(self.weight)
-        spread = np.sqrt(gram.diagonal())
+        wide = is_wide(*X.shape)
+        gram = None if wide else _gram(self.columns, self.weight)
+        spread = np.sqrt(self.columns**2 @ self.weight if gram is None else gram.diagonal())
         # A constant column leaves only the rounding error of its centre.
         varies = spread > 1e-11 * np.abs(np.concatenate([[0.0] * intercept, self.centre]))
         inverse = np.divide(1, spread, out=np.zeros_like(spread), where=varies)
-        size, directions = np.linalg.eigh(gram * inverse * inverse[:, None])
+        self._whitened = None
+        if not rotate:
+            self.whiten = np.diag(inverse)
+            return
+        if gram is None:
+            size, directions = principal_axes(
+                self.columns.T * inverse * self.weight[:, None] ** 0.5
+            )
+        else:
+            gram *= inverse
+            gram *= inverse[:, None]
+            size, directions = np.linalg.eigh(gram)
         kept = size > _RANK_TOLERANCE * size.max(initial=0)
         self.whiten = inverse[:, None] * directions[:, kept] / np.sqrt(size[kept])
+        if wide:
+            self._whitened = self.whiten.T @ self.columns
 
-    def gram(self, weight: Floats) -> Floats:
-        total = np.zeros((len(self.columns), len(self.columns)))
-        for start in range(0, len(weight), _BLOCK):
-            block = self.columns[:, start : start + _BLOCK]
-            total += (block * weight[start : start + _BLOCK]) @ block.T
-        return total
+    def whitened_gram(self, weight: Floats) -> Floats:
+        if self._whitened is not None:
+            return _gram(self._whitened, weight)
+        return self.whiten.T @ _gram(self.columns, weight) @ self.whiten
 
     def unstandardise(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """Slopes and intercept for the raw columns; the last axis runs over columns."""
         slopes = coefficients[..., int(self.intercept) :]
         level = coefficients[..., 0] if self.intercept else np.zeros(coefficients.shape[:-1])
         return slopes, level - slopes @ self.centre
+
+
+def _gram(columns: Floats, weight: Floats) -> Floats:
+    total = (columns[:, :_BLOCK] * weight[:_BLOCK]) @ columns[:, :_BLOCK].T
+    for start in range(_BLOCK, len(weight), _BLOCK):
+        block = columns[:, start : start + _BLOCK]
+        total += (block * weight[start : start + _BLOCK]) @ block.T
+    return total
 
 
 def _arrays(X: ArrayLike, y: ArrayLike, weight: ArrayLike | None) -> tuple[Floats, Floats, Floats]:
@@ -62,11 +87,19 @@ def _arrays(X: ArrayLike, y: ArrayLike, weight: ArrayLike | None) -> tuple[Float
     return X, y, weight
 
 
-class LinearGLM(RegressorMixin, BaseEstimator):
-    """Weighted least squares."""
-
+class _GLM(BaseEstimator):
     def __init__(self, fit_intercept: bool = True) -> None:
         self.fit_intercept = fit_intercept
+
+    def working_cells(self, n: int, p: int) -> int:
+        """About how many 8-byte cells a fit to (n, p) holds at its peak, beside its input."""
+        if p <= MAX_COLUMNS:
+            return 0
+        return 5 * n * p if is_wide(n, p) else n * p + 5 * p * p
+
+
+class LinearGLM(RegressorMixin, _GLM):
+    """Weighted least squares."""
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         X, y, weight = _arrays(X, y, sample_weight)
@@ -86,11 +119,8 @@ class LinearGLM(RegressorMixin, BaseEstimator):
         return np.asarray(X, dtype=float) @ self.coef_ + self.intercept_
 
 
-class LogisticGLM(ClassifierMixin, BaseEstimator):
+class LogisticGLM(ClassifierMixin, _GLM):
     """Binary or multinomial logistic regression, by Newton's method."""
-
-    def __init__(self, fit_intercept: bool = True) -> None:
-        self.fit_intercept = fit_intercept
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         y = np.asarray(y)
@@ -118,8 +148,22 @@ class LogisticGLM(ClassifierMixin, BaseEstimator):
         return self.classes_[self.predict_proba(X).argmax(axis=1)]
 
 
-def _maximise_likelihood(basis: _Basis, target: Floats) -> Floats:
-    """Coefficients, a row for each class but the first. `target` is (classes - 1, rows)."""
+def fit_logistic(X: Floats, target: Floats, weight: Floats) -> Floats:
+    """Coefficients of independent columns, with no added intercept, for targets in [0, 1].
+
+    Like R's glm, it stops on a small change in the loss, which also bounds a separated fit.
+    """
+    basis, floor = _Basis(X, weight, intercept=False, rotate=False), 0.1 / weight.sum()
+    return _maximise_likelihood(basis, target[None], lambda loss: 1e-8 * (loss + floor))[0]
+
+
+def _maximise_likelihood(
+    basis: _Basis, target: Floats, least_gain: Callable[[float], float] | None = None
+) -> Floats:
+    """Coefficients, a row for each class but the first. `target` is (classes - 1, rows).
+
+    It stops on a small Newton decrement, or else on a step that gains under `least_gain(loss)`.
+    """
     n_logits, rank = len(target), basis.whiten.shape[1]
     coefficients = np.zeros((n_logits, len(basis.columns)))
     if not n_logits or not rank:
@@ -132,12 +176,12 @@ def _maximise_likelihood(basis: _Basis, target: Floats) -> Floats:
         for a in range(n_logits):
             for b in range(a + 1):
                 curvature = basis.weight * probability[a] * (same_class[a, b] - probability[b])
-                block = basis.whiten.T @ basis.gram(curvature) @ basis.whiten
-                hessian[a, :, b] = hessian[b, :, a] = block
-        square = hessian.reshape(gradient.size, -1) + 1e-12 * np.eye(gradient.size)
+                hessian[a, :, b] = hessian[b, :, a] = basis.whitened_gram(curvature)
+        square = hessian.reshape(gradient.size, -1)
+        square.flat[:: gradient.size + 1] += 1e-12
         direction = np.linalg.solve(square, gradient.ravel())
         step = direction.reshape(n_logits, rank) @ basis.whiten.T
-        if direction @ gradient.ravel() < CONVERGED:
+        if least_gain is None and direction @ gradient.ravel() < CONVERGED:
             return coefficients + step
         for _ in range(30):
             probability, new_loss = _predict_and_score(basis, coefficients + step, target)
@@ -146,7 +190,9 @@ def _maximise_likelihood(basis: _Basis, target: Floats) -> Floats:
             step /= 2
         else:
             break
-        coefficients, loss = coefficients + step, new_loss
+        coefficients, gain, loss = coefficients + step, loss - new_loss, new_loss
+        if least_gain is not None and gain < least_gain(loss):
+            break
     return coefficients
 
 

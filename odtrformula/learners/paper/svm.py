@@ -7,18 +7,18 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from odtrformula.arrays import Floats
+from odtrformula.checks import check_number
 from odtrformula.errors import OdtrError
-from odtrformula.learners.flexible import (
+from odtrformula.learners.paper.flexible import (
     FlexibleClassifier,
     FlexibleLearner,
     FlexibleRegressor,
     Scaler,
     Seed,
-    check_number,
-    fit_logistic,
     generator,
 )
-from odtrformula.learners.svm_kernel import MAX_ROWS, TOLERANCE, expansion, solve
+from odtrformula.learners.paper.svm_kernel import MAX_ROWS, TOLERANCE, expansion, solve
+from odtrformula.learners.regression.glm import fit_logistic
 
 _CACHE_BYTES = 2**28
 _CALIBRATION_FOLDS = 5
@@ -37,10 +37,13 @@ class _SVM(FlexibleLearner):
     nu: float
     gamma: float | None
 
+    def working_cells(self, n: int, p: int) -> int:
+        return n * (3 * p + 20) + min(4 * n * n, _CACHE_BYTES) // 8
+
     def _check_settings(self) -> None:
-        check_number("nu", self.nu, zero=False, most=1)
+        check_number("nu=", self.nu, 0, 1, "a share of the rows", above=True)
         if self.gamma is not None:
-            check_number("gamma", self.gamma, zero=False)
+            check_number("gamma=", self.gamma, 0, np.inf, "a number", above=True)
 
     def _points(self, X: Floats) -> Floats:
         gamma = self.gamma or 1 / X.shape[1]
@@ -76,7 +79,7 @@ class SVMRegressor(FlexibleRegressor, _SVM):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        check_number("cost", self.cost, zero=False)
+        check_number("cost=", self.cost, 0, np.inf, "the price of an error", above=True)
 
     def _fit(self, X: Floats, y: Floats, weight: Floats) -> None:
         points, room = self._prepare(X, weight)

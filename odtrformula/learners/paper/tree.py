@@ -3,15 +3,20 @@
 import numpy as np
 
 from odtrformula.arrays import Floats
-from odtrformula.learners.flexible import (
+from odtrformula.checks import check_count, check_number
+from odtrformula.learners.paper.flexible import (
     FlexibleClassifier,
     FlexibleLearner,
     FlexibleRegressor,
-    check_count,
-    check_number,
     generator,
 )
-from odtrformula.learners.tree_kernel import Limits, Nodes, grow, mean_prediction, sorted_columns
+from odtrformula.learners.paper.tree_kernel import (
+    Limits,
+    Nodes,
+    grow,
+    mean_prediction,
+    sorted_columns,
+)
 
 
 class _Tree(FlexibleLearner):
@@ -23,8 +28,11 @@ class _Tree(FlexibleLearner):
         self.min_leaf = min_leaf
         self.max_depth = max_depth
 
+    def working_cells(self, n: int, p: int) -> int:
+        return n * (3 * p + 15)
+
     def _check_settings(self) -> None:
-        check_number("complexity", self.complexity)
+        check_number("complexity=", self.complexity, 0, np.inf, "a share of the error")
         check_count("min_split", self.min_split, least=2)
         check_count("min_leaf", self.min_leaf)
         check_count("max_depth", self.max_depth)

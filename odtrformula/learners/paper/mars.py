@@ -7,16 +7,15 @@ import numpy as np
 from scipy.special import expit
 
 from odtrformula.arrays import Floats
-from odtrformula.learners.flexible import (
+from odtrformula.checks import check_count, check_number
+from odtrformula.learners.paper.flexible import (
     FlexibleClassifier,
     FlexibleLearner,
     FlexibleRegressor,
     Scaler,
-    check_count,
-    check_number,
-    fit_logistic,
 )
-from odtrformula.learners.mars_kernel import COLLINEAR, TIE, best_split
+from odtrformula.learners.paper.mars_kernel import COLLINEAR, TIE, best_split
+from odtrformula.learners.regression.glm import fit_logistic
 
 # The forward pass stops once a step explains less than this share of the variance.
 _LEAST_GAIN = 0.001
@@ -47,9 +46,13 @@ class _MARS(FlexibleLearner):
         self.penalty = penalty
         self.max_terms = max_terms
 
+    def working_cells(self, n: int, p: int) -> int:
+        room = min(self.max_terms or max(21, 2 * p + 1), n)
+        return 3 * n * p + room * (n + room)
+
     def _check_settings(self) -> None:
         check_count("degree", self.degree)
-        check_number("penalty", self.penalty)
+        check_number("penalty=", self.penalty, 0, np.inf, "the charge for a knot")
         if self.max_terms is not None:
             check_count("max_terms", self.max_terms)
 

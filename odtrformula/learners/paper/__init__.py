@@ -1,0 +1,1 @@
+"""The five flexible learners of the paper, each beside its compiled kernel."""

@@ -1,0 +1,1 @@
+"""Unpenalised linear, logistic and multinomial regression."""
