@@ -155,7 +155,7 @@ def test_a_huge_multinomial_is_refused_with_advice_that_works():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"A": np.arange(900) % 20, "x": rng.normal(size=900)})
     data = data.assign(
-        Y=rng.normal(size=900), site=rng.permutation(np.arange(900) % 300).astype(str)
+        Y=rng.normal(size=900), site=[f"s{at}" for at in rng.permutation(np.arange(900) % 300)]
     )
 
     def fit(**options):

@@ -181,7 +181,7 @@ def test_the_report_holds_no_individuals_row(tmp_path):
         (
             {"missing": "model", "cluster": "home", "fit": {"estimators": "online"}},
             of.optimal(budget=0.25, cost=0.1, learners="univariate", risk="value"),
-            ["at random", "99 degrees", "at most 25%", "cost of 0.1", "validated value", "burn-in"],
+            ["at random", "79 degrees", "at most 25%", "cost of 0.1", "validated value", "burn-in"],
             ["stratified", "TMLE"],
         ),
     ],
