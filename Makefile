@@ -26,6 +26,7 @@ lint: $(VENV)/.lint
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+	$(VENV)/bin/lint-imports --no-cache
 
 paper: $(VENV)/.examples
 	$(RUN) examples/paper/rebuild.py
@@ -46,7 +47,7 @@ example-bayes: $(BAYES_VENV)/installed
 	$(BAYES_VENV)/bin/python examples/rossi_bayes.py
 
 test-bayes: $(BAYES_VENV)/installed
-	$(BAYES_VENV)/bin/python -m pytest -q tests/bayes
+	$(BAYES_VENV)/bin/python -m pytest -q tests/bayes/test_samplers.py
 
 validate-bayes: $(BAYES_VENV)/installed
 	$(BAYES_VENV)/bin/python tests/benchmarks/posterior_coverage.py

@@ -7,12 +7,14 @@ from causaldata import thornton_hiv
 
 import odtrformula as of
 
+# Many rows are of people who were never randomised, and a few have no village.
+randomised = thornton_hiv.load_pandas().data.dropna(subset=["any", "villnum"])
 model = of.Model(
     "got ~ any * (age + distvct)",
-    thornton_hiv.load_pandas().data,
+    randomised,
     treatment="any",
     cluster="villnum",
-    missing="drop",  # many rows have neither an arm nor an outcome
+    missing="model",
 )
 rules = {
     "best 30%": of.optimal(budget=0.3),

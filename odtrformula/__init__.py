@@ -4,8 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from odtrformula.data.files import read_table
     from odtrformula.errors import OdtrError, OdtrWarning
+    from odtrformula.io import read_table
     from odtrformula.model import Model
     from odtrformula.result import Result, load
     from odtrformula.spec.rules import optimal, static, stochastic, tree
@@ -32,7 +32,7 @@ _HOMES = {
     "Result": "result",
     "load": "result",
     "optimal": "spec.rules",
-    "read_table": "data.files",
+    "read_table": "io",
     "static": "spec.rules",
     "stochastic": "spec.rules",
     "tree": "spec.rules",

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import odtrformula as of
-from odtrformula.atomic import check_target
+from odtrformula.core.atomic import check_target
 from odtrformula.errors import OdtrError, suggest
 
 _EXAMPLE = """example:
@@ -208,7 +208,9 @@ def _run(arguments: argparse.Namespace) -> None:
     blocks += [f"{label}: {fit.rules[label]}" for label in fit["learned_rule"].values]
     if arguments.report:
         fit.report(arguments.report, contrasts or None, simultaneous=arguments.simultaneous)
-    for note in fit._instability():
+    from odtrformula.inference.diagnostics import stability_notes  # as late as `of.Model`
+
+    for note in stability_notes(fit._view()):
         _say("warning", note)
     print(*blocks, f"Seed: {fit.dataset.attrs['random_seed']}", sep="\n\n")
 

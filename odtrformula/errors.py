@@ -16,7 +16,7 @@ class OdtrWarning(UserWarning):
     """The analysis ran, but something about it affects how to read the numbers."""
 
 
-def warn(notes: list[str], stacklevel: int) -> None:
+def warn(notes: Iterable[str], stacklevel: int) -> None:
     for note in notes:
         warnings.warn(note, OdtrWarning, stacklevel=stacklevel + 1)
 

@@ -4,13 +4,13 @@ import html
 import textwrap
 from typing import Any
 
-from odtrformula.analysis.assemble import assemble
+from odtrformula.analysis.analyse import analyse
 from odtrformula.analysis.request import read_request
-from odtrformula.analysis.run import analyse
-from odtrformula.compiler.model import ModelSpec, Nuisance, compile_model
+from odtrformula.compiler.model import CompiledRegression, ModelSpec, compile_model
 from odtrformula.data.columns import is_categorical
 from odtrformula.data.table import as_frame
 from odtrformula.errors import OdtrError, count, shorten, show, warn
+from odtrformula.estimators.registry import Targeting
 from odtrformula.reporting.baseline import baseline_table
 from odtrformula.reporting.table import PublicationTable
 from odtrformula.result import Result
@@ -109,7 +109,7 @@ class Model:
         *,
         estimators: Any = None,
         folds: Any = 10,
-        targeting: str = "fold",
+        targeting: Targeting = "fold",
         ci_prob: float = 0.95,
         random_seed: int | None = None,
         n_jobs: int = 1,
@@ -144,49 +144,52 @@ class Model:
         request = read_request(
             estimators, folds, targeting, ci_prob, random_seed, n_jobs, progressbar
         )
-        analysis = analyse(self._compiled, rules, request, caller_scope())
-        return Result._from_fit(assemble(analysis), analysis.rules, self._compiled.study.table)
+        dataset, fitted = analyse(self._compiled, rules, request, caller_scope())
+        return Result._from_fit(dataset, fitted, self._compiled.study.table)
 
     def describe(self) -> PublicationTable:
         """The outcome and covariates by arm, with missing counts and standardised differences."""
         study = self._compiled.study
-        names = study.arms.column, study.arms.labels, study.roles.outcome_label
-        return baseline_table(study.sample, *names, *self._compiled.baseline())
+        return baseline_table(
+            study.sample, study.arms.column, study.arms.labels, self._compiled.baseline()
+        )
 
     def _facts(self) -> dict[str, str]:
         model, study = self._compiled, self._compiled.study
         spec, sample = model.spec, study.sample
         rows = f"{len(sample):,}"
-        if dropped := len(study.given_index) - len(sample):
-            rows += f" ({dropped:,} dropped for missing values)"
-        if unseen := int((~sample.seen).sum()):
+        if study.n_incomplete:
+            rows += f" ({study.n_incomplete:,} dropped for missing values)"
+        if study.n_weightless:
+            rows += f" ({study.n_weightless:,} of weight 0 left out)"
+        if unseen := int((~sample.outcome.seen).sum()):
             rows += f" ({count(unseen, 'outcome')} missing)"
         arms = [
-            f"{label} ({'control, ' * (arm == 0)}n = {(sample.arm == arm).sum():,})"
+            f"{label} ({'control, ' * (arm == 0)}n = {(sample.stage.arm == arm).sum():,})"
             for arm, label in enumerate(study.arms.labels)
         ]
         design = model.outcome.design
         columns = ["Intercept"] * design.intercept + design.build([study.table.head()])[1]
-        family = "binomial" if sample.binary else "gaussian"
         facts = {
             "Formula": spec.formula,
             "Rows": rows,
-            "Outcome": f"{study.roles.outcome_label} ({family}; {spec.better} is better)",
+            "Outcome": f"{sample.outcome.label} ({sample.outcome.family}; {spec.better} is better)",
             "Treatment": f"{spec.treatment}: {', '.join(arms)}",
             "Design": ", ".join(columns),
             "Outcome learners": ", ".join(model.outcome.library.names),
         }
         for name, part in (("Propensity", model.propensity), ("Missingness", model.missingness)):
-            if isinstance(part, Nuisance):
+            if isinstance(part, CompiledRegression):
                 facts[name] = f"~ {part.design}"
                 facts[f"{name} learners"] = ", ".join(part.library.names)
             elif part is not None:
                 facts[name] = f"known: {part}"
         facts["Rule learners"] = f"{model.rule_preset}, unless the rule names its own"
         source = study.table[study.roles.outcome.columns[0]]
-        if sample.binary and is_categorical(source):
+        if sample.outcome.is_binary and is_categorical(source):
             facts["Outcome"] += "; " + "; ".join(
-                f"{value} for {show(source[sample.outcome == value].unique())}" for value in (1, 0)
+                f"{value} for {show(source[sample.outcome.values == value].unique())}"
+                for value in (1, 0)
             )
         if spec.weights is not None:
             facts["Weights"] = spec.weights

@@ -8,29 +8,29 @@ import pandas as pd
 import xarray as xr
 
 from odtrformula.analysis.request import read_seed
-from odtrformula.arrays import Floats
-from odtrformula.atomic import PathLike, check_target, write_text
-from odtrformula.compiler.model import column_numbers
+from odtrformula.compiler.model import read_column
+from odtrformula.core.arrays import Label
+from odtrformula.core.atomic import PathLike, check_target, write_text
+from odtrformula.core.sample import Column
 from odtrformula.data.doubts import spelling_notes
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, show, suggest, warn
-from odtrformula.reporting import diagnostic_plots, report, rule_plots
+from odtrformula.inference import contrasts, diagnostics, storage
+from odtrformula.inference.datasets import checked
+from odtrformula.inference.draws import bootstrap_draws, probability_best
+from odtrformula.inference.effect_modifiers import effect_modifiers
+from odtrformula.inference.gain import gain_curve
+from odtrformula.inference.simultaneous import simultaneous as widen
+from odtrformula.inference.subgroups import split_rows, subgroups
+from odtrformula.inference.view import View
+from odtrformula.reporting import diagnostic_plots, display, report, rule_plots
+from odtrformula.reporting.axes import Axes
 from odtrformula.reporting.estimates import estimates_table
 from odtrformula.reporting.forest_plot import forest
 from odtrformula.reporting.table import PublicationTable
-from odtrformula.results import contrasts, diagnostics, display, storage, stored
-from odtrformula.results.draws import bootstrap_draws, probability_best
-from odtrformula.results.effect_modifiers import effect_modifiers
-from odtrformula.results.gain import gain_curve
-from odtrformula.results.inference import row_dim
-from odtrformula.results.settings import read_settings
-from odtrformula.results.simultaneous import simultaneous as widen
-from odtrformula.results.subgroups import split_rows, subgroups
 from odtrformula.spec.rules import check_count
 
 _SUMMARY = ("estimate", "std_error", "ci_low", "ci_high", "p_value", "estimand")
-_REQUIRED = ("estimate", "std_error", "ci_low", "ci_high", "estimand", "influence", "cluster")
-_REQUIRED_ATTRS = ("ci_prob", "clustered", "fit_id", "random_seed", "settings")
 
 
 class _NotFoundError(OdtrError, KeyError):
@@ -58,19 +58,7 @@ class Result:
     """
 
     def __init__(self, dataset: xr.Dataset) -> None:
-        if not isinstance(dataset, xr.Dataset):
-            raise OdtrError(f"Result takes a fit's dataset, not a {type(dataset).__name__}.")
-        absent = [name for name in _REQUIRED if name not in dataset.variables]
-        if absent := absent + [name for name in _REQUIRED_ATTRS if name not in dataset.attrs]:
-            raise OdtrError(f"This dataset lacks {show(absent)}. Pass a fit's whole dataset.")
-        if dataset["estimate"].ndim != 2 or "obs" not in dataset.dims:
-            raise OdtrError("This dataset has lost a dimension. Select with lists: rule=['all'].")
-        if dataset.sizes["obs"] != dataset.attrs.get("n_obs", dataset.sizes["obs"]):
-            raise OdtrError(
-                "This dataset holds only some of the rows, but its estimates are for all of them. "
-                "Pass every row; for part of the study, use subgroups()."
-            )
-        self.dataset = stored.in_stored_order(dataset)
+        self.dataset = checked(dataset)
         self._rules: _Rules | None = None
         self._table: Table | None = None
 
@@ -87,10 +75,10 @@ class Result:
         return self.dataset[name]
 
     def __repr__(self) -> str:
-        return display.as_text(self.dataset)
+        return display.as_text(self._view())
 
     def _repr_html_(self) -> str:
-        return display.as_html(self.dataset)
+        return display.as_html(self._view())
 
     @property
     def rules(self) -> Mapping[str, Any]:
@@ -102,23 +90,21 @@ class Result:
             )
         return self._rules
 
-    def _shown(self, simultaneous: bool) -> xr.Dataset:
-        return widen(self.dataset) if simultaneous else self.dataset
+    def _view(self, simultaneous: bool = False, lead: str | None = None) -> View:
+        view = View(self.dataset, lead)
+        return widen(view) if simultaneous else view
 
-    def _instability(self) -> list[str]:
-        return display.instability(self.dataset)
-
-    def _baseline_column(self, name: str) -> tuple[Floats, list[Any] | None]:
-        settings = read_settings(self.dataset)
+    def _baseline_column(self, name: str, purpose: str) -> Column:
+        view = self._view().fits(purpose)
         if not isinstance(name, str):
             raise OdtrError(f"Give a column's name, not a {type(name).__name__}.")
-        if name in (settings["treatment"], *settings["outcome_columns"]):
+        if name in (view.settings.treatment, *view.settings.outcome_columns):
             raise OdtrError(f"{name!r} is the treatment or the outcome. Name a baseline column.")
-        if self._table is None or name in settings["covariate_levels"]:
-            return stored.stored_covariate(self.dataset, name)
+        if self._table is None or name in view.settings.covariate_levels:
+            return view.covariate(name)
         if doubt := self._table.coding(name).doubt:
             raise OdtrError(doubt)
-        return column_numbers(self._table, name)
+        return read_column(self._table, name)
 
     def summary(self, *, simultaneous: bool = False) -> pd.DataFrame:
         """Estimates, errors, intervals and estimands, unrounded.
@@ -135,8 +121,8 @@ class Result:
             Indexed by rule (or contrast) and estimator.
         """
         names = [name for name in _SUMMARY if name in self.dataset]
-        shown = self._shown(simultaneous)[names]
-        return shown.to_dataframe([row_dim(self.dataset), "estimator"])[names]
+        view = self._view(simultaneous)
+        return view.dataset[names].to_dataframe([view.dim, "estimator"])[names]
 
     def contrast(
         self, rule: str, reference: str | Sequence[str], *, scale: str = "difference"
@@ -158,7 +144,7 @@ class Result:
             With a `contrast` dimension in place of `rule`, and a two-sided `p_value`. Rules that
             agree on everyone differ by exactly 0, with p = 1.
         """
-        return Result(contrasts.contrast(self.dataset, rule, reference, scale))
+        return Result(contrasts.contrast(self._view(), rule, reference, scale))
 
     def derive(self, expression: str | Sequence[str] | dict[str, str]) -> "Result":
         """Estimate a smooth function of values, by the delta method.
@@ -174,11 +160,11 @@ class Result:
         Result
             As from `contrast`; `p_value` tests against zero.
         """
-        return Result(contrasts.derive(self.dataset, expression))
+        return Result(contrasts.derive(self._view(), expression))
 
     def diagnostics(self) -> xr.Dataset:
         """Learners' weights and risks, each rule's followers, and the range of propensities."""
-        return diagnostics.diagnostics(self.dataset)
+        return diagnostics.diagnostics(self._view().fits("diagnostics()"))
 
     def stability(self, rule: str | None = None) -> xr.Dataset:
         """How far the fold-specific versions of a learned rule agree.
@@ -194,7 +180,8 @@ class Result:
             `person_agreement` is the chance that two fold rules give a person the same arm,
             `agreement` its mean, and `unanimous` the share of people on whom all of them agree.
         """
-        return diagnostics.stability(self.dataset, rule)
+        view = self._view().fits("stability()", cross_validated=True)
+        return diagnostics.stability(view, view.pick_learned(rule))
 
     def effect_modifiers(self, rule: str | None = None) -> pd.DataFrame:
         """Regress the cross-fitted doubly robust scores on a learned rule's formula.
@@ -210,12 +197,12 @@ class Result:
             Coefficients on the outcome's scale, with robust or clustered errors. Indexed by
             term or, with more than two arms, by arm and term.
         """
-        stored.require_cross_fit(self.dataset, "effect_modifiers()")
-        design = self.rules[stored.pick_rule(self.dataset, rule, learned=True)]._design
+        view = self._view().fits("effect_modifiers()", cross_validated=True)
+        design = self.rules[view.pick_learned(rule)]._origin.design
         (X,), names = design.build([self._table])
         if design.intercept:
             X, names = np.column_stack([np.ones(len(X)), X]), ["Intercept", *names]
-        return effect_modifiers(self.dataset, X, names)
+        return effect_modifiers(view, X, names)
 
     def subgroups(self, column: str, *, breaks: Sequence[float] | None = None) -> "Result":
         """Values within the subgroups of a baseline column, with no refit.
@@ -233,11 +220,9 @@ class Result:
             With rules such as "all [sex = f]". Its ``contrast("all", "none")`` is within each
             subgroup.
         """
-        stored.require_values(self.dataset, "subgroups()")
-        values, levels = self._baseline_column(column)
-        warn(spelling_notes(column, levels or ()), stacklevel=2)
-        groups = split_rows(column, values, levels, breaks)
-        return Result(subgroups(self.dataset, groups))
+        by = self._baseline_column(column, "subgroups()")
+        warn(spelling_notes(column, by.levels or ()), stacklevel=2)
+        return Result(subgroups(self._view().fits("subgroups()"), split_rows(by, breaks)))
 
     def gain_curve(self, rule: str | None = None) -> xr.Dataset:
         """The gain over treating nobody, when people are treated in order of out-of-fold blips.
@@ -248,7 +233,7 @@ class Result:
             `gain`, `std_error`, `ci_low` and `ci_high` by the `share` treated. A positive gain is
             better, whichever way the outcome runs.
         """
-        return gain_curve(self.dataset, rule)
+        return gain_curve(self._view(), rule)
 
     def draws(
         self, estimator: str = "cv_tmle", draws: int = 4000, random_seed: int | None = None
@@ -264,13 +249,13 @@ class Result:
             `value`, on `chain`, `draw` and `rule` (or `contrast`).
         """
         check_count("draws", draws)
-        return bootstrap_draws(self.dataset, estimator, draws, read_seed(random_seed))
+        return bootstrap_draws(self._view(), estimator, draws, read_seed(random_seed))
 
     def probability_best(
         self, estimator: str = "cv_tmle", draws: int = 4000, random_seed: int | None = None
     ) -> xr.DataArray:
         """The share of `draws` in which each rule has the best value. Ties are split evenly."""
-        return probability_best(self.dataset, self.draws(estimator, draws, random_seed))
+        return probability_best(self._view(), self.draws(estimator, draws, random_seed))
 
     def table(
         self,
@@ -298,41 +283,41 @@ class Result:
         PublicationTable
             With `to_markdown`, `to_latex`, `to_html`, `to_csv`, `to_excel` and `save`.
         """
-        return estimates_table(self._shown(simultaneous), estimator, digits, percent)
+        return estimates_table(self._view(simultaneous), estimator, digits, percent)
 
     def plot(
         self,
         estimator: str | Sequence[str] | None = None,
         *,
         simultaneous: bool = False,
-        ax: Any = None,
-    ) -> Any:
+        ax: Axes | None = None,
+    ) -> Axes:
         """Draw a forest plot, and return its matplotlib axes. Arguments are as in `table`."""
-        return forest(self._shown(simultaneous), estimator, ax)
+        return forest(self._view(simultaneous), estimator, ax)
 
     def plot_blip(
-        self, rule: str | None = None, covariate: str | None = None, *, ax: Any = None
-    ) -> Any:
+        self, rule: str | None = None, covariate: str | None = None, *, ax: Axes | None = None
+    ) -> Axes:
         """Draw a learned rule's out-of-fold blips: their distribution, or by a covariate."""
-        stored.require_values(self.dataset, "plot_blip()")
-        column = None if covariate is None else (covariate, *self._baseline_column(covariate))
-        return rule_plots.blip(self.dataset, rule, column, ax)
+        view = self._view().fits("plot_blip()", cross_validated=True)
+        column = None if covariate is None else self._baseline_column(covariate, "plot_blip()")
+        return rule_plots.blip(view, rule, column, ax)
 
-    def plot_gain(self, rule: str | None = None, *, ax: Any = None) -> Any:
+    def plot_gain(self, rule: str | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw `gain_curve`, with its pointwise band."""
-        return rule_plots.gain(self.dataset, rule, ax)
+        return rule_plots.gain(self._view(), rule, ax)
 
-    def plot_tree(self, rule: str | None = None, *, ax: Any = None) -> Any:
+    def plot_tree(self, rule: str | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw a rule that `tree` learned."""
-        return rule_plots.tree(self.dataset, rule, ax)
+        return rule_plots.tree(self._view().fits("plot_tree()"), rule, ax)
 
-    def plot_propensity(self, arm: Any = None, *, ax: Any = None) -> Any:
+    def plot_propensity(self, arm: Label = None, *, ax: Axes | None = None) -> Axes:
         """Draw the probability of one arm (by default the first active one), by the arm given."""
-        return diagnostic_plots.propensity(self.dataset, arm, ax)
+        return diagnostic_plots.propensity(self._view().fits("plot_propensity()"), arm, ax)
 
-    def plot_weights(self, library: str | None = None, *, ax: Any = None) -> Any:
+    def plot_weights(self, library: str | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw learners' weights in a learned rule, "outcome", "propensity" or "missingness"."""
-        return diagnostic_plots.learner_weights(self.dataset, library, ax)
+        return diagnostic_plots.learner_weights(self._view().fits("plot_weights()"), library, ax)
 
     def report(
         self,
@@ -357,10 +342,10 @@ class Result:
         simultaneous : bool
             As in `summary`, within each table.
         """
-        stored.require_values(self.dataset, "report()")
+        values = self._view(simultaneous, estimator).fits("report()")
         check_target(path)
         if contrasts is None:
-            contrasts = [Result(each) for each in report.default_contrasts(self.dataset)]
+            contrasts = [Result(each) for each in report.default_contrasts(values)]
         extras: list[Any] = list(contrasts) if isinstance(contrasts, list | tuple) else [contrasts]
         for extra in extras:
             if not (isinstance(extra, Result) and extra.dataset.fit_id == self.dataset.fit_id):
@@ -368,9 +353,7 @@ class Result:
                     "contrasts= takes results made from this fit, such as "
                     "[fit.contrast('learned', 'all')]."
                 )
-        values, *others = (
-            each._shown(simultaneous).assign_attrs(lead=estimator) for each in (self, *extras)
-        )
+        others = [each._view(simultaneous, estimator) for each in extras]
         write_text(path, report.page(values, others, title))
 
     def save(self, path: PathLike) -> None:

@@ -1,10 +1,6 @@
-from pathlib import Path
-
 import pandas as pd
 import pytest
-from helpers import make_trial
-
-FIXTURES = Path(__file__).parent / "fixtures"
+from helpers import FIXTURES, make_trial
 
 
 @pytest.fixture

@@ -1,5 +1,7 @@
 """Small studies and comparisons that many tests share."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from scipy.special import expit
 
 import odtrformula as of
 
+FIXTURES = Path(__file__).parent / "fixtures"
 RULES = {"learned": "optimal", "all": "all", "none": "none"}
 EVERY_ESTIMATOR = ["gcomp", "iptw", "iptw_dr", "tmle", "cv_tmle", "online"]
 

@@ -33,7 +33,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
 
 
-@pytest.mark.parametrize("name", ["model", "spec.rules", "simulate.population", "data.files.read"])
+@pytest.mark.parametrize("name", ["model", "spec.rules", "simulate.population", "io.read"])
 def test_docstrings(name):
     failed, tried = doctest.testmod(importlib.import_module(f"odtrformula.{name}"))
     assert tried and not failed

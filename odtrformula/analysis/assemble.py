@@ -1,81 +1,104 @@
 """Label an analysis as an xarray Dataset that needs nothing else to be read."""
 
 import hashlib
-import itertools
-from dataclasses import fields
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from odtrformula.analysis.run import Analysis
-from odtrformula.arrays import Floats
-from odtrformula.compiler.model import Nuisance
+from odtrformula.analysis.request import Request
+from odtrformula.analysis.run import Run
+from odtrformula.compiler.model import CompiledModel
+from odtrformula.core.arrays import Floats, Label
+from odtrformula.crossfit.backward import StageFit
+from odtrformula.crossfit.candidates import Role
 from odtrformula.crossfit.partition import Blocks
-from odtrformula.estimators import registry
-from odtrformula.results.inference import inference_variables
-from odtrformula.results.settings import encode_settings, versions
-from odtrformula.rules.plans import EnsemblePlan
+from odtrformula.estimators.registry import ESTIMATORS, KNOWN_RULE, LEARNED_ESTIMAND
+from odtrformula.estimators.scores import Scheme
+from odtrformula.estimators.variance import Estimates
+from odtrformula.inference.datasets import Variables, estimate_variables
+from odtrformula.inference.settings import RegressionRecord, RuleRecord, Settings, versions
+from odtrformula.rules.base import Rule
+from odtrformula.rules.plans import EnsemblePlan, Plan
 from odtrformula.rules.resolve import Known
 from odtrformula.rules.tree import TreeRule
 
+_ROWS_PER_CHUNK = 20_000
+_SET_NAMES: dict[Scheme, str] = {"other_folds": "without", "earlier_folds": "before"}
 
-def assemble(analysis: Analysis) -> xr.Dataset:
-    study, request = analysis.model.study, analysis.request
-    sample, labels, names = study.sample, list(analysis.resolved), list(request.estimators)
-    estimate = np.empty((len(labels), len(names)))
-    influence = np.empty((*estimate.shape, len(sample)))
-    estimand = np.full(estimate.shape, registry.KNOWN_RULE, dtype=object)
-    for (r, label), (e, name) in itertools.product(enumerate(labels), enumerate(names)):
-        found = analysis.estimates.pop((label, name))
-        estimate[r, e], influence[r, e] = found.value, found.influence
-        if label in analysis.plans:
-            estimand[r, e] = registry.LEARNED_ESTIMAND[registry.SCHEME[name]]
-    variables = inference_variables(
-        "rule", estimate, influence, estimand, sample.cluster, request.ci_prob
-    )
-    used = [name for rule in analysis.rules.values() for name in rule.columns]
-    covariates, levels = analysis.model.baseline(used)
-    learners, learner_coords = _learner_tables(analysis)
-    variables |= {
-        "share": (("rule", "arm"), _shares(analysis)),
+
+def assemble(
+    model: CompiledModel,
+    request: Request,
+    resolved: Mapping[str, Known | Plan],
+    rules: Mapping[str, Rule],
+    run: Run,
+    estimates: Estimates,
+    warnings: list[str],
+) -> xr.Dataset:
+    """Per-person fits are those of `run`."""
+    study, sample, stage = model.study, model.study.sample, run.stage
+    learned = [label for label in resolved if label in stage.rules]
+    estimand = np.full(estimates.value.shape, KNOWN_RULE, dtype=object)
+    estimand[[label in learned for label in resolved]] = [
+        LEARNED_ESTIMAND[ESTIMATORS[name].scheme] for name in request.estimators
+    ]
+    columns = model.baseline([name for rule in rules.values() for name in rule.columns])
+    covariates = np.array([each.values for each in columns]).reshape(-1, len(sample)).T
+    shares = np.array([stage.shares(label, sample.weight) for label in resolved])
+    learner_variables, learner_coords = _learner_tables(run, learned)
+    variables = {
+        **estimate_variables("rule", estimates, estimand, request.ci_prob),
+        "share": (("rule", "arm"), shares),
         "covariates": (("obs", "covariate"), covariates),
-        **_per_person(analysis),
-        **learners,
+        "outcome": ("obs", sample.outcome.values.copy()),
+        "arm_given": ("obs", sample.stage.arm.copy()),
+        "weight": ("obs", sample.weight.copy()),
+        **_fitted_values(run, learned),
+        **learner_variables,
     }
+    records = {label: _rule_record(resolved[label], rule) for label, rule in rules.items()}
+    if "other_folds" in run.scores:
+        agreement = np.array([_agreement(stage, label) for label in learned]).reshape(
+            -1, len(sample)
+        )
+        variables["agreement"] = ("learned_rule", "obs"), agreement
+        for label, mean in zip(
+            learned, agreement @ sample.weight / sample.weight.sum(), strict=True
+        ):
+            records[label] = replace(records[label], agreement=mean)
     cluster = np.arange(len(sample))
     if sample.cluster is not None and study.cluster_labels is not None:
         cluster = _labels(study.cluster_labels)[sample.cluster]
     coords = {
-        "rule": _labels(labels),
-        "estimator": _labels(names),
-        "arm": _labels(list(study.arms.labels)),
+        "rule": _labels(list(resolved)),
+        "estimator": _labels(request.estimators),
+        "arm": _labels(study.arms.labels),
         "obs": _index_labels(study.table.frame.index),
-        "fold": ("obs", _labels(analysis.fold_labels)[analysis.crossfit.partition.fold]),
+        "fold": ("obs", _labels(run.fold_labels)[stage.partition.fold]),
         "cluster": ("obs", cluster),
-        "scheme": _labels(list(analysis.nuisances)),
-        "learned_rule": _labels(list(analysis.plans)),
-        "covariate": _labels(list(levels)),
+        "scheme": _labels(list(run.scores)),
+        "learned_rule": _labels(learned),
+        "covariate": _labels([each.name for each in columns]),
         **learner_coords,
     }
-    settings = _settings(analysis, levels)
-    if "agreement" in variables:  # here too, so that contrasts can say when a rule is unstable
-        for label, agreement in zip(analysis.plans, variables["agreement"][1], strict=True):
-            settings["rules"][label]["agreement"] = np.average(agreement, weights=sample.weight)
+    levels = {each.name: each.levels for each in columns}
     attrs = {
         "ci_prob": request.ci_prob,
         "random_seed": request.seed,
         "clustered": int(sample.cluster is not None),
         "n_obs": len(sample),
-        "settings": encode_settings(settings),
+        "settings": _settings(model, request, run, records, levels, warnings).to_json(),
     }
-    figures = estimate.tobytes() + variables["std_error"][1].tobytes()
+    figures = estimates.value.tobytes() + estimates.std_error.tobytes()
     attrs["fit_id"] = hashlib.sha256(repr(attrs).encode() + figures).hexdigest()[:16]
     return xr.Dataset(variables, coords, attrs)
 
 
-def _labels(values: list[Any]) -> np.ndarray:
+def _labels(values: Sequence[Label]) -> np.ndarray:
     """Numbers keep their type; text stays as objects, so that no label is cut or coerced."""
     if values and all(isinstance(value, int | float) for value in values):
         return np.array(values)
@@ -90,124 +113,113 @@ def _index_labels(index: pd.Index) -> np.ndarray:
     return index.to_numpy()
 
 
-def _shares(analysis: Analysis) -> Floats:
-    crossfit, weight = analysis.crossfit, analysis.model.study.sample.weight
-    whole = crossfit.partition.everything
-    assignments = [
-        rule.assignment if isinstance(rule, Known) else crossfit.rules[label][whole].assignment
-        for label, rule in analysis.resolved.items()
-    ]
-    totals = np.array([weight @ assignment for assignment in assignments])
-    return totals / totals.sum(axis=1, keepdims=True)
-
-
-def _per_person(analysis: Analysis) -> dict[str, Any]:
-    sample = analysis.model.study.sample
-    variables = {
-        "outcome": ("obs", sample.outcome.copy()),
-        "arm_given": ("obs", sample.arm.copy()),
-        "weight": ("obs", sample.weight.copy()),
-        "assignment": (("scheme", "rule", "obs", "arm"), analysis.assignment),
-        "blip": (("scheme", "learned_rule", "obs", "arm"), analysis.blips),
+def _fitted_values(run: Run, learned: list[str]) -> Variables:
+    stage = run.stage
+    assignment = np.array([[each.steps[0].assignment for each in s] for s in run.scores.values()])
+    blips = np.array([[stage.blips(label, scheme) for label in learned] for scheme in run.scores])
+    variables: Variables = {
+        "assignment": (("scheme", "rule", "obs", "arm"), assignment),
+        "blip": (
+            ("scheme", "learned_rule", "obs", "arm"),
+            blips.reshape(len(run.scores), len(learned), *assignment.shape[2:]),
+        ),
     }
     for name in ("prediction", "propensity", "seen_probability"):
-        by_scheme = [getattr(nuisances, name) for nuisances in analysis.nuisances.values()]
+        by_scheme = [getattr(nuisances, name) for nuisances in stage.nuisances.values()]
         if by_scheme[0] is not None:
-            variables[name] = (("scheme", "obs", "arm"), np.stack(by_scheme))
-    if "other_folds" in analysis.crossfit.pieces:
-        agreement = np.array([_agreement(analysis, label) for label in analysis.plans])
-        variables["agreement"] = (("learned_rule", "obs"), agreement.reshape(-1, len(sample)))
+            variables[name] = ("scheme", "obs", "arm"), np.stack(by_scheme)
     return variables
 
 
-def _agreement(analysis: Analysis, label: str) -> Floats:
+def _agreement(stage: StageFit, label: str) -> Floats:
     """For each person, the mean overlap between two fold rules' assignments."""
-    crossfit = analysis.crossfit
-    fits = [crossfit.rules[label][training] for training, _ in crossfit.pieces["other_folds"]]
-    overlap, n_pairs = np.zeros(fits[0].assignment.shape), 0
-    for first, second in itertools.combinations(fits, 2):
-        overlap += np.minimum(first.assignment, second.assignment)
-        n_pairs += 1
-    return overlap.sum(axis=1) / n_pairs
+    rules = [stage.rules[label][each].choices for each in stage.partition.scored("other_folds")]
+    agreement = np.empty(len(stage.partition.fold))
+    # In sorted order, each probability is the lesser in a pair with every one after it.
+    pairs = np.arange(len(rules))[::-1]
+    for start in range(0, len(agreement), _ROWS_PER_CHUNK):
+        rows = slice(start, start + _ROWS_PER_CHUNK)
+        ordered = np.sort(np.stack([rule.assignment(rows) for rule in rules], axis=2))
+        agreement[rows] = (ordered @ pairs).sum(axis=1) / pairs.sum()
+    return agreement
 
 
-def _learner_tables(analysis: Analysis) -> tuple[dict[str, Any], dict[str, Any]]:
+def _learner_tables(run: Run, learned: list[str]) -> tuple[Variables, dict[str, np.ndarray]]:
     """Weights and risks by (library, learner, training set); NaN where there is no such fit."""
-    crossfit = analysis.crossfit
-    sets: dict[str, Blocks] = {"whole sample": crossfit.partition.everything}
-    for scheme, word in (("other_folds", "without"), ("earlier_folds", "before")):
-        for training, fold in crossfit.pieces.get(scheme, []):  # type: ignore[call-overload]
-            sets[f"{word} fold {analysis.fold_labels[fold]}"] = training
-    libraries: dict[str, tuple[list[str], dict[Blocks, tuple[Floats, Floats]]]] = {}
-    for role, ensemble in crossfit.ensembles.items():
-        found = {t: (ensemble.weights(t), ensemble.risks(t)) for t in ensemble.training_sets}
-        libraries[role] = [c.name for c in ensemble.job.library.candidates], found
-    for label, plan in analysis.plans.items():
-        found = {t: (fit.weights, fit.risks) for t, fit in crossfit.rules[label].items()}
-        names = plan.library.names if isinstance(plan, EnsemblePlan) else ["tree"]
-        libraries[f"rule: {label}"] = names, found
-    learners = list(dict.fromkeys(name for names, _ in libraries.values() for name in names))
+    stage = run.stage
+    sets: dict[str, Blocks] = {"whole sample": stage.partition.everything}
+    for scheme, word in _SET_NAMES.items():
+        for training, (fold,) in (
+            stage.partition.scored(scheme).items() if scheme in run.scores else ()
+        ):
+            sets[f"{word} fold {run.fold_labels[fold]}"] = training
+    libraries = {str(role): ensembles for role, ensembles in stage.ensembles.items()}
+    for label in learned:
+        libraries[f"rule: {label}"] = {t: fit.ensemble for t, fit in stage.rules[label].items()}
+    every = (ensemble for each in libraries.values() for ensemble in each.values())
+    learners = list(dict.fromkeys(name for ensemble in every for name in ensemble.names))
     tables = np.full((2, len(libraries), len(learners), len(sets)), np.nan)
-    for row, (names, found) in enumerate(libraries.values()):
-        positions = [learners.index(name) for name in names]
+    for row, ensembles in enumerate(libraries.values()):
         for column, training in enumerate(sets.values()):
-            if training in found:
-                tables[:, row, positions, column] = found[training]
+            if found := ensembles.get(training):
+                positions = [learners.index(name) for name in found.names]
+                tables[:, row, positions, column] = found.weights, found.risks
     dims = ("library", "learner", "training_set")
     coords = dict(zip(dims, map(_labels, (list(libraries), learners, list(sets))), strict=True))
     return {"learner_weight": (dims, tables[0]), "learner_risk": (dims, tables[1])}, coords
 
 
-def _settings(analysis: Analysis, levels: dict[str, list[Any] | None]) -> dict[str, Any]:
-    model, study = analysis.model, analysis.model.study
-    spec = model.spec
-
-    def nuisance(part: Nuisance) -> dict[str, Any]:
-        return {"formula": f"~ {part.design}", "learners": part.library.names}
-
-    is_known = not isinstance(model.propensity, Nuisance)
-    return {
-        "formula": spec.formula,
-        "outcome": study.roles.outcome_label,
-        "outcome_columns": study.roles.outcome.columns,
-        "treatment": spec.treatment,
-        "arms": [str(label) for label in _labels(list(study.arms.labels)).tolist()],
-        "better": spec.better,
-        "family": "binomial" if study.sample.binary else "gaussian",
-        "outcome_model": nuisance(model.outcome)
-        if "outcome" in analysis.crossfit.ensembles
-        else None,
-        "propensity_model": nuisance(model.propensity)
-        if isinstance(model.propensity, Nuisance)
-        else None,
-        "known_propensity": str(model.propensity) if is_known else None,
-        "missingness_model": nuisance(model.missingness) if model.missingness else None,
-        "propensity_bound": spec.propensity_bound,
-        "missing": spec.missing,
-        "rows_dropped": len(study.given_index) - len(study.kept),
-        "weights": spec.weights,
-        "cluster": spec.cluster,
-        "n_folds": len(analysis.fold_labels),
-        "folds_drawn": analysis.request.folds_drawn,
-        "targeting": analysis.request.targeting,
-        "rules": {label: _rule_settings(analysis, label) for label in analysis.resolved},
-        "covariate_levels": levels,
-        "warnings": analysis.notes,
-        "versions": versions(),
+def _settings(
+    model: CompiledModel,
+    request: Request,
+    run: Run,
+    rules: dict[str, RuleRecord],
+    levels: dict[str, list[Label] | None],
+    warnings: list[str],
+) -> Settings:
+    study, spec = model.study, model.spec
+    fitted: dict[Role, RegressionRecord] = {
+        role: RegressionRecord(f"~ {each.design}", each.library.names)
+        for role, each in model.regressions.items()
+        if role in run.stage.ensembles
     }
+    return Settings(
+        formula=spec.formula,
+        outcome=study.sample.outcome.label,
+        outcome_columns=list(study.roles.outcome_columns),
+        treatment=spec.treatment,
+        arms=[str(label) for label in _labels(study.arms.labels).tolist()],
+        better=spec.better,
+        family=study.sample.outcome.family,
+        outcome_model=fitted.get("outcome"),
+        propensity_model=fitted.get("propensity"),
+        known_propensity=None if "propensity" in fitted else str(model.propensity),
+        missingness_model=fitted.get("missingness"),
+        propensity_bound=spec.propensity_bound,
+        missing=spec.missing,
+        rows_dropped=study.n_incomplete,
+        rows_without_weight=study.n_weightless,
+        counts_every_cluster=False,
+        weights=spec.weights,
+        cluster=spec.cluster,
+        n_folds=len(run.fold_labels),
+        folds_drawn=request.folds_drawn,
+        targeting=request.targeting,
+        rules=rules,
+        covariate_levels=levels,
+        warnings=warnings,
+        versions=versions(),
+    )
 
 
-def _rule_settings(analysis: Analysis, label: str) -> dict[str, Any]:
-    source, rule = analysis.resolved[label], analysis.rules[label]
-    settings: dict[str, Any] = {"text": rule._text, "columns": list(rule.columns)}
-    if isinstance(rule, TreeRule):
-        settings["tree"] = rule._outline()
+def _rule_record(source: Known | Plan, rule: Rule) -> RuleRecord:
+    tree = rule._outline() if isinstance(rule, TreeRule) else None
+    record = RuleRecord("known", rule._text, list(rule.columns), tree)
     if isinstance(source, Known):
-        return {"kind": "observed" if source.is_observed else "known", **settings}
-    options = {field.name: getattr(source.spec, field.name) for field in fields(source.spec)}
-    options["formula"] = f"~ {source.design}"
-    if isinstance(options["cost"], dict):
-        options["cost"] = {str(arm): cost for arm, cost in options["cost"].items()}
+        return replace(record, kind="observed") if source.is_observed else record
+    options: dict[str, Any] = vars(source.spec) | {"kind": "tree", "formula": f"~ {source.design}"}
+    if isinstance(source.spec.cost, dict):
+        options["cost"] = {str(arm): cost for arm, cost in source.spec.cost.items()}
     if isinstance(source, EnsemblePlan):
-        return {"kind": "optimal", **settings, **options, "learners": source.library.names}
-    return {"kind": "tree", **settings, **options}
+        options |= {"kind": "optimal", "learners": source.library.names}
+    return replace(record, **options)

@@ -1,18 +1,22 @@
-"""Warnings about an analysis. Each is raised once and kept with the result."""
+"""Warnings about an analysis. Each is raised once; those on its numbers are kept with it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from odtrformula.arrays import Floats, Sample, at_arm, one_hot
 from odtrformula.compiler.model import CompiledModel
-from odtrformula.crossfit.candidates import Candidate, Troubles
-from odtrformula.crossfit.engine import CrossFit
-from odtrformula.crossfit.rule_learning import RuleJob
+from odtrformula.core.arrays import Floats, at_arm, one_hot
+from odtrformula.core.sample import Sample
+from odtrformula.crossfit.backward import BackwardLoop, StageFit
+from odtrformula.crossfit.candidates import Candidate, FitLog
+from odtrformula.crossfit.stage import StageModel
 from odtrformula.errors import count, show
-from odtrformula.estimators.registry import Scheme
-from odtrformula.estimators.values import Estimate, Nuisances
-from odtrformula.estimators.variance import standard_error
+from odtrformula.estimators.scores import Nuisances, Scheme, Scores
+from odtrformula.estimators.values import FoldChecks
+from odtrformula.estimators.variance import Estimates, one_estimate
+from odtrformula.policies.ensemble_learning import EnsembleLearner
+from odtrformula.rules.plans import EnsemblePlan, Plan
+from odtrformula.rules.resolve import Known
 
 QUADRATIC_ROWS = 5_000
 MANY_FOLDS = 30
@@ -20,8 +24,30 @@ _UNEXPLAINED = 0.02  # of an arm's variance
 _QUADRATIC = ("SVM", "SVC", "SVR", "NuSV", "GaussianProcess", "KernelRidge")
 
 
-def fold_count_notes(n_folds: int, is_nested: bool) -> Iterator[str]:
-    """Heard before the fits are planned, which itself takes long with many folds."""
+def about_aliasing(model: CompiledModel) -> list[str]:
+    """No regression can tell an arm's effect from that of covariates that spell the arm out."""
+    study, decision = model.study, model.study.sample.stage
+    covariates = study.build(model.outcome.design, by_arm=True)[0][0]
+    rows = np.flatnonzero(decision.seen)
+    if len(rows) > (enough := max(20 * covariates.shape[1], 500)):
+        rows = np.random.default_rng(0).choice(rows, enough, replace=False)
+    X, arms = covariates[rows], one_hot(decision.arm[rows], decision.n_arms)
+    X, arms = X[:, np.ptp(X, axis=0) > 0], arms - arms.mean(axis=0)
+    if not 0 < X.shape[1] < 0.9 * len(rows):  # so many columns would fit anything
+        return []
+    X = (X - X.mean(axis=0)) / X.std(axis=0)
+    left = arms - X @ np.linalg.lstsq(X, arms)[0]
+    if ((left**2).sum(axis=0) >= _UNEXPLAINED * (arms**2).sum(axis=0)).all():
+        return []
+    return [
+        f"The formula's other terms all but determine {study.arms.column!r}, so its effect "
+        "cannot be told from theirs: estimates may be arbitrary, and intervals far too narrow. "
+        "Remove those terms. If whole clusters got one arm, name them in cluster= alone."
+    ]
+
+
+def before_planning(stage: StageModel, n_folds: int) -> Iterator[str]:
+    is_nested = stage.learners or any(len(library) > 1 for library in stage.libraries.values())
     if is_nested and n_folds > MANY_FOLDS:
         yield (
             f"With {n_folds} folds, each learner is fitted {1 + n_folds * (n_folds + 1) // 2:,} "
@@ -30,64 +56,24 @@ def fold_count_notes(n_folds: int, is_nested: bool) -> Iterator[str]:
         )
 
 
-def aliasing_notes(model: CompiledModel) -> Iterator[str]:
-    """No regression can tell an arm's effect from that of covariates that spell the arm out."""
-    study, sample = model.study, model.study.sample
-    covariates = study.build(model.outcome.design, by_arm=True)[0][0]
-    rows = np.flatnonzero(sample.seen)
-    if len(rows) > (enough := max(20 * covariates.shape[1], 500)):
-        rows = np.random.default_rng(0).choice(rows, enough, replace=False)
-    X, arms = covariates[rows], one_hot(sample.arm[rows], sample.n_arms)
-    X, arms = X[:, np.ptp(X, axis=0) > 0], arms - arms.mean(axis=0)
-    if not 0 < X.shape[1] < 0.9 * len(rows):  # so many columns would fit anything
-        return
-    X = (X - X.mean(axis=0)) / X.std(axis=0)
-    left = arms - X @ np.linalg.lstsq(X, arms)[0]
-    if ((left**2).sum(axis=0) < _UNEXPLAINED * (arms**2).sum(axis=0)).any():
-        yield (
-            f"The formula's other terms all but determine {study.arms.column!r}, so its effect "
-            "cannot be told from theirs: estimates may be arbitrary, and intervals far too narrow. "
-            "Remove those terms. If whole clusters got one arm, name them in cluster= alone."
-        )
-
-
-def overfit_notes(sample: Sample, by_scheme: dict[Scheme, Nuisances]) -> Iterator[str]:
-    """Whole-sample intervals rest on residuals, which a fit to its own rows can absorb."""
-    if not {"whole_sample", "other_folds"} <= by_scheme.keys():
-        return
-
-    def spread(scheme: Scheme) -> Floats:
-        residual = sample.outcome - at_arm(by_scheme[scheme].prediction, sample.arm)
-        return standard_error(sample.weight * np.nan_to_num(residual), sample.cluster)
-
-    if spread("whole_sample") + 1e-9 * np.ptp(sample.bounds) < spread("other_folds") / 2:
-        yield (
-            "The outcome model fits its own rows far better than new ones, so the intervals of "
-            "'iptw_dr' and 'tmle' are too narrow. Report 'cv_tmle'."
-        )
-
-
-def budget_notes(label: str, budget: float | None, treated: float) -> Iterator[str]:
-    if budget is not None and treated > budget + 0.005:
-        yield (
-            f"The rule {label!r} treats {treated:.0%} of the study's own rows, as its learners "
-            f"overfit them. Its budget of {budget:.0%} is set to hold on new people."
-        )
-
-
-def cost_notes(crossfit: CrossFit) -> Iterator[str]:
+def before_fitting(loop: BackwardLoop) -> Iterator[str]:
     """What a user should hear before waiting: learners that are slow, and how often they run."""
     fits: list[tuple[Candidate, int]] = []
-    for ensemble in crossfit.ensembles.values():
-        fits += [(c, len(ensemble.blocks_needed)) for c in ensemble.job.library.candidates]
-    for work in crossfit.work:
-        if isinstance(work.job, RuleJob):
-            fits += [(c, crossfit.n_rule_fits(work)) for c in work.job.library.candidates]
+    for stage in loop.stages:
+        for role, library in stage.libraries.items():
+            fits += [(each, len(loop.planned[stage, role])) for each in library.candidates]
+        for learner in stage.learners:
+            if isinstance(learner, EnsembleLearner):
+                inner = map(
+                    loop.partition.inner_blocks, loop.scored if learner.needs.validation else ()
+                )
+                n_fits = (len(loop.scored) + sum(map(len, inner))) * (stage.decision.n_arms - 1)
+                fits += [(each, n_fits) for each in learner.library.candidates]
     quadratic = [(c.name, n) for c, n in fits if any(map(_is_quadratic, c.parts))]
-    if quadratic and len(crossfit.sample) > QUADRATIC_ROWS:
+    if quadratic and len(loop.sample) > QUADRATIC_ROWS:
         yield (
             f"The time taken by {show(dict(quadratic))} is quadratic in the rows, and this needs "
-            f"{sum(n for _, n in quadratic):,} fits on up to {len(crossfit.sample):,} rows. It may "
+            f"{sum(n for _, n in quadratic):,} fits on up to {len(loop.sample):,} rows. It may "
             "be very slow; learners='auto' is near-linear."
         )
     sampled = [(c.name, n) for c, n in fits if any(hasattr(p, "runs_sampler") for p in c.parts)]
@@ -102,30 +88,48 @@ def _is_quadratic(estimator: object) -> bool:
     return type(estimator).__name__.startswith(_QUADRATIC)
 
 
-def learner_notes(crossfit: CrossFit) -> Iterator[str]:
-    troubles = {f"the {role} model": e.troubles for role, e in crossfit.ensembles.items()}
-    for label, fits in crossfit.rules.items():
-        troubles[f"the rule {label!r}"] = merged = Troubles()
-        for fit in fits.values():
-            merged.update(fit.troubles)
+def about_fits(stage: StageFit, sample: Sample, rules: Mapping[str, Known | Plan]) -> Iterator[str]:
+    yield from _learner_notes(stage)
+    yield from _floor_notes(list(stage.nuisances.values()))
+    yield from _overfit_notes(sample, stage.nuisances)
+    for label, plan in rules.items():
+        if isinstance(plan, EnsemblePlan) and (budget := plan.spec.budget) is not None:
+            treated = 1 - stage.shares(label, sample.weight)[0]
+            if treated > budget + 0.005:
+                yield (
+                    f"The rule {label!r} treats {treated:.0%} of the study's own rows, as its "
+                    f"learners overfit them. Its budget of {budget:.0%} is set to hold on new "
+                    "people."
+                )
+
+
+def _learner_notes(stage: StageFit) -> Iterator[str]:
+    logs = {
+        f"the {role} model": FitLog.merged(ensemble.log for ensemble in ensembles.values())
+        for role, ensembles in stage.ensembles.items()
+    }
+    for label, fits in stage.rules.items():
+        logs[f"the rule {label!r}"] = FitLog.merged(fit.ensemble.log for fit in fits.values())
     for kind, wording in (
         ("failures", "failed in some training sets and was dropped there"),
         ("warnings", "gave a warning"),
     ):
         places: dict[str, list[str]] = {}
         causes: dict[str, str] = {}
-        for place, found in troubles.items():
-            for name, cause in getattr(found, kind).items():
-                if kind == "failures" or name not in found.failures:
+        for place, log in logs.items():
+            for name, cause in getattr(log, kind).items():
+                if kind == "failures" or name not in log.failures:
                     places.setdefault(name, []).append(place)
                     causes.setdefault(name, cause)
         for name, where in places.items():
             yield f"The learner {name!r} {wording}, in {' and '.join(where)} ({causes[name]})."
 
 
-def bound_notes(by_scheme: list[Nuisances]) -> Iterator[str]:
+def _floor_notes(by_scheme: list[Nuisances]) -> Iterator[str]:
     def rows_below(probabilities: list[Floats], floor: float) -> int:
-        return int(np.any([(p < floor).any(axis=1) for p in probabilities], axis=0).sum())
+        return int(
+            np.any([below for each in probabilities for below in floor > each.T], axis=0).sum()
+        )
 
     first = by_scheme[0]
     if n_rows := rows_below([n.propensity for n in by_scheme], first.propensity_floor):
@@ -143,54 +147,68 @@ def bound_notes(by_scheme: list[Nuisances]) -> Iterator[str]:
         )
 
 
-def follower_notes(
-    estimates: dict[tuple[str, str], Estimate], unfollowed: list[str]
+def _overfit_notes(sample: Sample, by_scheme: Mapping[Scheme, Nuisances]) -> Iterator[str]:
+    """Whole-sample intervals rest on residuals, which a fit to its own rows can absorb."""
+    if not {"whole_sample", "other_folds"} <= by_scheme.keys():
+        return
+
+    def spread(scheme: Scheme) -> float:
+        residual = sample.outcome.values - at_arm(by_scheme[scheme].prediction, sample.stage.arm)
+        curve = sample.weight * np.where(sample.outcome.seen, residual, 0)
+        return one_estimate(0, curve, sample.cluster).std_error.item()
+
+    if spread("whole_sample") + 1e-9 * sample.outcome.span < spread("other_folds") / 2:
+        yield (
+            "The outcome model fits its own rows far better than new ones, so the intervals of "
+            "'iptw_dr' and 'tmle' are too narrow. Report 'cv_tmle'."
+        )
+
+
+def about_estimates(
+    labels: Sequence[str],
+    scores: Mapping[Scheme, Sequence[Scores]],
+    estimates: Estimates,
+    checks: Sequence[Sequence[FoldChecks]],
 ) -> Iterator[str]:
+    span = next(iter(scores.values()))[0].sample.outcome.span
+    unfollowed, empty_fold, one_outcome, apart = [], [], [], []
+    for row, label in enumerate(labels):
+        if not all((rules[row].follower_weight > 0).any() for rules in scores.values()):
+            unfollowed.append(label)
+        else:
+            empty_fold += [label] * any(each.unfollowed for each in checks[row])
+            one_outcome += [label] * any(each.one_outcome for each in checks[row])
+        gaps = np.abs(estimates.value[row] - [each.pooled_value for each in checks[row]])
+        apart += [label] * bool((gaps - 1e-9 * span > estimates.std_error[row] / 2).any())
     if unfollowed:
         yield (
             f"Nobody with an outcome followed the rule {show(unfollowed)}. Its value comes from "
             "the outcome regression alone, and its interval and IPTW value mean nothing."
         )
-    for field, problem in (
-        (
-            "unfollowed_folds",
-            "nobody followed the rule {}; other folds or the outcome regression stand in there",
-        ),
-        (
-            "one_outcome_folds",
-            "every follower of the rule {} had the same, extreme outcome, which became that "
-            "fold's value",
-        ),
-    ):
-        hit = [rule for (rule, _), e in estimates.items() if getattr(e, field)]
-        if labels := [label for label in dict.fromkeys(hit) if label not in unfollowed]:
-            yield (
-                f"In at least one fold {problem.format(show(labels))}. The interval may be too "
-                "narrow; use fewer folds or targeting='pooled'."
-            )
-
-
-def fold_notes(
-    estimates: dict[tuple[str, str], Estimate], crossfit: CrossFit, folds_drawn: bool
-) -> Iterator[str]:
-    """Averaging the folds misleads where they are unlike each other."""
-    sample, partition = crossfit.sample, crossfit.partition
-    apart = [
-        rule
-        for (rule, _), found in estimates.items()
-        if found.pooled_value is not None
-        and abs(found.value - found.pooled_value) - 1e-9 * np.ptp(sample.bounds)
-        > standard_error(found.influence, sample.cluster) / 2
-    ]
+    advice = "The interval may be too narrow; use fewer folds or targeting='pooled'."
+    if empty_fold:
+        yield (
+            f"In at least one fold nobody followed the rule {show(empty_fold)}; other folds or the "
+            f"outcome regression stand in there. {advice}"
+        )
+    if one_outcome:
+        yield (
+            f"In at least one fold every follower of the rule {show(one_outcome)} had the same, "
+            f"extreme outcome, which became that fold's value. {advice}"
+        )
     if apart:
         yield (
             f"For the rule {show(apart)}, targeting each fold and targeting once differ by over "
             "half a standard error. Folds with few followers, or of uneven size or weight, can "
             "bias their average; fit with targeting='pooled'."
         )
-    if not folds_drawn and (pieces := crossfit.pieces.get("earlier_folds")):
-        burn_in = pieces[0][0]
-        share = sample.weight[partition.rows(burn_in)].sum() / len(sample)
+
+
+def about_burn_in(loop: BackwardLoop, folds_drawn: bool) -> Iterator[str]:
+    if not folds_drawn and "earlier_folds" in loop.schemes:
+        partition = loop.partition
+        burn_in = next(iter(partition.scored("earlier_folds")))
+        share = loop.sample.weight[partition.rows(burn_in)].sum() / len(loop.sample)
         if share > 1.5 * len(burn_in) / partition.n_folds:
             yield (
                 f"'online' does not score its burn-in, which in these folds is {share:.0%} of the "

@@ -1,188 +1,76 @@
-"""From a compiled model and some rules to estimates."""
+"""One run: a study and its rules on one partition."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-
-from odtrformula.analysis import notes as wording
-from odtrformula.analysis.request import Request, check_training_sets, read_folds
-from odtrformula.arrays import Floats
-from odtrformula.compiler.model import CompiledModel, Nuisance
-from odtrformula.crossfit.candidates import Library
-from odtrformula.crossfit.engine import CrossFit
-from odtrformula.crossfit.nuisance import Role
+from odtrformula.analysis import notes
+from odtrformula.analysis.folds import check_stored_predictions, check_training_sets, read_folds
+from odtrformula.analysis.request import Request
+from odtrformula.compiler.model import CompiledModel
+from odtrformula.core.arrays import Label
+from odtrformula.crossfit.backward import BackwardLoop, StageFit
 from odtrformula.crossfit.partition import Partition
 from odtrformula.crossfit.runner import Runner, progress_bar, single_thread
+from odtrformula.crossfit.stage import StageModel
 from odtrformula.errors import warn
 from odtrformula.estimators import registry
-from odtrformula.estimators.registry import Scheme
-from odtrformula.estimators.values import Estimate, Nuisances, Scoring, has_few_followers
-from odtrformula.rules.base import Rule
-from odtrformula.rules.plans import EnsemblePlan, Plan, rule_work
-from odtrformula.rules.resolve import Known, resolve_rules, study_digest
-from odtrformula.spec.expression import Scope
+from odtrformula.estimators.scores import Scheme, Scores
+from odtrformula.estimators.variance import Estimates
+from odtrformula.rules.plans import Plan, rule_learners
+from odtrformula.rules.resolve import Known
+
+_USER = 4  # the stack level of the call to `Model.fit`
 
 
-@dataclass
-class Analysis:
-    """Everything that one run found, still as arrays."""
-
-    model: CompiledModel
-    request: Request
-    resolved: dict[str, Known | Plan]
-    fold_labels: list[Any]
-    crossfit: CrossFit
-    nuisances: dict[Scheme, Nuisances]
-    assignment: Floats  # (schemes, rules, rows, arms)
-    blips: Floats  # (schemes, learned rules, rows, arms)
-    estimates: dict[tuple[str, str], Estimate]
-    rules: dict[str, Rule]
+@dataclass(frozen=True)
+class Run:
+    fold_labels: list[Label]
+    stage: StageFit
+    scores: dict[Scheme, list[Scores]]  # by rule
+    estimates: Estimates
     notes: list[str]
 
-    @property
-    def plans(self) -> dict[str, Plan]:
-        return {label: r for label, r in self.resolved.items() if not isinstance(r, Known)}
 
-
-def analyse(model: CompiledModel, rules: Any, request: Request, scope: Scope) -> Analysis:
-    study = model.study
+def run(model: CompiledModel, rules: Mapping[str, Known | Plan], request: Request) -> Run:
+    study, stage = model.study, _stage_model(model, rules, request)
     fold, fold_labels = read_folds(request.folds, study, request.seed)
-    early_notes: list[str] = []
-    resolved = resolve_rules(rules, model, scope, early_notes)
-    plans = [rule for rule in resolved.values() if not isinstance(rule, Known)]
-    libraries = _libraries(model, needs_outcome=bool(plans) or request.estimators != ("iptw",))
-    is_nested = bool(plans) or any(len(library) > 1 for library in libraries.values())
-    warn(list(wording.fold_count_notes(len(fold_labels), is_nested)), stacklevel=3)
-    early_notes += wording.aliasing_notes(model)
-    crossfit = CrossFit(
-        study.sample,
-        Partition(fold, study.sample, request.seed),
-        libraries,
+    check_stored_predictions(stage, len(fold_labels))
+    warn(notes.before_planning(stage, len(fold_labels)), _USER)
+    partition = Partition(fold, study.sample, request.seed)
+    loop = BackwardLoop(study.sample, partition, [stage], request.schemes)
+    check_training_sets(loop, study)
+    warn(notes.before_fitting(loop), _USER)
+
+    with single_thread(), progress_bar(loop.n_tasks, request.progressbar, "fit") as bar:
+        fitted = loop.run(list(rules), Runner(request.n_jobs, bar))
+        scores = {
+            scheme: [loop.scores(stages, label, scheme) for label, stages in fitted.items()]
+            for scheme in request.schemes
+        }
+        estimates, checks = registry.estimate(scores, request.estimators, request.targeting)
+    (fit,) = next(iter(fitted.values()))
+    found = [
+        *notes.about_fits(fit, study.sample, rules),
+        *notes.about_estimates(list(rules), scores, estimates, checks),
+        *notes.about_burn_in(loop, request.folds_drawn),
+    ]
+    return Run(fold_labels, fit, scores, estimates, found)
+
+
+def _stage_model(
+    model: CompiledModel, rules: Mapping[str, Known | Plan], request: Request
+) -> StageModel:
+    known = {label: rule for label, rule in rules.items() if isinstance(rule, Known)}
+    plans = [rule for rule in rules.values() if not isinstance(rule, Known)]
+    regressions = model.regressions
+    if not plans and request.estimators == ("iptw",):
+        del regressions["outcome"]
+    return StageModel(
+        model.study.sample.stage,
+        {role: each.library.on(model.study) for role, each in regressions.items()},
         model.known_propensity,
         model.spec.propensity_bound,
-        request.schemes,
-        rule_work(plans, model),
-        request.seed,
+        {label: rule.assignment for label, rule in known.items()},
+        frozenset(label for label, rule in known.items() if rule.is_observed),
+        rule_learners(plans, model),
     )
-    check_training_sets(crossfit, study, fold_labels)
-    warn([*early_notes, *wording.cost_notes(crossfit)], stacklevel=3)
-
-    with single_thread(), progress_bar(crossfit.n_tasks, request.progressbar, "fit") as bar:
-        crossfit.run(Runner(request.n_jobs, bar))
-        nuisances = {scheme: crossfit.nuisances(scheme) for scheme in request.schemes}
-        fitted = _fitted_rules(resolved, model, crossfit)
-        for ensemble in crossfit.ensembles.values():
-            ensemble.forget_predictions()
-        assignment, blips = _assignments(resolved, crossfit)
-        estimates, unfollowed = _estimate(resolved, crossfit, nuisances, assignment, request)
-
-    late_notes = [
-        *wording.learner_notes(crossfit),
-        *wording.bound_notes(list(nuisances.values())),
-        *wording.overfit_notes(study.sample, nuisances),
-        *wording.follower_notes(estimates, unfollowed),
-        *wording.fold_notes(estimates, crossfit, request.folds_drawn),
-    ]
-    for plan in plans:
-        if isinstance(plan, EnsemblePlan):
-            given = crossfit.rules[plan.label][crossfit.partition.everything].assignment
-            treated = 1 - np.average(given[:, 0], weights=study.sample.weight)
-            late_notes += wording.budget_notes(plan.label, plan.spec.budget, treated)
-    warn(late_notes, stacklevel=3)
-    notes = [*study.notes, *early_notes, *late_notes]
-    return Analysis(
-        model,
-        request,
-        resolved,
-        fold_labels,
-        crossfit,
-        nuisances,
-        assignment,
-        blips,
-        estimates,
-        fitted,
-        notes,
-    )
-
-
-def _libraries(model: CompiledModel, needs_outcome: bool) -> dict[Role, Library]:
-    nuisances: dict[Role, Any] = {
-        "outcome": model.outcome if needs_outcome else None,
-        "propensity": model.propensity,
-        "missingness": model.missingness,
-    }
-    return {
-        role: nuisance.library.on(model.study)
-        for role, nuisance in nuisances.items()
-        if isinstance(nuisance, Nuisance)
-    }
-
-
-def _fitted_rules(
-    resolved: dict[str, Known | Plan], model: CompiledModel, crossfit: CrossFit
-) -> dict[str, Rule]:
-    rules: dict[str, Rule] = {}
-    for label, plan in resolved.items():
-        if isinstance(plan, Known):
-            rules[label] = plan.rule
-            continue
-        whole: Any = plan.fitted(model, crossfit, crossfit.partition.everything)
-        versions = {
-            scheme: [plan.fitted(model, crossfit, training) for training, _ in pieces]
-            for scheme, pieces in crossfit.pieces.items()
-            if scheme != "whole_sample"
-        }
-        ranges = model.study.table.ranges(plan.design.columns)
-        digest = study_digest(model.study, plan.design.columns)
-        for version in (whole, *versions.get("other_folds", [])):
-            version._learned_from, version._ranges = digest, ranges
-        whole._fold_rules = versions.get("other_folds")
-        whole._sequential_rules = versions.get("earlier_folds", [])
-        rules[label] = whole
-    return rules
-
-
-def _assignments(resolved: dict[str, Known | Plan], crossfit: CrossFit) -> tuple[Floats, Floats]:
-    shape = (len(crossfit.sample), crossfit.sample.n_arms)
-    learned = [label for label, rule in resolved.items() if not isinstance(rule, Known)]
-    assignment = np.empty((len(crossfit.pieces), len(resolved), *shape))
-    blips = np.empty((len(crossfit.pieces), len(learned), *shape))
-    for s, scheme in enumerate(crossfit.pieces):
-        for r, (label, rule) in enumerate(resolved.items()):
-            if isinstance(rule, Known):
-                assignment[s, r] = rule.assignment
-            else:
-                assignment[s, r], blips[s, learned.index(label)] = crossfit.learned(label, scheme)
-    return assignment, blips
-
-
-def _estimate(
-    resolved: dict[str, Known | Plan],
-    crossfit: CrossFit,
-    nuisances: dict[Scheme, Nuisances],
-    assignment: Floats,
-    request: Request,
-) -> tuple[dict[tuple[str, str], Estimate], list[str]]:
-    """The estimates by rule and estimator, and the rules that nobody followed."""
-    sample, estimates, unfollowed = crossfit.sample, {}, []
-    for s, (scheme, fitted) in enumerate(nuisances.items()):
-        folds = [crossfit.partition.block_rows[fold] for _, fold in crossfit.pieces[scheme]]
-        usual_chance = fitted.chance(sample.arm)
-        scorings = {}
-        for r, (label, rule) in enumerate(resolved.items()):
-            is_observed = isinstance(rule, Known) and rule.is_observed
-            chance = fitted.chance(sample.arm, as_observed=True) if is_observed else usual_chance
-            scorings[label] = Scoring(sample, fitted.prediction, assignment[s, r], chance)
-        # One formula serves every rule: under two, their contrast would not cancel.
-        sparse = scheme == "other_folds" and any(
-            has_few_followers(each.clever * sample.weight, folds) for each in scorings.values()
-        )
-        for label, scoring in scorings.items():
-            if not (scoring.clever * sample.weight > 0).any() and label not in unfollowed:
-                unfollowed.append(label)
-            for name in request.estimators:
-                if registry.SCHEME[name] == scheme:
-                    pooled = request.targeting == "pooled"
-                    estimates[label, name] = registry.estimate(name, scoring, folds, pooled, sparse)
-    return estimates, unfollowed

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odtrformula.arrays import Floats
 from odtrformula.bayes.sampled import SampledLearner, thinned
+from odtrformula.core.arrays import Floats
 from odtrformula.errors import OdtrError, OdtrWarning, count, import_extra, suggest
 
 _GROUPS = ("Intercept", "common", "sigma")

@@ -12,8 +12,8 @@ from typing import Any
 import numba
 import numpy as np
 
-from odtrformula.arrays import Floats
 from odtrformula.bayes.sampled import SampledLearner, thinned
+from odtrformula.core.arrays import Floats
 from odtrformula.errors import import_extra
 from odtrformula.spec.rules import check_count
 

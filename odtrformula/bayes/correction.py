@@ -8,16 +8,16 @@ import numpy as np
 import xarray as xr
 
 from odtrformula.analysis.request import read_seed
-from odtrformula.arrays import Floats, Sample, at_arm
 from odtrformula.bayes import sources
 from odtrformula.bayes.posterior import Posterior
+from odtrformula.core.arrays import Floats, at_arm
+from odtrformula.core.sample import Sample
 from odtrformula.errors import OdtrError, OdtrWarning
-from odtrformula.estimators import variance
 from odtrformula.estimators.registry import KNOWN_RULE, LEARNED_ESTIMAND
+from odtrformula.estimators.variance import one_estimate
+from odtrformula.inference.draws import chunks, flat_dirichlet
+from odtrformula.inference.view import View
 from odtrformula.result import Result
-from odtrformula.results import stored
-from odtrformula.results.draws import chunks, flat_dirichlet
-from odtrformula.results.settings import read_settings
 
 
 def evaluate(
@@ -45,8 +45,7 @@ def evaluate(
     """
     if not isinstance(fit, Result):
         raise OdtrError("evaluate() takes the result of Model.fit first, then the posterior.")
-    dataset, seed = fit.dataset, read_seed(random_seed)
-    stored.require_cross_fit(dataset, "evaluate()")
+    view, seed = View(fit.dataset).fits("evaluate()", cross_validated=True), read_seed(random_seed)
     if isinstance(model, xr.DataArray | Mapping) and not isinstance(model, xr.Dataset):
         source = sources.from_labelled(fit, model)
     elif hasattr(model, "predict") and hasattr(model, "family"):
@@ -56,24 +55,23 @@ def evaluate(
             f"evaluate() cannot use a {type(model).__name__}. Pass a Bambi model and its fit, or "
             "a DataArray of the mean outcome under each arm."
         )
-    sample, settings = stored.stored_sample(dataset), read_settings(dataset)
-    scorings = [stored.stored_scoring(dataset, r, "other_folds") for r in dataset["rule"].values]
-    sign, rng = 1 if settings["better"] == "higher" else -1, np.random.default_rng(seed)
+    sample, rules = view.sample, view.scores("other_folds")
+    sign, rng = view.settings.sign, np.random.default_rng(seed)
     unit = np.arange(len(sample)) if sample.cluster is None else sample.cluster
     shape = len(source.chains), len(source.draws)
-    plain, corrected = np.empty((2, *shape, len(scorings)))
-    benefit, total = np.zeros((2, len(sample), sample.n_arms))
+    plain, corrected = np.empty((2, *shape, len(rules)))
+    benefit, total = np.zeros((2, len(sample), sample.stage.n_arms))
     for chain in range(shape[0]):
-        for rows in chunks(shape[1], len(sample) * sample.n_arms):
+        for rows in chunks(shape[1], len(sample) * sample.stage.n_arms):
             means = source.read(chain, rows)
             _check_means(means, sample)
             weight = flat_dirichlet(rng, len(means), unit.max() + 1)[:, unit] * sample.weight
             weight /= weight.sum(axis=1, keepdims=True)
-            residual = scorings[0].outcome - means[:, np.arange(len(sample)), sample.arm]
-            for at, scoring in enumerate(scorings):
-                plug_in = np.einsum("dra,ra->dr", means, scoring.assignment)
+            residual = sample.outcome.filled - means[:, np.arange(len(sample)), sample.stage.arm]
+            for at, scores in enumerate(rules):
+                plug_in = np.einsum("dra,ra->dr", means, scores.steps[0].assignment)
                 plain[chain, rows, at] = plug_in @ sample.weight / len(sample)
-                score = plug_in + scoring.clever * residual
+                score = plug_in + scores.clever_covariates[0] * residual
                 corrected[chain, rows, at] = np.einsum("dr,dr->d", score, weight)
             benefit += (sign * (means - means[:, :, :1]) > 0).sum(axis=0)
             total += means.sum(axis=0)
@@ -82,26 +80,25 @@ def evaluate(
     dims = ("chain", "draw", "rule")
     draws = xr.Dataset(
         {"gcomp": (dims, plain), "corrected": (dims, corrected)},
-        {"chain": source.chains, "draw": source.draws, "rule": dataset["rule"].values},
-        {"ci_prob": dataset.attrs["ci_prob"], "family": settings["family"], "random_seed": seed},
+        {"chain": source.chains, "draw": source.draws, "rule": fit["rule"].values},
+        {"ci_prob": view.ci_prob, "family": view.settings.family, "random_seed": seed},
     )
-    coords = {"obs": dataset["obs"].values, "arm": dataset["arm"].values[1:]}
-    chance = xr.DataArray(benefit[:, 1:] / np.prod(shape), coords, ("obs", "arm"), "benefit")
-    learned = dataset["learned_rule"].values
+    coords = {"obs": fit["obs"].values, "arm": fit["arm"].values[1:]}
+    helps = xr.DataArray(benefit[:, 1:] / np.prod(shape), coords, ("obs", "arm"), "benefit")
     estimands = [
-        LEARNED_ESTIMAND["other_folds"] if label in learned else KNOWN_RULE
-        for label in dataset["rule"].values
+        LEARNED_ESTIMAND["other_folds"] if label in view.learned_rules else KNOWN_RULE
+        for label in view.labels
     ]
-    return Posterior(draws, chance, estimands)
+    return Posterior(draws, helps, estimands)
 
 
 def _check_means(means: Floats, sample: Sample) -> None:
-    if means.shape[1:] != (len(sample), sample.n_arms) or not np.isfinite(means).all():
+    if means.shape[1:] != (len(sample), sample.stage.n_arms) or not np.isfinite(means).all():
         raise OdtrError(
             "The draws lack a finite mean for some rows. Fill any missing covariates, so that "
             "every row has a prediction under every arm."
         )
-    if sample.binary and (means.min() < 0 or means.max() > 1):
+    if sample.outcome.is_binary and (means.min() < 0 or means.max() > 1):
         raise OdtrError(
             "The outcome is binary, but some draws lie outside 0 to 1. Pass probabilities, not "
             "log odds, from a model that keeps them in range."
@@ -110,12 +107,17 @@ def _check_means(means: Floats, sample: Sample) -> None:
 
 def _check_fit(means: Floats, sample: Sample) -> None:
     """Signs that the posterior is about another outcome, other rows or no treatment."""
-    fitted, outcome = (x[sample.seen] for x in (at_arm(means, sample.arm), sample.outcome))
+    fitted, outcome = (
+        x[sample.outcome.seen] for x in (at_arm(means, sample.stage.arm), sample.outcome.values)
+    )
     residual = outcome - fitted
     doubts = []
     if not np.ptp(means, axis=1).any():
         doubts.append("is the same under every arm")
-    if abs(residual.mean()) > 4 * variance.standard_error(residual - residual.mean(), None):
+    if (
+        abs(residual.mean())
+        > 4 * one_estimate(0, residual - residual.mean(), None).std_error.item()
+    ):
         doubts.append(
             f"averages {fitted.mean():.3g} where the outcome averages {outcome.mean():.3g}"
         )

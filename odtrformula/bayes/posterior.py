@@ -9,8 +9,8 @@ import xarray as xr
 
 from odtrformula.errors import OdtrError
 from odtrformula.estimators.registry import KNOWN_RULE
-from odtrformula.results.contrasts import as_list, read_scale
-from odtrformula.results.stored import pick_rule
+from odtrformula.inference.contrasts import as_list, read_scale
+from odtrformula.inference.view import pick
 
 
 class Posterior:
@@ -50,10 +50,10 @@ class Posterior:
         """Compare rules draw by draw. The arguments are those of `Result.contrast`."""
         if "rule" not in self.dataset.dims:
             raise OdtrError("This posterior already holds contrasts. Start from the values.")
-        template, link = read_scale(scale, self.dataset.attrs["family"])[:2]
+        template, (link, _) = read_scale(scale, self.dataset.attrs["family"])
         labels = self.dataset["rule"].values.tolist()
         pairs = [
-            (pick_rule(self.dataset, str(first)), pick_rule(self.dataset, str(second)))
+            (pick(first, labels), pick(second, labels))
             for first in as_list(rule, "rule")
             for second in as_list(reference, "reference")
         ]

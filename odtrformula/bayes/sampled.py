@@ -12,8 +12,8 @@ from scipy.special import expit
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from odtrformula.arrays import Floats
-from odtrformula.results.draws import chunks
+from odtrformula.core.arrays import Floats
+from odtrformula.inference.draws import chunks
 from odtrformula.spec.rules import check_count
 
 KEPT_DRAWS = 200  # enough for a posterior mean

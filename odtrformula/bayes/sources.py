@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from odtrformula.arrays import Floats
+from odtrformula.core.arrays import Floats
 from odtrformula.data.arms import Arms
 from odtrformula.data.columns import distinct_labels
 from odtrformula.data.table import as_frame
 from odtrformula.errors import OdtrError, count, show
+from odtrformula.inference.view import View
 from odtrformula.result import Result
-from odtrformula.results.settings import read_settings
 
 _MEAN_FAMILIES = (
     "bernoulli",
@@ -39,7 +39,7 @@ class MeanDraws:
 
 
 def _arms(fit: Result) -> Arms:
-    return Arms(read_settings(fit.dataset)["treatment"], tuple(fit["arm"].values.tolist()))
+    return Arms(View(fit.dataset).settings.treatment, tuple(fit["arm"].values.tolist()))
 
 
 def from_labelled(fit: Result, means: Mapping[Any, xr.DataArray] | xr.DataArray) -> MeanDraws:

@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 from formulaic.parser import types as parsed
 
-from odtrformula.arrays import Floats
 from odtrformula.compiler.factors import Factor
+from odtrformula.core.arrays import Floats
+from odtrformula.core.limits import MAX_DESIGN_CELLS, MAX_DESIGN_COLUMNS
+from odtrformula.core.memory import check_memory
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, shorten
-from odtrformula.limits import MAX_DESIGN_CELLS, MAX_DESIGN_COLUMNS
 
 _CELLS_PER_CHUNK = 2_000_000  # formulaic holds two more copies of what it builds
 
@@ -67,6 +68,7 @@ class Design:
                 f"{width * n_rows:,} cells; the limits are {MAX_DESIGN_COLUMNS:,} and "
                 f"{MAX_DESIGN_CELLS:,}. Use fewer interactions, or merge levels."
             )
+        check_memory(8 * width * n_rows, f"The design '~ {shorten(str(self))}'")
 
     def build(self, tables: Sequence[Table]) -> tuple[Floats, list[str]]:
         """The matrix of each table, shaped (tables, rows, columns), and the columns' names."""

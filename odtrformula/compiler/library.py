@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.compose import ColumnTransformer
@@ -12,16 +12,15 @@ from odtrformula.compiler.design import Design
 from odtrformula.compiler.factors import Factor
 from odtrformula.compiler.main_terms import main_terms
 from odtrformula.compiler.study import Study
-from odtrformula.crossfit.candidates import Candidate, Library, weight_argument
+from odtrformula.crossfit.candidates import Candidate, Library, Role
 from odtrformula.errors import OdtrError, shorten, suggest
 from odtrformula.learners import auto
 from odtrformula.learners.catalog import LEARNERS, PRESETS, canonical
+from odtrformula.learners.foreign.metadata import weight_argument
 from odtrformula.learners.regression.glm import LinearGLM
 from odtrformula.spec.formula import Formula
 from odtrformula.spec.functions import BASIS_FUNCTIONS, FACTOR_FUNCTIONS
 from odtrformula.spec.libraries import LearnerSpec
-
-Role = Literal["outcome", "propensity", "missingness", "rule"]
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ class LibraryCompiler:
         self.study = study
         self.role = role
         self.by_arm = role in ("outcome", "missingness")
-        self.classify = role != "rule" and (role != "outcome" or study.sample.binary)
+        self.classify = role != "rule" and (role != "outcome" or study.sample.outcome.is_binary)
         self.written = self.design(formula)
         self.arm = (study.factors.arm(),) if self.by_arm else ()
         self.covariates = self._covariates(formula)
@@ -199,7 +198,8 @@ class LibraryCompiler:
         if classifier and self.role != "rule" and not hasattr(estimator, "predict_proba"):
             raise OdtrError(
                 f"The learner {name!r} has no predict_proba, and the {self.role} model needs "
-                "probabilities. Wrap it in scikit-learn's CalibratedClassifierCV."
+                "probabilities. Wrap it in scikit-learn's CalibratedClassifierCV or, if it votes, "
+                "give it voting='soft'."
             )
         weighted = self.study.roles.weights is not None or (classifier and self.role == "rule")
         if weighted and weight_argument(estimator) is None:

@@ -4,18 +4,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from odtrformula.arrays import Floats
 from odtrformula.compiler.design import Design
 from odtrformula.compiler.factors import declared_categories
 from odtrformula.compiler.library import CompiledLibrary, LibraryCompiler
 from odtrformula.compiler.main_terms import additive, main_terms
 from odtrformula.compiler.propensity import KnownPropensity, is_known, known_columns
-from odtrformula.compiler.roles import Roles, baseline_in_outcome
+from odtrformula.compiler.roles import ColumnRoles, baseline_in_outcome
 from odtrformula.compiler.rows import choose_rows, weighted_rows
 from odtrformula.compiler.study import Study, compile_study
+from odtrformula.core.arrays import Floats
+from odtrformula.core.sample import Column
+from odtrformula.crossfit.candidates import Role
 from odtrformula.data.columns import is_categorical
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, check_choice, shorten, suggest
@@ -23,7 +24,7 @@ from odtrformula.learners.catalog import PRESETS, canonical
 from odtrformula.spec.categories import as_factor
 from odtrformula.spec.expression import Expression, Scope
 from odtrformula.spec.formula import Dot, Formula, parse_terms, split_formula
-from odtrformula.spec.libraries import parse_learners
+from odtrformula.spec.libraries import LearnerSpec, parse_learners
 from odtrformula.spec.rules import check_number
 from odtrformula.spec.syntax import quote_name
 
@@ -48,7 +49,7 @@ class ModelSpec:
 
 
 @dataclass(frozen=True)
-class Nuisance:
+class CompiledRegression:
     """A regression that the estimators need: its formula as written, and its library."""
 
     design: Design
@@ -61,10 +62,10 @@ class CompiledModel:
     study: Study
     covariates: tuple[str, ...]
     main_terms: Formula  # of the covariates alone
-    outcome: Nuisance
-    propensity: Nuisance | KnownPropensity
+    outcome: CompiledRegression
+    propensity: CompiledRegression | KnownPropensity
     known_propensity: Floats | None
-    missingness: Nuisance | None
+    missingness: CompiledRegression | None
 
     @property
     def rule_preset(self) -> str:
@@ -72,33 +73,38 @@ class CompiledModel:
         name = canonical(learners) if isinstance(learners, str) else ""
         return name if name in ("glm", "univariate", *PRESETS) else "auto"
 
-    def baseline(self, extra: Sequence[str] = ()) -> tuple[Floats, dict[str, list[Any] | None]]:
-        """Covariates as numbers, with the levels of those that hold positions."""
+    @property
+    def regressions(self) -> dict[Role, CompiledRegression]:
+        """Those that are fitted: a known propensity is not."""
+        parts: dict[Role, object] = {
+            "outcome": self.outcome,
+            "propensity": self.propensity,
+            "missingness": self.missingness,
+        }
+        return {role: part for role, part in parts.items() if isinstance(part, CompiledRegression)}
+
+    def baseline(self, extra: Sequence[str] = ()) -> list[Column]:
+        """The covariates, for describing people by."""
         table, categories = self.study.table, declared_categories(self.main_terms.factors.values())
         names = [n for n in dict.fromkeys([*self.covariates, *extra]) if n != self.spec.treatment]
-        values, levels = np.empty((len(table), len(names))), {}
-        for at, name in enumerate(names):
-            values[:, at], levels[name] = column_numbers(table, name, name in categories)
-        return values, levels
+        return [read_column(table, name, name in categories) for name in names]
 
 
-def column_numbers(
-    table: Table, name: str, as_categories: bool = False
-) -> tuple[Floats, list[Any] | None]:
-    """A column's numbers or, for categories, its positions and levels. Gaps are NaN."""
+def read_column(table: Table, name: str, as_categories: bool = False) -> Column:
     column = table[name]
     if as_categories or column.dtype == "boolean":
         column = as_factor(column)
     if not is_categorical(column):
-        return column.to_numpy(), None
+        return Column(name, column.to_numpy(), None)
     column = column.cat.remove_unused_categories()
-    return column.cat.codes.where(column.notna()).to_numpy(float), column.cat.categories.tolist()
+    positions = column.cat.codes.where(column.notna()).to_numpy(float)
+    return Column(name, positions, column.cat.categories.tolist())
 
 
 class FormulaReader:
     """Reads the formulas of one model, holding each to what its role may see."""
 
-    def __init__(self, names: Sequence[str], roles: Roles, scope: Scope) -> None:
+    def __init__(self, names: Sequence[str], roles: ColumnRoles, scope: Scope) -> None:
         self.names = names
         self.roles = roles
         self.scope = scope
@@ -171,27 +177,29 @@ def compile_model(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> Compile
     used = [name for name in read if name != treatment]
     study = compile_study(table, roles, terms, spec.control, spec.family, spec.missing)
 
-    def nuisance(role: Any, written: Formula, specs: Any) -> Nuisance:
+    def regression(
+        role: Role, written: Formula, specs: tuple[LearnerSpec, ...]
+    ) -> CompiledRegression:
         compiler = LibraryCompiler(study, role, written)
         library = compiler.compile(specs)
         library.on(study)
-        return Nuisance(compiler.written, library)
+        return CompiledRegression(compiler.written, library)
 
-    outcome = nuisance("outcome", formula, learners)
-    propensity: Nuisance | KnownPropensity
+    outcome = regression("outcome", formula, learners)
+    propensity: CompiledRegression | KnownPropensity
     probabilities = None
     if known:
         propensity = KnownPropensity(spec.propensity, study.arms)
         probabilities = propensity(study.table)
         study.notes += propensity.check(probabilities, study.sample)
     else:
-        propensity = nuisance("propensity", propensity_formula, propensity_learners)
+        propensity = regression("propensity", propensity_formula, propensity_learners)
     missingness = None
-    if not study.sample.seen.all():
+    if not study.sample.outcome.seen.all():
         # A learner's own formula is about the treatment, so here it gives way to missingness=.
         shared = tuple(learner for learner in propensity_learners if learner.formula is None)
         shared = shared or parse_learners("glm", "", read_propensity)
-        missingness = nuisance("missingness", missingness_formula, shared)
+        missingness = regression("missingness", missingness_formula, shared)
     for term in covariates.factors.values():
         study.factors.of(term)  # the default rule reads them, with the values that they have now
     study.notes += baseline_notes + study.factors.notes
@@ -201,7 +209,7 @@ def compile_model(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> Compile
     )
 
 
-def _read_roles(spec: ModelSpec, table: Table, scope: Scope) -> Roles:
+def _read_roles(spec: ModelSpec, table: Table, scope: Scope) -> ColumnRoles:
     left, _ = split_formula(spec.formula, "The formula")
     if not left:
         raise OdtrError(f"The formula has no outcome. Put it before the '~': Y {spec.formula}")
@@ -225,7 +233,7 @@ def _read_roles(spec: ModelSpec, table: Table, scope: Scope) -> Roles:
         if name in outcome.columns or (name == spec.treatment and argument != "treatment"):
             other = "outcome" if name in outcome.columns else "treatment"
             raise OdtrError(f"{argument}={name!r} is also the {other}. Name another column.")
-    return Roles(outcome, spec.treatment, spec.weights, spec.cluster, known)
+    return ColumnRoles(outcome, spec.treatment, spec.weights, spec.cluster, known)
 
 
 def _spaceless(text: str) -> str:

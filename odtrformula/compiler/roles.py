@@ -9,7 +9,7 @@ from odtrformula.spec.syntax import COMPARISONS
 
 
 @dataclass(frozen=True)
-class Roles:
+class ColumnRoles:
     """Which columns do what."""
 
     outcome: Expression

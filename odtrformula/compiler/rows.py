@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from odtrformula.arrays import Bools, Ints
-from odtrformula.compiler.roles import Roles
+from odtrformula.compiler.roles import ColumnRoles
+from odtrformula.core.arrays import Bools, Ints
 from odtrformula.data.roles import is_zero
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, count, shorten
@@ -34,7 +34,9 @@ def weighted_rows(table: Table, weights: str | None) -> Rows:
     return Rows(table.take(kept), kept, len(table) - len(kept), [])
 
 
-def choose_rows(table: Table, roles: Roles, terms: Collection[Expression], missing: str) -> Rows:
+def choose_rows(
+    table: Table, roles: ColumnRoles, terms: Collection[Expression], missing: str
+) -> Rows:
     rows = weighted_rows(table, roles.weights)
     table = rows.table
     essential = [roles.treatment, *(c for c in roles.reserved if c not in roles.outcome.columns)]

@@ -8,21 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odtrformula.arrays import Floats, Ints, Sample
 from odtrformula.compiler.design import Design
 from odtrformula.compiler.factors import FactorSet
-from odtrformula.compiler.roles import Roles
+from odtrformula.compiler.roles import ColumnRoles
 from odtrformula.compiler.rows import choose_rows
+from odtrformula.core.arrays import Floats, Ints, Label
+from odtrformula.core.limits import FEW, FEW_CLUSTERS
+from odtrformula.core.sample import Outcome, Sample
 from odtrformula.data import doubts
 from odtrformula.data.arms import Arms, code_arms
 from odtrformula.data.roles import code_groups, code_outcome, code_weights
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, count, show
-from odtrformula.limits import FEW, FEW_CLUSTERS
 from odtrformula.spec.expression import Expression
 from odtrformula.spec.gaps import find_gaps
-
-__all__ = ["Roles", "Study", "align_on_index", "as_series", "compile_study"]
 
 
 @dataclass
@@ -30,17 +29,22 @@ class Study:
     """The coded data, and a cache of the design matrices built from it."""
 
     table: Table
-    roles: Roles
+    roles: ColumnRoles
     arms: Arms
     sample: Sample
     factors: FactorSet
     missing: str
     kept: Ints  # positions in the user's data
     given_index: pd.Index
-    cluster_labels: list[Any] | None
+    cluster_labels: list[Label] | None
     notes: list[str]
     n_weightless: int = 0  # rows of weight 0, which are not among the kept
     _built: dict[tuple[Design, bool], tuple[Floats, list[str]]] = field(default_factory=dict)
+
+    @property
+    def n_incomplete(self) -> int:
+        """Rows that were dropped for their missing values."""
+        return len(self.given_index) - len(self.kept) - self.n_weightless
 
     @cached_property
     def _table_by_arm(self) -> list[Table]:
@@ -102,7 +106,7 @@ def align_on_index(values: pd.Series, index: pd.Index, where: str) -> pd.Series:
 
 def compile_study(
     table: Table,
-    roles: Roles,
+    roles: ColumnRoles,
     terms: Collection[Expression],
     control: Any,
     family: str | None,
@@ -116,20 +120,21 @@ def compile_study(
     covariates = [name for name in read if name != roles.treatment]
     arms, arm = code_arms(roles.treatment, table.raw(roles.treatment), control)
     values = _outcome_values(table, roles.outcome, notes)
-    outcome, binary = code_outcome(roles.outcome.text, values, family)
+    numbers, binary = code_outcome(roles.outcome.text, values, family)
+    outcome = Outcome(numbers, "binomial" if binary else "gaussian", roles.outcome_label)
     weight, cluster, cluster_labels = code_weights(table, roles.weights), None, None
     if roles.cluster is not None:
         cluster, cluster_labels = code_groups(table.raw(roles.cluster))
         notes += _check_clusters(roles.cluster, np.bincount(cluster, weight))
         notes += doubts.spelling_notes(roles.cluster, cluster_labels)
-    sample = Sample(outcome, arm, weight, cluster, len(arms), binary)
+    sample = Sample.of_one_stage(outcome, arm, len(arms), weight, cluster)
     table = table.with_column(arms.coding(), arms.values(arm))
     factors = FactorSet(table, arms, fill=missing == "model")
     notes += _rare_notes(sample, arms) + doubts.covariate_notes(table, sample, covariates)
     for name in roles.outcome.columns:
         notes += doubts.spelling_notes(name, table.coding(name).levels)
     if family is None and not binary:
-        notes += doubts.outcome_notes(roles.outcome_label, outcome)
+        notes += doubts.outcome_notes(outcome.label, outcome.values)
     return Study(
         table,
         roles,
@@ -166,7 +171,7 @@ def _outcome_values(table: Table, expression: Expression, notes: list[str]) -> p
     return values
 
 
-def _check_clusters(name: str, sizes: Any) -> list[str]:
+def _check_clusters(name: str, sizes: np.ndarray) -> list[str]:
     if len(sizes) < 2:
         raise OdtrError(f"cluster={name!r} has one value, so no variance can be found. Check it.")
     effective = round(sizes.sum() ** 2 / (sizes @ sizes))
@@ -179,18 +184,20 @@ def _check_clusters(name: str, sizes: Any) -> list[str]:
 
 
 def _rare_notes(sample: Sample, arms: Arms) -> list[str]:
-    counted = sample.seen
+    counted = sample.outcome.seen
     notes = []
     for label, size in zip(
-        arms.labels, np.bincount(sample.arm[counted], minlength=len(arms)), strict=True
+        arms.labels, np.bincount(sample.stage.arm[counted], minlength=len(arms)), strict=True
     ):
         if size < FEW:
             notes.append(
                 f"Arm {label!r} is rare: it has {count(size, 'row')} with an outcome. Values of "
                 "rules that use it, and their intervals, are unreliable."
             )
-    events = int(sample.outcome[counted].sum())
-    if sample.binary and (rarer := min(events, counted.sum() - events)) < FEW * len(arms):
+    events = int(sample.outcome.values[counted].sum())
+    if sample.outcome.is_binary and (rarer := min(events, counted.sum() - events)) < FEW * len(
+        arms
+    ):
         notes.append(
             f"The outcome is rare: it is {int(rarer == events)} in only {count(rarer, 'row')}. "
             "Intervals may be too narrow, and a learned rule has little to learn from."

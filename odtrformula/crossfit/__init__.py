@@ -1,1 +1,1 @@
-"""Folds, ensembles and rule learning, on arrays."""
+"""Folds, nuisance ensembles and the backward loop, on arrays."""

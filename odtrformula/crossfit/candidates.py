@@ -1,10 +1,10 @@
 """Fit and query any one learner: cloned, seeded, weighted, and checked."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,16 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.utils import get_tags
 
-from odtrformula.arrays import Floats, Ints, one_hot
-from odtrformula.crossfit.memory import check_memory
-from odtrformula.crossfit.metadata import Delivery
-from odtrformula.crossfit.metadata import weight_argument as weight_argument
-from odtrformula.crossfit.nested import walk
-from odtrformula.crossfit.process_state import recording_warnings, with_global_seed
-from odtrformula.crossfit.seeding import draw_seed, seed_hidden_parts
-from odtrformula.errors import shorten
+from odtrformula.core.arrays import Floats, Ints, one_hot
+from odtrformula.core.memory import check_memory
+from odtrformula.core.process_state import recording_warnings, with_global_seed
+from odtrformula.errors import OdtrError, shorten
+from odtrformula.learners.foreign.metadata import Delivery
+from odtrformula.learners.foreign.nested import walk
+from odtrformula.learners.foreign.seeding import draw_seed, seed_hidden_parts
+
+Role = Literal["outcome", "propensity", "missingness", "rule"]  # what a library is fitted to
+Fitted: TypeAlias = BaseEstimator | float  # for a constant target, just that constant
 
 
 @dataclass(frozen=True)
@@ -44,11 +46,11 @@ class Candidate:
         return Delivery(self.estimator)
 
     @cached_property
-    def _parameters(self) -> dict[str, Any]:
+    def _parameters(self) -> dict[str, object]:
         return self.estimator.get_params()
 
     @property
-    def parts(self) -> list[Any]:
+    def parts(self) -> list[object]:
         """The estimator and its settings, which include any estimators nested in it."""
         return [self.estimator, *self._parameters.values()]
 
@@ -98,20 +100,19 @@ class Candidate:
         ]
         return 8 * (n_rows * width * (1 if self._is_ours else 2) + max(own, default=0))
 
-    def _inputs(self, X: Floats) -> Any:
+    def _inputs(self, X: Floats) -> Floats | pd.DataFrame:
         return X if self.column_names is None else pd.DataFrame(X, columns=self.column_names)
 
     def fit(
         self,
         X: Floats,
-        y: Any,
+        y: Floats | Ints,
         weight: Floats | None,
         seed: tuple[int, ...],
         groups: Ints | None = None,
-    ) -> Any:
-        """A fitted estimator or, for a constant target, just that constant."""
+    ) -> Fitted:
         if y.min() == y.max():
-            return y[0].item()
+            return float(y[0])
         weight = None if weight is None else weight / weight.mean()
         if self._is_self_contained:
             options = {} if weight is None else {"sample_weight": weight}
@@ -136,7 +137,7 @@ class Candidate:
         weight: Floats | None,
         seed: tuple[int, ...],
         groups: Ints | None = None,
-    ) -> list[Any]:
+    ) -> list[Fitted]:
         """One fit, or for an estimator that knows only two classes, one per class."""
         if self.takes_many_classes:
             return [self.fit(X, y, weight, seed, groups)]
@@ -149,12 +150,12 @@ class Candidate:
             return _finite(method(self._inputs(X)))
         return _finite(with_global_seed(0, lambda: method(self._inputs(X))))
 
-    def predict(self, fitted: Any, X: Floats) -> Floats:
-        if np.isscalar(fitted):
+    def predict(self, fitted: Fitted, X: Floats) -> Floats:
+        if isinstance(fitted, float):
             return np.full(len(X), fitted, dtype=float)
         return self._ask(fitted.predict, X).reshape(len(X))
 
-    def predict_classes(self, fits: list[Any], X: Floats, n_classes: int) -> Floats:
+    def predict_classes(self, fits: list[Fitted], X: Floats, n_classes: int) -> Floats:
         """Class probabilities, (rows, classes)."""
         if self.takes_many_classes:
             return self._probabilities(fits[0], X, n_classes)
@@ -169,8 +170,8 @@ class Candidate:
         each += 1e-12
         return each / each.sum(axis=1, keepdims=True)
 
-    def _probabilities(self, fitted: Any, X: Floats, n_classes: int) -> Floats:
-        if np.isscalar(fitted) or not hasattr(fitted, "predict_proba"):
+    def _probabilities(self, fitted: Fitted, X: Floats, n_classes: int) -> Floats:
+        if isinstance(fitted, float) or not hasattr(fitted, "predict_proba"):
             return one_hot(self.predict(fitted, X).astype(np.intp), n_classes)
         given = self._ask(fitted.predict_proba, X)
         if given.shape[1] == n_classes:
@@ -198,21 +199,33 @@ class Library:
     def __len__(self) -> int:
         return len(self.candidates)
 
+    @cached_property
+    def names(self) -> list[str]:
+        return [candidate.name for candidate in self.candidates]
+
     @property
     def nbytes(self) -> int:
         return sum(matrix.nbytes for matrix in self.matrices)
 
 
 @dataclass
-class Troubles:
+class FitLog:
     """The first failure and the first warning of each learner, by name."""
 
     failures: dict[str, str] = field(default_factory=dict)
     warnings: dict[str, str] = field(default_factory=dict)
 
-    def update(self, other: "Troubles") -> None:
-        self.failures = other.failures | self.failures
-        self.warnings = other.warnings | self.warnings
+    @classmethod
+    def merged(cls, logs: Iterable["FitLog"]) -> "FitLog":
+        merged = cls()
+        for log in logs:
+            merged.failures = log.failures | merged.failures
+            merged.warnings = log.warnings | merged.warnings
+        return merged
+
+    def all_failed(self, what: str) -> OdtrError:
+        causes = "; ".join(f"{name!r} ({cause})" for name, cause in self.failures.items())
+        return OdtrError(f"Every learner for {what} failed: {causes}. Mend them, or add 'glm'.")
 
     @contextmanager
     def watching(self, candidate: Candidate) -> Iterator[None]:
@@ -234,7 +247,7 @@ def _first_line(problem: object) -> str:
     return shorten(f"{type(problem).__name__}: {line}", 240).rstrip(".")
 
 
-def _finite(predictions: Any) -> Floats:
+def _finite(predictions: ArrayLike) -> Floats:
     predictions = np.asarray(predictions, dtype=float)
     if not np.isfinite(predictions).all():
         raise FloatingPointError("it predicted NaN or infinity")

@@ -3,13 +3,17 @@
 import heapq
 import math
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 
 import numpy as np
 import pandas as pd
 
-from odtrformula.arrays import Ints, Sample
+from odtrformula.core.arrays import Ints
+from odtrformula.core.sample import Sample
+from odtrformula.estimators.scores import Scheme
 
 Blocks = tuple[int, ...]  # a set of rows, named by the folds (or parts of a fold) that it joins
+Piece = tuple[Blocks, int]  # the rows fitted on, and a block that the fit predicts
 PARTS = 5
 BURN_IN = 0.1
 
@@ -79,7 +83,14 @@ class Partition:
         self._parts: dict[int, Blocks] = {}
 
     def rows(self, blocks: Sequence[int]) -> Ints:
-        return np.concatenate([self.block_rows[block] for block in blocks])
+        return np.concatenate(
+            [self.block_rows[block] for block in blocks] or [np.empty(0, np.intp)]
+        )
+
+    def spans(self, blocks: Sequence[int]) -> list[slice]:
+        """Where each block lies within `rows(blocks)`."""
+        edges = accumulate((len(self.block_rows[block]) for block in blocks), initial=0)
+        return [slice(start, stop) for start, stop in pairwise(edges)]
 
     def ordered_rows(self, blocks: Sequence[int]) -> Ints:
         """The same rows in the study's order, in which memory is read faster."""
@@ -100,21 +111,26 @@ class Partition:
             cluster = None if self._sample.cluster is None else self._sample.cluster[rows]
             # Its own stream, so that no other fold's rows can change this split.
             rng = np.random.default_rng([self._seed, 1, fold])
-            part = draw_folds(self._sample.arm[rows], cluster, PARTS, rng)
+            part = draw_folds(self._sample.stages[0].arm[rows], cluster, PARTS, rng)
             first = self.n_folds + PARTS * fold
             self.block_rows |= {first + int(at): rows[part == at] for at in np.unique(part)}
             self._parts[fold] = tuple(first + int(at) for at in np.unique(part))
         return self._parts[fold]
 
-    def inner_splits(self, training: Blocks) -> list[tuple[Blocks, int]]:
+    def inner_splits(self, training: Blocks) -> list[Piece]:
         """Each smaller training set within `training`, and the block that it leaves out."""
         blocks = self.inner_blocks(training)
-        return [(tuple(b for b in blocks if b != held), held) for held in blocks]
+        return [(blocks[:at] + blocks[at + 1 :], held) for at, held in enumerate(blocks)]
 
-    def leave_one_out(self) -> list[tuple[Blocks, int]]:
-        return self.inner_splits(self.everything)
-
-    def sequential(self) -> list[tuple[Blocks, int]]:
-        """Each fold after the burn-in, with the folds before it."""
+    def scored(self, scheme: Scheme) -> dict[Blocks, Blocks]:
+        """Each training set of a scheme, and the folds that it scores."""
+        if scheme == "whole_sample":
+            return {self.everything: self.everything}
+        if scheme == "other_folds":
+            return {training: (fold,) for training, fold in self.inner_splits(self.everything)}
         first = math.ceil(BURN_IN * self.n_folds - 1e-9)
-        return [(self.everything[:fold], fold) for fold in range(first, self.n_folds)]
+        return {self.everything[:fold]: (fold,) for fold in range(first, self.n_folds)}
+
+    def seed_for(self, stream: int, training: Blocks) -> tuple[int, ...]:
+        """A fit's randomness follows from its rows, not from the order of the work."""
+        return (self._seed, stream, len(training), *training)

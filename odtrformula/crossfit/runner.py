@@ -12,8 +12,8 @@ import sklearn
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from odtrformula.crossfit.memory import explaining_memory_errors
-from odtrformula.crossfit.process_state import SharedSetting
+from odtrformula.core.memory import explaining_memory_errors
+from odtrformula.core.process_state import SharedSetting
 
 Value = TypeVar("Value")
 

@@ -1,9 +1,23 @@
 """Convex weights for an ensemble."""
 
+from dataclasses import dataclass, field
+
 import numpy as np
 from scipy.optimize import nnls
 
-from odtrformula.arrays import Floats
+from odtrformula.core.arrays import Floats
+from odtrformula.crossfit.candidates import FitLog, Fitted
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """How one training set mixes a library."""
+
+    names: list[str]
+    weights: Floats
+    risks: Floats  # cross-validated; NaN for a lone learner that needed no validation
+    log: FitLog
+    models: dict[int, list[Fitted]] = field(default_factory=dict)  # where new people need them
 
 
 def error_products(errors: Floats, weight: Floats) -> Floats:

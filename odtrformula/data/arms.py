@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odtrformula.arrays import Ints
+from odtrformula.core.arrays import Ints
+from odtrformula.core.limits import MAX_ARMS
 from odtrformula.data.columns import (
     Coding,
     categorical,
@@ -18,7 +19,6 @@ from odtrformula.data.columns import (
     truth_of,
 )
 from odtrformula.errors import OdtrError, count, show, suggest
-from odtrformula.limits import MAX_ARMS
 
 
 @dataclass(frozen=True)

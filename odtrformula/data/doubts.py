@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odtrformula.arrays import Floats, Sample
+from odtrformula.core.arrays import Floats
+from odtrformula.core.limits import MAX_ARMS
+from odtrformula.core.sample import Sample
 from odtrformula.data.table import Table
 from odtrformula.errors import show
-from odtrformula.limits import MAX_ARMS
 
 _MISSING_CODES = {-999, -99, -9, -1, 7, 8, 9, 77, 88, 98, 99, 999, 9999}
 _CHANCE_ROWS = 30  # among fewer, two columns could match by chance
@@ -35,7 +36,7 @@ def covariate_notes(table: Table, sample: Sample, columns: Iterable[str]) -> lis
         if len(set(np.asarray(table[name].array[: 3 * MAX_ARMS]).tolist())) > MAX_ARMS + 1:
             continue
         codes = pd.factorize(table[name])[0]
-        for role, values in (("treatment", sample.arm), ("outcome", sample.outcome)):
+        for role, values in (("treatment", sample.stage.arm), ("outcome", sample.outcome.values)):
             if _is_recoding(codes, pd.factorize(values)[0]):
                 notes.append(
                     f"Column {name!r} is the {role} under other labels. Unless it is truly known "

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odtrformula.arrays import Floats
+from odtrformula.core.arrays import Floats
 
 _POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])  # those that are exact
 _NARROW: dict[str, np.dtype] = {name: np.dtype(name) for name in ("float16", "float32")}

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odtrformula.arrays import Bools, Floats, Ints
+from odtrformula.core.arrays import Bools, Floats, Ints
 from odtrformula.data.columns import (
     distinct_labels,
     is_categorical,

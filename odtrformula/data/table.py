@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from odtrformula.arrays import Bools, Ints
+from odtrformula.core.arrays import Bools, Ints
 from odtrformula.data.columns import Coding, infer_coding, is_missing
 from odtrformula.errors import OdtrError, suggest
 
@@ -16,7 +16,7 @@ from odtrformula.errors import OdtrError, suggest
 def as_frame(data: Any) -> pd.DataFrame:
     """Turn whatever was passed as `data` into a DataFrame."""
     if isinstance(data, str | os.PathLike):
-        from odtrformula.data.files import read_table
+        from odtrformula.io import read_table
 
         return read_table(data)
     if not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):

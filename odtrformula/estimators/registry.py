@@ -1,23 +1,36 @@
-"""The estimators by name: which fits each uses, and what it estimates."""
+"""The estimators by name: which fits each uses, what it estimates, and the table of them all."""
 
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
-from odtrformula.arrays import Ints
+import numpy as np
+
 from odtrformula.estimators import values
+from odtrformula.estimators.scores import Scheme, Scores
+from odtrformula.estimators.variance import Estimates
 
-# Which rows trained the fits that score a person.
-Scheme = Literal["whole_sample", "other_folds", "earlier_folds"]
+Targeting = Literal["fold", "pooled"]
 
-SCHEME: dict[str, Scheme] = {
-    "gcomp": "whole_sample",
-    "iptw": "whole_sample",
-    "iptw_dr": "whole_sample",
-    "tmle": "whole_sample",
-    "cv_tmle": "other_folds",
-    "online": "earlier_folds",
+
+@dataclass(frozen=True)
+class Estimator:
+    title: str
+    scheme: Scheme
+    compute: Callable[[Scores], values.RuleValue]
+
+
+# In the order of preference for reporting.
+ESTIMATORS = {
+    "cv_tmle": Estimator("CV-TMLE", "other_folds", values.tmle),  # unless targeted by fold
+    "online": Estimator("online one-step", "earlier_folds", values.online),
+    "tmle": Estimator("TMLE", "whole_sample", values.tmle),
+    "iptw_dr": Estimator("IPTW-DR", "whole_sample", values.iptw_dr),
+    "iptw": Estimator("IPTW", "whole_sample", values.iptw),
+    "gcomp": Estimator("G-computation", "whole_sample", values.gcomp),
 }
 DEFAULT = ("gcomp", "iptw", "iptw_dr", "tmle", "cv_tmle")
-PREFERRED = ("cv_tmle", "online", "tmle", "iptw_dr", "iptw", "gcomp")
 
 KNOWN_RULE = "known rule"
 LEARNED_ESTIMAND: dict[Scheme, str] = {
@@ -28,11 +41,18 @@ LEARNED_ESTIMAND: dict[Scheme, str] = {
 
 
 def estimate(
-    name: str, scoring: values.Scoring, folds: list[Ints], pooled: bool, sparse: bool = False
-) -> values.Estimate:
-    """`folds` holds the rows of each fold that the estimator's scheme scores."""
-    if name == "cv_tmle":
-        return values.cv_tmle(scoring, folds, pooled, sparse)
-    if name == "online":
-        return values.online(scoring, folds)
-    return getattr(values, name)(scoring)
+    scores: Mapping[Scheme, Sequence[Scores]], names: Sequence[str], targeting: Targeting
+) -> tuple[Estimates, list[list[values.FoldChecks]]]:
+    """Each rule's value by each estimator, and the checks on it. `scores` lists the rules."""
+    any_scheme = next(iter(scores.values()))
+    sample, value = any_scheme[0].sample, np.empty((len(any_scheme), len(names)))
+    influence = np.empty((*value.shape, len(sample)))
+    checks: list[list[values.FoldChecks]] = [[] for _ in any_scheme]
+    for column, name in enumerate(names):
+        compute, rules = ESTIMATORS[name].compute, scores[ESTIMATORS[name].scheme]
+        if name == "cv_tmle" and targeting == "fold":
+            compute = partial(values.cv_tmle, sparse=values.has_sparse_folds(rules))
+        for row, found in enumerate(map(compute, rules)):
+            value[row, column], influence[row, column] = found.value, found.influence
+            checks[row].append(found.checks)
+    return Estimates.of(value, influence, sample.cluster), checks

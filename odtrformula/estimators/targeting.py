@@ -1,105 +1,64 @@
-"""The intercept-only logistic fluctuation.
+"""Target one rule's fits, last stage first, each towards the targeted fit after it."""
 
-The initial fit is held as odds against the outcome, exp(-offset), so that shifting it by an
-intercept needs no exponential for each row.
-"""
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from odtrformula.arrays import Floats, Ints
-from odtrformula.kernels import kernel
-
-OFFSET_BOUND = 0.001
-
-
-def offset_limits(outcome: Floats, weight: Floats) -> tuple[float, float]:
-    """How near to 0 and to 1 an offset may come. `outcome` is on the unit scale, NaN if unseen.
-
-    A clip flattens the fit beneath it, and with it double robustness. So it stays under the
-    share of the mean that one event makes up, and far under a typical outcome.
-    """
-
-    def margin(distance: Floats) -> float:
-        sizes = weight / weight.mean() * distance
-        typical = float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 1.0
-        return max(min(OFFSET_BOUND, 1 / len(outcome)) * min(1.0, 10 * typical), 1e-15)
-
-    return margin(outcome), 1 - margin(1 - outcome)
+from odtrformula.core.arrays import Floats, Ints, at_arm
+from odtrformula.estimators.fluctuation import (
+    fluctuate,
+    from_unit,
+    offset_limits,
+    shift,
+    to_odds,
+    to_unit,
+)
+from odtrformula.estimators.scores import Scores
 
 
-def to_odds(prediction: Floats, limits: tuple[float, float]) -> Floats:
-    """The odds against each prediction, which is on the unit scale, clipped to be finite."""
-    chance = np.clip(prediction, *limits)
-    return (1 - chance) / chance
+@dataclass(frozen=True)
+class Targeted:
+    plug_in: Floats
+    residuals: list[Floats]  # by stage, times the clever covariate
+    intercepts: Floats  # (stages, groups); NaN where a group had no follower
+    bounds: tuple[float, float]
+
+    def value(self, weight: Floats) -> float:
+        return float(np.clip(weight @ self.plug_in / len(weight), *self.bounds))
 
 
-def to_unit(values: Floats, bounds: tuple[float, float]) -> Floats:
-    return (values - bounds[0]) / (bounds[1] - bounds[0])
+class Targeter:
+    def __init__(self, scores: Scores) -> None:
+        self._scores = scores
+        self._bounds = bounds = scores.sample.outcome.bounds
+        limits = offset_limits(to_unit(scores.sample.outcome.values, bounds), scores.sample.weight)
+        self._odds = [
+            to_odds(to_unit(step.nuisances.prediction, bounds), limits) for step in scores.steps
+        ]
 
+    def pooled(self) -> Targeted:
+        """One intercept for all rows."""
+        return self._target([slice(None)], np.zeros(len(self._odds)))
 
-def from_unit(values: Floats, bounds: tuple[float, float]) -> Floats:
-    return bounds[0] + values * (bounds[1] - bounds[0])
+    def by_fold(self, fallback: Targeted) -> Targeted:
+        """An intercept for each fold. One with no follower takes that of `fallback`."""
+        common = fallback.intercepts[:, 0]
+        return self._target(self._scores.folds, np.where(np.isnan(common), 0, common))
 
-
-def shift(odds: Floats, intercept: Floats | float) -> Floats:
-    """The fluctuated fit, on the unit scale."""
-    return 1 / (1 + odds * np.exp(-intercept))
-
-
-@kernel
-def fluctuate(outcome: Floats, odds: Floats, weight: Floats) -> float:
-    """Solve sum(weight * (outcome - shift(odds, intercept))) = 0 for the intercept.
-
-    It is NaN where no row has weight, and infinite where every weighted outcome is 0 or every
-    one is 1, which is the limit of the likelihood.
-    """
-    ones = zeros = 0.0
-    for i in range(len(outcome)):
-        ones += weight[i] * outcome[i]
-        zeros += weight[i] * (1 - outcome[i])
-    crude = np.log(ones) - np.log(zeros)
-    if not np.isfinite(crude):
-        return crude
-    low, high = crude + np.log(odds.min()) - 1, crude + np.log(odds.max()) + 1
-    intercept = min(max(0.0, low), high)
-    for _ in range(100):
-        factor, total, slope = np.exp(-intercept), 0.0, 0.0
-        for i in range(len(outcome)):
-            fitted = 1 / (1 + odds[i] * factor)
-            total += weight[i] * fitted
-            slope += weight[i] * fitted * (1 - fitted)
-        low, high = (intercept, high) if total < ones else (low, intercept)
-        step = (ones - total) / slope
-        if abs(step) < 1e-7:
-            return intercept + step
-        # Newton's method can overshoot on a flat logistic tail; bisection cannot.
-        intercept = intercept + step if low < intercept + step < high else (low + high) / 2
-    return intercept
-
-
-@kernel
-def targeted_totals(
-    outcome: Floats, odds: Floats, arm: Ints, weight: Floats, inverse: Floats, assignment: Floats
-) -> Floats:
-    """Target each of many rules on these rows, and sum its weighted fit on the unit scale.
-
-    `odds` is (rows, arms) and `assignment` is (rows, arms, rules). `inverse` is a follower's
-    weight in the fluctuation.
-    """
-    n_rows, n_arms, n_rules = assignment.shape
-    factors, own_odds, clever = np.ones(n_rules), np.empty(n_rows), np.empty(n_rows)
-    for i in range(n_rows):
-        own_odds[i] = odds[i, arm[i]]
-    for rule in range(n_rules):
-        for i in range(n_rows):
-            clever[i] = inverse[i] * assignment[i, arm[i], rule]
-        intercept = fluctuate(outcome, own_odds, clever)
-        if not np.isnan(intercept):
-            factors[rule] = np.exp(-intercept)
-    totals = np.zeros(n_rules)
-    for i in range(n_rows):
-        for a in range(n_arms):
-            for rule in range(n_rules):
-                fitted = 1 / (1 + odds[i, a] * factors[rule])
-                totals[rule] += weight[i] * assignment[i, a, rule] * fitted
-    return totals
+    def _target(self, groups: Sequence[Ints | slice], fallback: Floats) -> Targeted:
+        scores, bounds = self._scores, self._bounds
+        response, residuals = scores.sample.outcome.filled, list[Floats]()
+        intercepts = np.empty((len(scores.steps), len(groups)))
+        for stage in reversed(range(len(scores.steps))):
+            step, odds = scores.steps[stage], self._odds[stage]
+            arm, clever = step.decision.arm, scores.clever_covariates[stage] * step.decision.at_risk
+            columns = to_unit(response, bounds), at_arm(odds, arm), clever * scores.sample.weight
+            factor = np.empty((len(response), 1))
+            for at, rows in enumerate(groups):
+                found = intercepts[stage, at] = fluctuate(*(column[rows] for column in columns))
+                factor[rows] = np.exp(-(fallback[stage] if np.isnan(found) else found))
+            prediction = from_unit(shift(odds, factor), bounds)
+            residuals.insert(0, clever * (response - at_arm(prediction, arm)))
+            response = step.pass_back(prediction, response)
+        return Targeted(response, residuals, intercepts, bounds)

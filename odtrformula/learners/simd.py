@@ -2,7 +2,7 @@
 
 from numpy.typing import NDArray
 
-from odtrformula.kernels import kernel
+from odtrformula.core.kernels import kernel
 
 
 @kernel(fastmath={"contract"}, forceinline=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from odtrformula.arrays import Floats
+from odtrformula.core.arrays import Floats
 
 
 def is_wide(n_rows: int, n_columns: int) -> bool:

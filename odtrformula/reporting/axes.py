@@ -1,10 +1,17 @@
 """What the plots share."""
 
 import textwrap
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from odtrformula.errors import import_extra, shorten
 from odtrformula.reporting.escaping import for_plot, one_line
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+else:  # matplotlib is an extra
+    Artist = Axes = Any
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ["#555555", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
@@ -33,17 +40,20 @@ class Canvas:
     """Stands in for axes where a plot should make its own figure, unknown to pyplot."""
 
 
-def get_axes(ax: Any, width: float = 7.0, height: float = 4.0) -> Any:
+Where: TypeAlias = Axes | Canvas | None
+
+
+def get_axes(ax: Where, width: float = 7.0, height: float = 4.0) -> Axes:
     options = {"figsize": (width, height), "layout": "constrained"}
     if isinstance(ax, Canvas):
-        ax = import_extra("matplotlib.figure", "report", "Plotting").Figure(**options).subplots()
-    elif ax is None:
-        ax = import_extra("matplotlib.pyplot", "report", "Plotting").subplots(**options)[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
+        axes = import_extra("matplotlib.figure", "report", "Plotting").Figure(**options).subplots()
+    else:
+        axes = ax or import_extra("matplotlib.pyplot", "report", "Plotting").subplots(**options)[1]
+    axes.spines[["top", "right"]].set_visible(False)
+    return axes
 
 
-def legend(ax: Any, handles: list[Any], labels: list[str]) -> None:
+def legend(ax: Axes, handles: Sequence[Artist | tuple[Artist, ...]], labels: list[str]) -> None:
     """Above the data, where it hides nothing."""
     ax.legend(
         handles,

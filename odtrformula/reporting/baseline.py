@@ -2,40 +2,34 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
-from odtrformula.arrays import Floats, Sample
+from odtrformula.core.arrays import Floats, Label
+from odtrformula.core.sample import Column, Sample
 from odtrformula.reporting.table import PublicationTable
 
 _MOST_LEVELS = 20
 
 
 def baseline_table(
-    sample: Sample,
-    treatment: str,
-    arms: Sequence[Any],
-    outcome: str,
-    covariates: Floats,
-    levels: dict[str, list[Any] | None],
+    sample: Sample, treatment: str, arms: Sequence[Label], covariates: Sequence[Column]
 ) -> PublicationTable:
-    """`covariates` has a column for each key of `levels`, of positions where there are levels."""
-    sizes = [f"{size:,}" for size in np.bincount(sample.arm, minlength=len(arms))]
+    sizes = [f"{size:,}" for size in np.bincount(sample.stage.arm, minlength=len(arms))]
     blank = [""] * (len(arms) - 1)
     rows = [["n", *sizes, *blank]]
-    columns: list[tuple[str, Floats, Any]] = [(f"Outcome: {outcome}", sample.outcome, None)]
-    columns += [(name, covariates[:, at], levels[name]) for at, name in enumerate(levels)]
-    for name, values, labels in columns:
+    columns = [Column(f"Outcome: {sample.outcome.label}", sample.outcome.values, None), *covariates]
+    for column in columns:
+        name, values, labels = column.name, column.values, column.levels
         for label, line, is_count in _lines(name, values, labels):
             cells, differences = _compare(line, is_count, sample)
-            rows.append([label, *cells, *(blank if values is sample.outcome else differences)])
+            rows.append([label, *cells, *(blank if column is columns[0] else differences)])
         if (gaps := np.isnan(values)).any():
             cells, differences = _compare(gaps.astype(float), True, sample)
             rows.append([f"{name} missing, n (%)", *cells, *differences])
     compared = ["Std. difference"] if len(arms) == 2 else [f"Std. diff., {a}" for a in arms[1:]]
     gaps_note = "No value is missing."
-    if np.isnan(sample.outcome).any() or np.isnan(covariates).any():
+    if any(np.isnan(column.values).any() for column in columns):
         gaps_note = "Means and percentages are among those with a value."
     notes = [
         f"{gaps_note} A standardised difference is an arm's mean less the control's, over the root "
@@ -49,7 +43,7 @@ def baseline_table(
 
 
 def _lines(
-    name: str, values: Floats, labels: list[Any] | None
+    name: str, values: Floats, labels: list[Label] | None
 ) -> Iterator[tuple[str, Floats, bool]]:
     """Each line's label, its values, and whether they are indicators."""
     known = values[~np.isnan(values)]
@@ -73,9 +67,9 @@ def _lines(
 
 
 def _compare(values: Floats, is_count: bool, sample: Sample) -> tuple[list[str], list[str]]:
-    means, variances = np.full((2, sample.n_arms), np.nan)
-    for arm in range(sample.n_arms):
-        rows = (sample.arm == arm) & ~np.isnan(values) & (sample.weight > 0)
+    means, variances = np.full((2, sample.stage.n_arms), np.nan)
+    for arm in range(sample.stage.n_arms):
+        rows = (sample.stage.arm == arm) & ~np.isnan(values) & (sample.weight > 0)
         if rows.any():
             share = sample.weight[rows] / sample.weight[rows].sum()
             start = values[rows][0]  # measured from a member, so that a constant has no spread
@@ -83,7 +77,7 @@ def _compare(values: Floats, is_count: bool, sample: Sample) -> tuple[list[str],
             correction = 1 if is_count else 1 - share @ share
             variances[arm] = share @ (values[rows] - means[arm]) ** 2 / (correction or np.nan)
     if is_count:
-        counts = np.bincount(sample.arm, values == 1, sample.n_arms)
+        counts = np.bincount(sample.stage.arm, values == 1, sample.stage.n_arms)
         cells = [f"{n:,.0f} ({100 * mean:.1f})" for n, mean in zip(counts, means, strict=True)]
     else:
         spread = np.sqrt(np.nan_to_num(variances).max()) or 1

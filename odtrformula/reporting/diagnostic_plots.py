@@ -1,47 +1,52 @@
 """Pictures of the nuisance fits and the ensembles."""
 
-from typing import Any
-
 import numpy as np
-import xarray as xr
+import pandas as pd
 
+from odtrformula.core.arrays import Label
 from odtrformula.errors import OdtrError, show, suggest
-from odtrformula.reporting.axes import colour, get_axes, legend, rows_height, wrapped
+from odtrformula.inference.view import FitView
+from odtrformula.reporting.axes import (
+    Artist,
+    Axes,
+    Where,
+    colour,
+    get_axes,
+    legend,
+    rows_height,
+    wrapped,
+)
 from odtrformula.reporting.rule_plots import histograms
-from odtrformula.results import stored
-from odtrformula.results.settings import read_settings
 
 _MOST_LEARNERS = 20
 
 
-def propensity(dataset: xr.Dataset, arm: Any, ax: Any) -> Any:
-    stored.require_values(dataset, "plot_propensity()")
-    arms, treatment = dataset["arm"].values.tolist(), read_settings(dataset)["treatment"]
+def propensity(view: FitView, arm: Label, ax: Where) -> Axes:
+    arms, treatment = view.arms, view.settings.treatment
     if arm is not None and arm not in arms:
         raise OdtrError(f"There is no arm {show([arm])}. {suggest(arm, arms)}")
     code = 1 if arm is None else arms.index(arm)
-    sample = stored.stored_sample(dataset)
-    nuisances = stored.stored_nuisances(dataset, stored.pick_scheme(dataset))
-    chance = nuisances.propensity[:, code]
-    groups = [(sample.arm == at) & ~np.isnan(chance) for at in range(len(arms))]
+    sample = view.sample
+    nuisances = view.nuisances(view.reported_scheme)
+    probability = nuisances.propensity[:, code]
+    groups = [(sample.stage.arm == at) & ~np.isnan(probability) for at in range(len(arms))]
     ax = get_axes(ax)
     handles = histograms(
         ax,
-        [chance[rows] for rows in groups],
+        [probability[rows] for rows in groups],
         [sample.weight[rows] for rows in groups],
         first_colour=0,
         span=(0, 1),
     )
     ax.set(xlim=(0, 1), ylabel="People in each arm, %")
-    kind = "Known" if read_settings(dataset)["known_propensity"] else "Estimated"
+    kind = "Known" if view.settings.known_propensity else "Estimated"
     ax.set_xlabel(wrapped(f"{kind} probability of {treatment} = {arms[code]}", 70))
     legend(ax, handles, [f"Given {label}" for label in arms])
     return ax
 
 
-def learner_weights(dataset: xr.Dataset, library: Any, ax: Any) -> Any:
-    stored.require_values(dataset, "plot_weights()")
-    libraries = dataset["library"].values.tolist()
+def learner_weights(view: FitView, library: str | None, ax: Where) -> Axes:
+    libraries = view.dataset["library"].values.tolist()
     if not libraries:
         raise OdtrError("This fit has no learners: its propensity is known, and it is IPTW alone.")
     if library is None:
@@ -50,7 +55,7 @@ def learner_weights(dataset: xr.Dataset, library: Any, ax: Any) -> Any:
         library = f"rule: {library}"
     if library not in libraries:
         raise OdtrError(f"There is no library {show([library])}. {suggest(library, libraries)}")
-    table: Any = dataset["learner_weight"].sel(library=library).to_pandas()
+    table: pd.DataFrame = view.dataset["learner_weight"].sel(library=library).to_pandas()
     table = table.dropna(how="all").dropna(how="all", axis=1)
     lead = table.pop("whole sample") if "whole sample" in table else table.mean(axis=1)
     order = (lead + table.sum(axis=1) * 1e-9).sort_values(ascending=False, kind="stable").index
@@ -58,7 +63,9 @@ def learner_weights(dataset: xr.Dataset, library: Any, ax: Any) -> Any:
     labels = [wrapped(name, 30) for name in shown]
     ax = get_axes(ax, height=0.5 + rows_height(labels))
     position = np.arange(len(shown))
-    handles = [ax.barh(position, lead[shown], 0.62, color=colour(1), alpha=0.55)]
+    handles: list[Artist | tuple[Artist, ...]] = [
+        ax.barh(position, lead[shown], 0.62, color=colour(1), alpha=0.55)
+    ]
     names = ["Whole sample" if lead.name else "Mean"]
     if table.size:
         rows = position.repeat(table.shape[1])

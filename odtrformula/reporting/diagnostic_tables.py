@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 from odtrformula.errors import shorten
+from odtrformula.inference.view import FitView
 from odtrformula.reporting.table import PublicationTable
-from odtrformula.results.settings import read_settings
 
 
 def _table(
@@ -15,13 +15,13 @@ def _table(
     return PublicationTable(title, header, rows, is_figure, [note])
 
 
-def rules_table(dataset: xr.Dataset) -> PublicationTable:
-    rules = read_settings(dataset)["rules"]
+def rules_table(view: FitView) -> PublicationTable:
+    rules = view.settings.rules
     rows = [
-        [label, shorten(rules[label]["text"], 600), *(f"{share:.1%}" for share in shares)]
-        for label, shares in zip(dataset["rule"].values, dataset["share"].values, strict=True)
+        [label, shorten(rules[label].text, 600), *(f"{share:.1%}" for share in shares)]
+        for label, shares in zip(view.labels, view.shares, strict=True)
     ]
-    header = ["Rule", "Definition", *(f"Given {arm}" for arm in dataset["arm"].values)]
+    header = ["Rule", "Definition", *(f"Given {arm}" for arm in view.arms)]
     note = "A learned rule's shares are those of the rule learned on the whole sample."
     return _table("Who gets which arm", header, rows, 2, note)
 
@@ -50,15 +50,15 @@ def propensity_table(checks: xr.Dataset) -> PublicationTable:
     return _table("Propensities", header, rows, 2, "The ranges are before any floor.")
 
 
-def learners_table(dataset: xr.Dataset) -> PublicationTable | None:
+def learners_table(view: FitView) -> PublicationTable | None:
     """None where no library has more than one learner."""
-    tables = dataset[["learner_weight", "learner_risk"]]
+    tables = view.dataset[["learner_weight", "learner_risk"]]
     whole = tables.sel(training_set="whole sample")
     if whole["learner_weight"].isnull().all("learner").any():
         whole = whole.fillna(tables.isel(training_set=-1, drop=True))
     rows = [
         [library, learner, f"{weight:.2f}", "" if np.isnan(risk) else f"{risk:#.4g}"]
-        for library in dataset["library"].values
+        for library in view.dataset["library"].values
         if (found := whole.sel(library=library))["learner_weight"].count() > 1
         for learner, weight, risk in zip(
             *(found[name].values for name in ("learner", "learner_weight", "learner_risk")),

@@ -1,34 +1,27 @@
 """Values and contrasts as a paper prints them: 61.4% (54.8 to 67.9)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import product
 
 import numpy as np
-import xarray as xr
 
 from odtrformula.errors import OdtrError
 from odtrformula.estimators import registry
+from odtrformula.estimators.registry import ESTIMATORS
+from odtrformula.estimators.scores import Scheme
+from odtrformula.inference.view import View
+from odtrformula.reporting import display
 from odtrformula.reporting.table import PublicationTable
-from odtrformula.results import display
-from odtrformula.results.inference import is_ratio, pick_estimator, row_dim
-from odtrformula.results.settings import read_settings
 from odtrformula.spec.rules import is_whole_number
 
-ESTIMATOR_NAMES = {
-    "gcomp": "G-computation",
-    "iptw": "IPTW",
-    "iptw_dr": "IPTW-DR",
-    "tmle": "TMLE",
-    "cv_tmle": "CV-TMLE",
-    "online": "online one-step",
-}
 _QUANTITIES = {
     "difference": "Difference",
     "ratio": "Ratio",
     "odds_ratio": "Odds ratio",
     "derived": "Estimate",
 }
-_ESTIMANDS: dict[registry.Scheme, str] = {
+_ESTIMANDS: dict[Scheme, str] = {
     "whole_sample": "Whole-sample rule: learned and scored on the same rows, so optimistic.",
     "other_folds": "Fold-specific rules: the mean value of the rules learned without each fold.",
     "earlier_folds": "Sequential rules: the mean value of the rules learned on earlier folds.",
@@ -58,82 +51,83 @@ class Style:
         return f"{middle}{self.sign}" + ("" if np.isnan(low) else f" ({lower} to {upper})")
 
 
-def style_of(dataset: xr.Dataset, digits: int | None = None, percent: bool | None = None) -> Style:
-    scale = dataset.attrs.get("scale")
-    is_probability = read_settings(dataset)["family"] == "binomial" and scale in (
+def style_of(view: View, digits: int | None = None, percent: bool | None = None) -> Style:
+    scale = view.scale
+    is_probability = view.settings.is_binary and scale in (
         None,
         "difference",
     )
-    if percent and is_ratio(dataset):
+    if percent and view.is_ratio:
         raise OdtrError("A ratio is not a percentage. Leave out percent=.")
     percent = is_probability if percent is None else percent
     if digits is None:
-        digits = display.decimals_for(dataset) - 2 * percent
-        digits = max(digits - 1, 2) if is_ratio(dataset) else max(digits, int(percent))
+        digits = display.decimals_for(view) - 2 * percent
+        digits = max(digits - 1, 2) if view.is_ratio else max(digits, int(percent))
     elif not is_whole_number(digits) or not 0 <= digits <= 15:
         raise OdtrError(f"digits={digits!r} must be a whole number from 0 to 15.")
     quantity = _QUANTITIES.get(scale or "", "Value")
     in_points = percent and scale == "difference"
-    kind = " simultaneous" * dataset.attrs.get("simultaneous", 0)
+    kind = " simultaneous" * view.is_simultaneous
     return Style(
         100 if percent else 1,
         digits,
         "%" if percent and not in_points else "",
         quantity + ", percentage points" * in_points,
-        f"{100 * dataset.attrs['ci_prob']:g}%{kind} CI",
+        f"{100 * view.ci_prob:g}%{kind} CI",
     )
 
 
-def pick_estimators(dataset: xr.Dataset, estimator: Any) -> list[str]:
-    wanted = list(estimator) if np.ndim(estimator) else [estimator]
-    return list(dict.fromkeys(pick_estimator(dataset, name) for name in wanted or [None]))
+def pick_estimators(view: View, estimator: str | Sequence[str] | None) -> list[str]:
+    wanted = (
+        [estimator]
+        if estimator is None or isinstance(estimator, str)
+        else list(np.ravel(estimator).tolist())
+    )
+    return list(dict.fromkeys(view.pick_estimator(name) for name in wanted or [None]))
 
 
 def estimates_table(
-    dataset: xr.Dataset,
-    estimator: Any = None,
+    view: View,
+    estimator: str | Sequence[str] | None = None,
     digits: int | None = None,
     percent: bool | None = None,
     heading: str | None = None,
 ) -> PublicationTable:
-    names, dim = pick_estimators(dataset, estimator), row_dim(dataset)
-    dataset, settings = dataset.sel(estimator=names), read_settings(dataset)
-    style, rows = style_of(dataset, digits, percent), []
-    is_learned = (dataset["estimand"] != registry.KNOWN_RULE).any()
-    for at, label in enumerate(dataset[dim].values):
-        for name in names:
-            cell = dataset.isel({dim: at}).sel(estimator=name)
-            row = {}
-            if "subgroup" in cell.coords:
-                group = cell["subgroup"].item()
-                row["Subgroup"] = f"{group} (n = {settings['subgroup_sizes'][group]:,})"
-                label = label.removesuffix(f" [{group}]")
-            row[dim.capitalize()] = label
-            if len(names) > 1:
-                row["Estimator"] = ESTIMATOR_NAMES[name]
-            figures = (cell[part].item() for part in ("estimate", "ci_low", "ci_high"))
-            row[style.heading] = style.cell(*figures)
-            if "p_value" in cell:
-                row["p"] = display.format_p(cell["p_value"].item())
-            if is_learned:
-                row["Estimand"] = display.marked(cell["estimand"].item())
-            rows.append(row)
-    notes = [f"Estimated by {ESTIMATOR_NAMES[names[0]]}."] * (len(names) == 1)
+    names = pick_estimators(view, estimator)
+    view = view.select(names)
+    style, rows, (low, high) = style_of(view, digits, percent), [], view.interval
+    is_learned = (view.estimand != registry.KNOWN_RULE).any()
+    for at in product(range(len(view.labels)), range(len(names))):
+        label, row = view.labels[at[0]], {}
+        if view.subgroups:
+            group = view.subgroups[at[0]]
+            row["Subgroup"] = f"{group} (n = {view.settings.subgroup_sizes[group]:,})"
+            label = label.removesuffix(f" [{group}]")
+        row[view.dim.capitalize()] = label
+        if len(names) > 1:
+            row["Estimator"] = ESTIMATORS[names[at[1]]].title
+        row[style.heading] = style.cell(view.estimate[at], low[at], high[at])
+        if view.p_value is not None:
+            row["p"] = display.format_p(view.p_value[at])
+        if is_learned:
+            row["Estimand"] = display.marked(view.estimand[at])
+        rows.append(row)
+    notes = [f"Estimated by {ESTIMATORS[names[0]].title}."] * (len(names) == 1)
     notes += [
         note
         for scheme, note in _ESTIMANDS.items()
-        if registry.LEARNED_ESTIMAND[scheme] in dataset["estimand"].values
+        if registry.LEARNED_ESTIMAND[scheme] in view.estimand
     ]
-    if "subgroup" in dataset.coords and {"tmle", "cv_tmle"} & set(names):
+    if view.subgroups and {"tmle", "cv_tmle"} & set(names):
         notes.append("Each subgroup was targeted once, over all folds.")
-    if dataset.attrs.get("scale") == "derived":
+    if view.scale == "derived":
         notes.append(display.AGAINST_ZERO)
-    if dataset.attrs.get("simultaneous"):
-        adjusted = ", and p-values are adjusted to match" * ("p_value" in dataset)
+    if view.is_simultaneous:
+        adjusted = ", and p-values are adjusted to match" * (view.p_value is not None)
         notes.append(f"An estimator's intervals hold for all of its rows at once{adjusted}.")
     header = list(rows[0])
     return PublicationTable(
-        heading or display.title(dataset),
+        heading or display.title(view),
         header,
         [list(row.values()) for row in rows],
         [name in (style.heading, "p") for name in header],

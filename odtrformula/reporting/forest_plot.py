@@ -1,28 +1,26 @@
 """Values or contrasts, with their intervals."""
 
+from collections.abc import Sequence
 from itertools import product
-from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from odtrformula.reporting.axes import colour, get_axes, rows_height, wrapped
-from odtrformula.reporting.estimates import ESTIMATOR_NAMES, pick_estimators, style_of
-from odtrformula.results import display
-from odtrformula.results.inference import is_ratio, row_dim
+from odtrformula.estimators.registry import ESTIMATORS
+from odtrformula.inference.view import View
+from odtrformula.reporting import display
+from odtrformula.reporting.axes import Axes, Where, colour, get_axes, rows_height, wrapped
+from odtrformula.reporting.estimates import pick_estimators, style_of
 
 
-def forest(dataset: xr.Dataset, estimator: Any, ax: Any) -> Any:
-    names, dim = pick_estimators(dataset, estimator), row_dim(dataset)
-    dataset = dataset.sel(estimator=names)
-    style = style_of(dataset)
-    estimate, low, high = (
-        dataset[name].values.ravel() for name in ("estimate", "ci_low", "ci_high")
-    )
+def forest(view: View, estimator: str | Sequence[str] | None, ax: Where) -> Axes:
+    names = pick_estimators(view, estimator)
+    view = view.select(names)
+    style = style_of(view)
+    estimate, low, high = (table.ravel() for table in (view.estimate, *view.interval))
     labels = []
-    rows = product(dataset[dim].values, names)
-    for (label, name), estimand in zip(rows, dataset["estimand"].values.ravel(), strict=True):
-        remarks = [ESTIMATOR_NAMES[name]] * (len(names) > 1)
+    rows = product(view.labels, names)
+    for (label, name), estimand in zip(rows, view.estimand.ravel(), strict=True):
+        remarks = [ESTIMATORS[name].title] * (len(names) > 1)
         remarks += ["optimistic"] * (estimand == display.OPTIMISTIC)
         gap = " " if len(label) < 14 else "\n"
         labels.append(
@@ -36,9 +34,9 @@ def forest(dataset: xr.Dataset, estimator: Any, ax: Any) -> Any:
     colours = [colour(1 + at % len(names)) for at in range(len(labels))]
     ax.hlines(position, style.factor * low, style.factor * high, colours, linewidth=1.8)
     ax.scatter(style.factor * estimate, position, s=42, c=colours, marker="s", zorder=3)
-    if dataset.attrs.get("scale") not in (None, "derived"):
-        ax.axvline(int(is_ratio(dataset)), color=colour(0), linewidth=0.9, linestyle="--")
-    if is_ratio(dataset):
+    if view.scale not in (None, "derived"):
+        ax.axvline(int(view.is_ratio), color=colour(0), linewidth=0.9, linestyle="--")
+    if view.is_ratio:
         _log_axis(ax)
     ax.set_yticks(position, labels)
     ax.set_ylim(len(labels) - 0.4, -0.6)
@@ -49,14 +47,14 @@ def forest(dataset: xr.Dataset, estimator: Any, ax: Any) -> Any:
         axis.spines[side].set_visible(False)
     ax.grid(axis="x", color="0.92")
     ax.set_axisbelow(True)
-    by = f", by {ESTIMATOR_NAMES[names[0]]}" * (len(names) == 1)
+    by = f", by {ESTIMATORS[names[0]].title}" * (len(names) == 1)
     unit = ", %" * bool(style.sign)
     ax.set_xlabel(wrapped(f"{style.quantity}{unit} ({style.interval}){by}", 50))
-    ax.set_title(wrapped(display.title(dataset), 52, 4), fontsize="medium")
+    ax.set_title(wrapped(display.title(view), 52, 4), fontsize="medium")
     return ax
 
 
-def _log_axis(ax: Any) -> None:
+def _log_axis(ax: Axes) -> None:
     from matplotlib import ticker
 
     ax.set_xscale("log")

@@ -1,15 +1,13 @@
 """A methods paragraph, written from the settings that a result records."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
-import xarray as xr
+import numpy as np
 
 from odtrformula.errors import count, shorten
-from odtrformula.estimators.variance import degrees_of_freedom
-from odtrformula.reporting.estimates import ESTIMATOR_NAMES
-from odtrformula.results.inference import cluster_codes, pick_estimator
-from odtrformula.results.settings import read_settings
+from odtrformula.estimators.registry import ESTIMATORS
+from odtrformula.inference.settings import RegressionRecord, RuleRecord, Settings
+from odtrformula.inference.view import FitView
 
 _METALEARNERS = {
     "blip": "a convex combination of the blips from",
@@ -32,15 +30,15 @@ _LEARNERS = {
 }
 
 
-def methods(dataset: xr.Dataset) -> str:
-    settings = read_settings(dataset)
-    sentences = [*_study(dataset, settings), *_nuisances(settings)]
-    for label in dataset["rule"].values:
-        sentences += _learned_rule(label, settings["rules"][label])
-    return " ".join([*sentences, *_estimation(dataset, settings)])
+def methods(view: FitView) -> str:
+    settings = view.settings
+    sentences = [*_study(view, settings), *_nuisances(settings)]
+    for label in view.labels:
+        sentences += _learned_rule(label, settings.rules[label])
+    return " ".join([*sentences, *_estimation(view, settings)])
 
 
-def _listed(items: list[Any]) -> str:
+def _listed(items: Sequence[object]) -> str:
     words = [str(item) for item in items]
     return shorten(" and ".join(filter(None, [", ".join(words[:-1]), words[-1]])), 1000)
 
@@ -52,120 +50,120 @@ def _learners(names: list[str]) -> str:
     return _listed([regressions] * bool(formulas) + others)
 
 
-def _study(dataset: xr.Dataset, settings: dict[str, Any]) -> Iterator[str]:
-    control, *others = dataset["arm"].values.tolist()
-    kind = "binary" if settings["family"] == "binomial" else "continuous"
+def _study(view: FitView, settings: Settings) -> Iterator[str]:
+    control, *others = view.arms
+    kind = "binary" if settings.is_binary else "continuous"
     yield (
-        f"We analysed {dataset.sizes['obs']:,} people. The outcome was {settings['outcome']} "
-        f"({kind}; {settings['better']} is better) and the treatment {settings['treatment']}, "
+        f"We analysed {view.n_rows:,} people. The outcome was {settings.outcome} "
+        f"({kind}; {settings.better} is better) and the treatment {settings.treatment}, "
         f"with {_listed(others)} compared against {control}."
     )
-    if settings["rows_dropped"]:
-        yield f"We left out a further {count(settings['rows_dropped'], 'row')} with missing values."
-    if settings["missing"] == "model" and dataset["covariates"].isnull().any():
+    if settings.rows_dropped:
+        yield f"We left out a further {count(settings.rows_dropped, 'row')} with missing values."
+    if settings.missing == "model" and any(
+        np.isnan(each.values).any() for each in view.covariates.values()
+    ):
         yield (
             "In the regressions, a missing covariate was set to its median or commonest level, "
             "and marked by an indicator."
         )
-    if settings["weights"]:
-        unused = int((dataset["weight"] == 0).sum())
+    if settings.weights:
+        unused = settings.rows_without_weight + int((view.sample.weight == 0).sum())
         zeros = f", which are zero in {count(unused, 'row')}" * bool(unused)
-        yield f"Every fit and estimate used the sampling weights in {settings['weights']}{zeros}."
-    folds = f"{settings['n_folds']} folds"
-    if not settings["folds_drawn"]:
+        yield f"Every fit and estimate used the sampling weights in {settings.weights}{zeros}."
+    folds = f"{settings.n_folds} folds"
+    if not settings.folds_drawn:
         yield f"The rows came assigned to {folds}."
-    elif settings["cluster"]:
-        yield f"Whole clusters ({settings['cluster']}) were dealt at random into {folds}."
+    elif settings.cluster:
+        yield f"Whole clusters ({settings.cluster}) were dealt at random into {folds}."
     else:
         yield f"The rows were split at random into {folds}, stratified by arm."
 
 
-def _regression(model: dict[str, Any]) -> str:
-    if model["learners"] == ["glm"] and model["formula"] == "~ 1":
+def _regression(model: RegressionRecord) -> str:
+    if model.learners == ["glm"] and model.formula == "~ 1":
         return "as a constant"
-    terms = shorten(model["formula"].removeprefix("~ "), 400)
-    learners = _learners(model["learners"]).replace("of the formula", f"({terms})")
-    if len(model["learners"]) == 1:
+    terms = shorten(model.formula.removeprefix("~ "), 400)
+    learners = _learners(model.learners).replace("of the formula", f"({terms})")
+    if len(model.learners) == 1:
         return f"by {learners}"
     return f"by a SuperLearner, weighted by cross-validated squared error, of {learners}"
 
 
-def _nuisances(settings: dict[str, Any]) -> Iterator[str]:
-    floor = f", with a floor of {settings['propensity_bound']:g}" * (
-        settings["propensity_bound"] > 0
-    )
-    if settings["outcome_model"]:
-        yield f"The mean outcome was estimated {_regression(settings['outcome_model'])}."
-    if settings["known_propensity"]:
-        yield f"The probability of treatment was known: {settings['known_propensity']}."
+def _nuisances(settings: Settings) -> Iterator[str]:
+    floor = f", with a floor of {settings.propensity_bound:g}" * (settings.propensity_bound > 0)
+    if settings.outcome_model:
+        yield f"The mean outcome was estimated {_regression(settings.outcome_model)}."
+    if settings.propensity_model is None:
+        yield f"The probability of treatment was known: {settings.known_propensity}."
     else:
-        model = _regression(settings["propensity_model"])
+        model = _regression(settings.propensity_model)
         yield f"The probability of treatment was estimated {model}{floor}."
-    if settings["missingness_model"]:
+    if settings.missingness_model:
         yield (
             "Outcomes were taken to be missing at random, and those seen were weighted by the "
-            f"inverse of their chance of it, estimated {_regression(settings['missingness_model'])}"
+            f"inverse of their chance of it, estimated {_regression(settings.missingness_model)}"
             f"{floor}."
         )
 
 
-def _learned_rule(label: str, rule: dict[str, Any]) -> Iterator[str]:
-    if rule["kind"] not in ("optimal", "tree"):
+def _learned_rule(label: str, rule: RuleRecord) -> Iterator[str]:
+    if not rule.is_learned:
         return
-    formula = shorten(rule["formula"].removeprefix("~ "), 600)
-    if rule["kind"] == "tree":
+    formula = shorten(rule.formula.removeprefix("~ "), 600)
+    if rule.kind == "tree":
         yield (
             f"The rule '{label}' was the decision tree on {formula}, of depth at most "
-            f"{rule['depth']}, with the best mean cross-fitted doubly robust score."
+            f"{rule.depth}, with the best mean cross-fitted doubly robust score."
         )
     else:
-        origin = "cross-fitted" if rule["pseudo_outcome"] == "cross_fit" else "in-sample"
-        learner = _learners(rule["learners"]).replace("of the formula", "of those terms")
-        if len(rule["learners"]) > 1:
-            risk = "squared error" if rule["risk"] == "mse" else "value"
+        origin = "cross-fitted" if rule.pseudo_outcome == "cross_fit" else "in-sample"
+        learner = _learners(rule.learners).replace("of the formula", "of those terms")
+        if len(rule.learners) > 1:
+            risk = "squared error" if rule.risk == "mse" else "value"
             learner = (
-                f"{_METALEARNERS[rule['metalearner']]} {learner}, chosen by cross-validated {risk}"
+                f"{_METALEARNERS[rule.metalearner]} {learner}, chosen by cross-validated {risk}"
             )
         yield (
             f"The rule '{label}' was learned on {formula} from {origin} doubly robust "
             f"pseudo-outcomes, by {learner}."
         )
-    if cost := rule["cost"]:
-        if isinstance(cost, dict):
-            cost = _listed([f"{value:g} for {arm}" for arm, value in cost.items()])
+    if rule.cost:
+        cost = str(rule.cost)
+        if isinstance(rule.cost, dict):
+            cost = _listed([f"{value:g} for {arm}" for arm, value in rule.cost.items()])
         yield f"It charged treatment a cost of {cost} on the outcome's scale, not in its value."
-    if rule.get("budget") is not None:
-        yield f"It was set to treat at most {100 * rule['budget']:g}% of people, on average."
-    if rule.get("min_propensity"):
-        yield f"It avoided any arm whose propensity was below {rule['min_propensity']:g}."
+    if rule.budget is not None:
+        yield f"It was set to treat at most {100 * rule.budget:g}% of people, on average."
+    if rule.min_propensity:
+        yield f"It avoided any arm whose propensity was below {rule.min_propensity:g}."
 
 
-def _estimation(dataset: xr.Dataset, settings: dict[str, Any]) -> Iterator[str]:
-    lead = pick_estimator(dataset)
+def _estimation(view: FitView, settings: Settings) -> Iterator[str]:
+    lead = view.pick_estimator()
     detail = ""
     if lead == "cv_tmle":
-        where = "in each fold" if settings["targeting"] == "fold" else "once over all folds"
+        where = "in each fold" if settings.targeting == "fold" else "once over all folds"
         detail = f" (cross-validated targeted maximum likelihood), targeted {where}"
     elif lead == "online":
         detail = " estimation, which scores each fold after a burn-in by fits on earlier folds"
-    yield f"We estimated the mean outcome under each rule by {ESTIMATOR_NAMES[lead]}{detail}."
-    if any(settings["rules"][k]["kind"] in ("optimal", "tree") for k in dataset["rule"].values):
+    yield f"We estimated the mean outcome under each rule by {ESTIMATORS[lead].title}{detail}."
+    if any(settings.rules[label].is_learned for label in view.labels):
         yield {
             "cv_tmle": "A learned rule was relearned without each fold and scored on that fold, so "
             "its value is the mean over those fold-specific rules.",
             "online": "A learned rule's value is the mean over those sequential rules.",
         }.get(lead, "Learned rules were scored on the rows that chose them, which is optimistic.")
-    level = f"{100 * dataset.attrs['ci_prob']:g}%"
+    level = f"{100 * view.ci_prob:g}%"
     if lead != "gcomp":
         law = "the normal distribution"
-        if settings["cluster"]:
-            curves = dataset["influence"].sel(estimator=lead).values
-            n_clusters = int(degrees_of_freedom(curves, cluster_codes(dataset)).max()) + 1
+        if settings.cluster:
+            n_clusters = int(view.select([lead]).estimates.degrees.max()) + 1
             law = f"{n_clusters:,} cluster sums and t on {n_clusters - 1:,} degrees of freedom"
-        together = ", and hold simultaneously within a table" * dataset.attrs.get("simultaneous", 0)
+        together = ", and hold simultaneously within a table" * view.is_simultaneous
         yield f"The {level} confidence intervals come from influence curves, using {law}{together}."
     yield (
         "A causal reading assumes no unmeasured confounding, and that everyone had some chance of "
         "the arm that a rule gives them. The approach follows Montoya, Skeem, van der Laan and "
-        f"Petersen (2021), as implemented in odtrformula {settings['versions']['odtrformula']}."
+        f"Petersen (2021), as implemented in odtrformula {settings.versions['odtrformula']}."
     )

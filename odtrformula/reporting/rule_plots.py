@@ -1,59 +1,68 @@
 """Pictures of a learned rule. They show groups, never single people."""
 
-from typing import Any
-
 import numpy as np
-import xarray as xr
 
-from odtrformula.arrays import Floats
+from odtrformula.core.arrays import Bools, Floats
+from odtrformula.core.sample import Column
 from odtrformula.errors import OdtrError
-from odtrformula.reporting.axes import LINE_HEIGHT, colour, get_axes, legend, rows_height, wrapped
-from odtrformula.results import display, stored
-from odtrformula.results.gain import gain_curve, held_out_blips
-from odtrformula.results.settings import read_settings
+from odtrformula.inference.gain import gain_curve
+from odtrformula.inference.settings import Settings
+from odtrformula.inference.view import FitView, View
+from odtrformula.reporting import display
+from odtrformula.reporting.axes import (
+    LINE_HEIGHT,
+    Artist,
+    Axes,
+    Where,
+    colour,
+    get_axes,
+    legend,
+    rows_height,
+    wrapped,
+)
+from odtrformula.rules.tree import Outline
 
 _SMALLEST_GROUP = 5
 _BANDS = 10
 _MOST_LEVELS = 20
 
 
-def _units(settings: dict[str, Any]) -> tuple[int, str]:
-    return (100, ", percentage points") if settings["family"] == "binomial" else (1, "")
+def _units(settings: Settings) -> tuple[int, str]:
+    return (100, ", percentage points") if settings.is_binary else (1, "")
 
 
-def blip(dataset: xr.Dataset, rule: Any, covariate: Any, ax: Any) -> Any:
-    """`covariate` is None, or its name, values and levels."""
-    blips = held_out_blips(dataset, rule, "plot_blip()")[1]
-    settings, weight = read_settings(dataset), dataset["weight"].values
+def blip(view: FitView, rule: str | None, covariate: Column | None, ax: Where) -> Axes:
+    blips = view.blips(view.pick_learned(rule), "plot_blip()")
+    settings, weight = view.settings, view.sample.weight
     factor, unit = _units(settings)
     blips = factor * blips[:, 1:]
-    control, *arms = dataset["arm"].values
-    helps = "above" if settings["better"] == "higher" else "below"
-    label = f"Estimated effect on {settings['outcome']}{unit} ({helps} 0 is a benefit)"
+    control, *arms = view.arms
+    helps = "above" if settings.better == "higher" else "below"
+    label = f"Estimated effect on {settings.outcome}{unit} ({helps} 0 is a benefit)"
     if covariate is None:
         ax = get_axes(ax)
         handles = histograms(ax, list(blips.T), [weight] * len(arms), first_colour=1)
         is_horizontal = True
     else:
-        name, values, levels = covariate
-        is_horizontal = levels is not None
-        if levels is None:
-            ax, handles = _by_number(ax, name, values, blips, weight)
-        else:
-            ax, handles = _by_level(ax, name, values, levels, blips, weight)
+        is_horizontal = covariate.levels is not None
+        ax, handles = (_by_level if is_horizontal else _by_number)(ax, covariate, blips, weight)
     (ax.axvline if is_horizontal else ax.axhline)(0, color=colour(0), linewidth=0.9, linestyle="--")
     (ax.set_xlabel if is_horizontal else ax.set_ylabel)(wrapped(label, 60 if is_horizontal else 42))
-    legend(ax, handles, [f"{settings['treatment']}: {arm} against {control}" for arm in arms])
+    legend(ax, handles, [f"{settings.treatment}: {arm} against {control}" for arm in arms])
     return ax
 
 
 def histograms(
-    ax: Any, samples: list[Floats], weights: list[Floats], first_colour: int, span: Any = None
-) -> list[Any]:
+    ax: Axes,
+    samples: list[Floats],
+    weights: list[Floats],
+    first_colour: int,
+    span: tuple[float, float] | None = None,
+) -> list[Artist]:
     low, high = span or (min(map(np.min, samples)), max(map(np.max, samples)))
     if high - low <= 1e-9 * abs(high):
         low, high = low - (abs(low) or 1) / 5, high + (abs(high) or 1) / 5
-    edges, handles = np.linspace(low, high, 46 if span else 32), []
+    edges, handles = np.linspace(low, high, 46 if span else 32), list[Artist]()
     for at, (values, weight) in enumerate(zip(samples, weights, strict=True), first_colour):
         shares = 100 * np.histogram(values, edges, weights=weight)[0] / weight.sum()
         ax.stairs(shares, edges, color=colour(at), fill=True, alpha=0.2)
@@ -62,7 +71,7 @@ def histograms(
     return handles
 
 
-def _quartiles(blips: Floats, weight: Floats, groups: list[Any]) -> Floats:
+def _quartiles(blips: Floats, weight: Floats, groups: list[Bools]) -> Floats:
     """Shaped (arms, 3, groups)."""
     each = [
         np.quantile(blips[rows], [0.25, 0.5, 0.75], 0, weights=weight[rows], method="inverted_cdf")
@@ -71,24 +80,23 @@ def _quartiles(blips: Floats, weight: Floats, groups: list[Any]) -> Floats:
     return np.transpose(each, (2, 1, 0))
 
 
-def _large_enough(name: str, groups: dict[Any, Any], weight: Floats) -> dict[Any, Any]:
+def _large_enough(name: str, groups: dict[str, Bools], weight: Floats) -> dict[str, Bools]:
     kept = {k: rows for k, rows in groups.items() if (weight[rows] > 0).sum() >= _SMALLEST_GROUP}
     if not kept:
         raise OdtrError(f"No group of {name!r} has {_SMALLEST_GROUP} people. Merge its values.")
     return kept
 
 
-def _by_number(
-    ax: Any, name: str, values: Floats, blips: Floats, weight: Floats
-) -> tuple[Any, Any]:
+def _by_number(ax: Where, by: Column, blips: Floats, weight: Floats) -> tuple[Axes, list[Artist]]:
+    name, values = by.name, by.values
     known = values[~np.isnan(values)]
     cuts = np.unique(known)
     if len(cuts) > _BANDS:
         cuts = np.unique(np.quantile(known, np.arange(1, _BANDS) / _BANDS, method="lower"))
     band = np.where(np.isnan(values), -1, np.searchsorted(cuts, values))
-    groups = _large_enough(name, {at: band == at for at in range(len(cuts) + 1)}, weight)
-    centres = [np.average(values[rows], weights=weight[rows]) for rows in groups.values()]
-    ax, handles = get_axes(ax), []
+    groups = _large_enough(name, {str(at): band == at for at in range(len(cuts) + 1)}, weight)
+    centres = [float(np.average(values[rows], weights=weight[rows])) for rows in groups.values()]
+    ax, handles = get_axes(ax), list[Artist]()
     for at, (low, middle, high) in enumerate(_quartiles(blips, weight, list(groups.values())), 1):
         ax.fill_between(centres, low, high, color=colour(at), alpha=0.2, linewidth=0)
         handles += ax.plot(centres, middle, "o-", color=colour(at))
@@ -96,15 +104,14 @@ def _by_number(
     return ax, handles
 
 
-def _by_level(
-    ax: Any, name: str, values: Floats, levels: list[Any], blips: Floats, weight: Floats
-) -> tuple[Any, Any]:
+def _by_level(ax: Where, by: Column, blips: Floats, weight: Floats) -> tuple[Axes, list[Artist]]:
+    name, values, levels = by.name, by.values, by.levels or []
     sizes = np.bincount(values[~np.isnan(values)].astype(int))
     common = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_LEVELS])
     groups = {str(levels[code]): values == code for code in common}
     groups = _large_enough(name, {**groups, "(missing)": np.isnan(values)}, weight)
     labels = [wrapped(label, 26) for label in groups]
-    ax, handles = get_axes(ax, height=max(3, 0.6 + rows_height(labels))), []
+    ax, handles = get_axes(ax, height=max(3, 0.6 + rows_height(labels))), list[Artist]()
     for at, (low, middle, high) in enumerate(_quartiles(blips, weight, list(groups.values())), 1):
         position = np.arange(len(labels)) + 0.6 * (at / (blips.shape[1] + 1) - 0.5)
         ax.hlines(position, low, high, colour(at), alpha=0.35, linewidth=6)
@@ -115,8 +122,8 @@ def _by_level(
     return ax, handles
 
 
-def gain(dataset: xr.Dataset, rule: Any, ax: Any) -> Any:
-    curve, settings = gain_curve(dataset, rule), read_settings(dataset)
+def gain(view: View, rule: str | None, ax: Where) -> Axes:
+    curve, settings = gain_curve(view, rule), view.settings
     factor, unit = _units(settings)
     share, curve = 100 * curve["share"].values, factor * curve
     ax = get_axes(ax)
@@ -124,21 +131,20 @@ def gain(dataset: xr.Dataset, rule: Any, ax: Any) -> Any:
         share, curve["ci_low"], curve["ci_high"], color=colour(1), alpha=0.2, lw=0
     )
     (line,) = ax.plot(share, curve["gain"], color=colour(1))
-    (chance,) = ax.plot([0, 100], [0, curve["gain"][-1]], color=colour(0), linestyle="--")
+    (at_random,) = ax.plot([0, 100], [0, curve["gain"].values[-1]], color=colour(0), linestyle="--")
     ax.axhline(0, color="0.75", linewidth=0.8, zorder=0)
     ax.set(xlim=(0, 100), xlabel="Share of people treated, %")
-    change = "Rise" if settings["better"] == "higher" else "Fall"
+    change = "Rise" if settings.better == "higher" else "Fall"
     label = f"{change} in the {display.subject(settings)} from treating none{unit}"
     ax.set_ylabel(wrapped(label, 42))
-    interval = f"Pointwise {100 * dataset.attrs['ci_prob']:g}% CI"
-    legend(ax, [line, band, chance], ["Best blips first", interval, "In random order"])
+    interval = f"Pointwise {100 * view.ci_prob:g}% CI"
+    legend(ax, [line, band, at_random], ["Best blips first", interval, "In random order"])
     return ax
 
 
-def tree(dataset: xr.Dataset, rule: Any, ax: Any) -> Any:
-    stored.require_values(dataset, "plot_tree()")
-    settings = read_settings(dataset)
-    trees = [label for label, entry in settings["rules"].items() if "tree" in entry]
+def tree(view: FitView, rule: str | None, ax: Where) -> Axes:
+    settings = view.settings
+    trees = [label for label, entry in settings.rules.items() if entry.tree]
     label = trees[0] if rule is None and len(trees) == 1 else str(rule)
     if label not in trees:
         raise OdtrError(
@@ -146,21 +152,21 @@ def tree(dataset: xr.Dataset, rule: Any, ax: Any) -> Any:
         )
     boxes: list[tuple[int, float, str, int]] = []  # depth, row, text, colour or -1
     links: list[tuple[int, float, float, str]] = []
-    arms = dataset["arm"].values.tolist()
+    arms = view.arms
 
-    def place(node: dict[str, Any], depth: int) -> float:
+    def place(node: Outline, depth: int) -> float:
         if "arm" in node:
             row: float = sum(box[3] >= 0 for box in boxes)
             shade = arms.index(node["arm"]) if node["arm"] in arms else 0
-            boxes.append((depth, row, f"{settings['treatment']} = {node['arm']}", shade))
+            boxes.append((depth, row, f"{settings.treatment} = {node['arm']}", shade))
             return row
-        rows = {answer: place(node[answer], depth + 1) for answer in ("yes", "no")}
+        rows = {"yes": place(node["yes"], depth + 1), "no": place(node["no"], depth + 1)}
         row = sum(rows.values()) / 2
         links.extend((depth, row, child, answer) for answer, child in rows.items())
         boxes.append((depth, row, f"{node['question']}?", -1))
         return row
 
-    place(settings["rules"][label]["tree"], 0)
+    place(settings.rules[label].tree or {}, 0)
     n_columns, n_rows = max(box[0] for box in boxes) + 1, sum(box[3] >= 0 for box in boxes)
     texts = [wrapped(box[2], 22, 7) for box in boxes]
     n_lines = max(text.count("\n") for text in texts) + 1

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from odtrformula.atomic import PathLike, replacing, write_text
+from odtrformula.core.atomic import PathLike, replacing, write_text
 from odtrformula.errors import OdtrError, import_extra, show
 from odtrformula.reporting.escaping import for_csv, for_html, for_latex, for_markdown, one_line
 

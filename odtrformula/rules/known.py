@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odtrformula.arrays import Floats, one_hot
 from odtrformula.compiler.study import Study, align_on_index, as_series
+from odtrformula.core.arrays import Floats, one_hot
 from odtrformula.data.arms import Arms
 from odtrformula.data.columns import is_categorical
 from odtrformula.data.precision import as_seen, narrow_type
 from odtrformula.data.table import Table
-from odtrformula.errors import OdtrError, count, shorten, show, warn
+from odtrformula.errors import OdtrError, count, shorten, show
 from odtrformula.rules.base import Rule
 from odtrformula.spec.expression import Expression, Scope, rows_stand_alone
 from odtrformula.spec.gaps import find_gaps
@@ -63,7 +63,6 @@ class _Condition:
         self.expression = Expression(text, study.table.names, scope)
         study.roles.check_baseline(self.expression.columns, where)
         self.expression.fit(study.table)
-        warn(self.expression.notes, stacklevel=7)
 
     def __call__(self, table: Table) -> pd.Series:
         rows = find_gaps(self.expression, table, frozen=True).rows

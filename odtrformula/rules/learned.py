@@ -1,22 +1,26 @@
 """Rules learned from a study."""
 
 import warnings
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from odtrformula.arrays import Floats
 from odtrformula.compiler.design import Design
 from odtrformula.compiler.library import CompiledLibrary
 from odtrformula.compiler.propensity import KnownPropensity
-from odtrformula.crossfit.policy import EnsemblePolicy, allowed_arms
+from odtrformula.core.arrays import Floats
 from odtrformula.crossfit.runner import single_thread
+from odtrformula.crossfit.stacking import Ensemble
+from odtrformula.crossfit.training import RuleFit
 from odtrformula.data.arms import Arms
 from odtrformula.data.columns import Coding
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, OdtrWarning, count
+from odtrformula.estimators.scores import Scheme
+from odtrformula.policies.ensemble import EnsemblePolicy
 from odtrformula.rules.base import Rule
 
 
@@ -25,8 +29,7 @@ class FittedPropensity:
     """The propensity ensemble of one training set, for use on new people."""
 
     library: CompiledLibrary
-    models: list[Any]
-    weights: Floats
+    ensemble: Ensemble
     n_arms: int
 
     @property
@@ -34,30 +37,38 @@ class FittedPropensity:
         return tuple(name for design in self.library.designs for name in design.columns)
 
     def __call__(self, table: Table) -> Floats:
-        total = np.zeros((len(table), self.n_arms))
-        for at in np.flatnonzero(self.weights):
-            candidate = self.library.candidates[at]
+        total, weights = np.zeros((len(table), self.n_arms)), self.ensemble.weights
+        for at in np.flatnonzero(weights).tolist():
+            candidate, model = self.library.candidates[at], self.ensemble.models[at]
             X = self.library.designs[candidate.matrix].build([table])[0][0]
-            total += self.weights[at] * candidate.predict_classes(self.models[at], X, self.n_arms)
+            total += weights[at] * candidate.predict_classes(model, X, self.n_arms)
         return total
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a learned rule came from."""
+
+    arms: Arms
+    text: str
+    design: Design  # its formula as written
+    ranges: dict[Coding, tuple[float, float]]  # of the study's numeric columns
+    digest: int | None  # of the study's rows
+    # For the whole-sample rule: what each scheme scored its folds with, in their order.
+    versions: Mapping[Scheme, Sequence["LearnedRule"]] = field(default_factory=dict)
 
 
 class LearnedRule(Rule):
     """A rule learned from data."""
 
-    def __init__(self, arms: Arms, text: str, design: Design, weights: pd.Series) -> None:
-        super().__init__(arms, text)
-        self._design = design  # the rule's formula as written
-        self._notes = design.notes
-        self._weights = weights
-        self._fold_rules: list[Self] | None = None
-        self._sequential_rules: list[Self] = []  # what "online" scored each later fold with
-        self._ranges: dict[Coding, tuple[float, float]] = {}
-        self._learned_from: int | None = None  # a digest of the study's rows
+    def __init__(self, origin: Origin, ensemble: Ensemble) -> None:
+        super().__init__(origin.arms, origin.text)
+        self._origin = origin
+        self._weights = dict(zip(ensemble.names, ensemble.weights, strict=True))
 
     def _table(self, data: Any) -> Table:
         table = super()._table(data)
-        for coding, (low, high) in self._ranges.items():
+        for coding, (low, high) in self._origin.ranges.items():
             if coding.name in self.columns:
                 values = table.read(coding).to_numpy()
                 if (far := (values < low - (high - low)) | (values > high + (high - low))).any():
@@ -73,17 +84,17 @@ class LearnedRule(Rule):
     @property
     def weights(self) -> pd.Series:
         """Each learner's weight in the rule. They sum to 1."""
-        return self._weights.copy()
+        return pd.Series(self._weights, name="weight").rename_axis("learner")
 
     @property
-    def fold_rules(self) -> list[Self]:
+    def fold_rules(self) -> list["LearnedRule"]:
         """The rule learned without each fold, in the order of the sorted fold labels."""
-        if self._fold_rules is None:
+        if "other_folds" not in self._origin.versions:
             raise OdtrError(
                 "Only the whole-sample rule of a fit that includes the 'cv_tmle' estimator has "
                 "fold rules. Fit again with that estimator."
             )
-        return list(self._fold_rules)
+        return list(self._origin.versions["other_folds"])
 
     def _blips(self, table: Table) -> Floats:
         raise NotImplementedError
@@ -111,38 +122,34 @@ class EnsembleRule(LearnedRule):
 
     def __init__(
         self,
-        arms: Arms,
-        text: str,
-        design: Design,
-        weights: pd.Series,
+        origin: Origin,
+        fit: RuleFit[EnsemblePolicy],
         designs: tuple[Design, ...],
-        policy: EnsemblePolicy,
-        floor: tuple[float, FittedPropensity | KnownPropensity] | None,
+        propensity: FittedPropensity | KnownPropensity | None,
     ) -> None:
-        super().__init__(arms, text, design, weights)
-        self._designs = {c.matrix: designs[c.matrix] for c in policy.candidates}
-        self._notes = tuple(dict.fromkeys(n for each in (design, *designs) for n in each.notes))
-        self._policy = policy
-        self._floor = floor
+        super().__init__(origin, fit.ensemble)
+        self._designs = {c.matrix: designs[c.matrix] for c in fit.policy.candidates}
+        self._policy = fit.policy
+        self._propensity = propensity  # for min_propensity
         # All of the formula's columns, so that what is asked for does not vary with the weights.
         needed = [name for each in designs for name in each.columns]
-        self.columns = tuple(dict.fromkeys([*needed, *(floor[1].columns if floor else ())]))
+        self.columns = tuple(dict.fromkeys([*needed, *(propensity.columns if propensity else ())]))
 
     def __repr__(self) -> str:
-        used = self._weights[self._weights > 0].sort_values(ascending=False, kind="stable")
+        used = self.weights[self.weights > 0].sort_values(ascending=False, kind="stable")
         lines = [f"  {weight:5.3f}  {name}" for name, weight in used.items()]
         return "\n".join([f"Learned rule: {self._text}", "Learners with weight:", *lines])
 
-    def _opinions(self, table: Table) -> Floats:
+    def _predictions(self, table: Table) -> Floats:
         matrices = {at: design.build([table])[0][0] for at, design in self._designs.items()}
         with single_thread():
-            return self._policy.opinions(matrices)
+            return self._policy.predictions(matrices)
 
     def _assignment(self, table: Table) -> Floats:
-        allowed = None
-        if self._floor is not None:
-            allowed = allowed_arms(self._floor[1](table), self._floor[0])
-        return self._policy.assign(self._opinions(table), allowed)
+        allowed = self._policy.objective.allowed(
+            self._propensity(table) if self._propensity else None
+        )
+        return self._policy.choices(self._predictions(table), allowed).assignment()
 
     def _blips(self, table: Table) -> Floats:
         if not self._policy.has_blip:
@@ -150,4 +157,4 @@ class EnsembleRule(LearnedRule):
                 "This rule gives weight to a classifier, which picks arms without estimating an "
                 "effect, so it has no blip. Use predict(), or a library of regressors."
             )
-        return self._policy.blips(self._opinions(table))
+        return self._policy.blips(self._predictions(table))

@@ -1,8 +1,7 @@
 """Learned rules before they are fitted: compiled, checked, and grouped to share their fits."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,15 +10,18 @@ from odtrformula.compiler.design import Design
 from odtrformula.compiler.library import CompiledLibrary, LibraryCompiler
 from odtrformula.compiler.model import CompiledModel, FormulaReader
 from odtrformula.compiler.propensity import KnownPropensity
-from odtrformula.crossfit.engine import CrossFit, RuleWork
-from odtrformula.crossfit.metalearner import RuleSettings
+from odtrformula.compiler.study import Study
+from odtrformula.core.arrays import Label
+from odtrformula.core.limits import MAX_TREE_COLUMNS
+from odtrformula.crossfit.backward import StageFit
 from odtrformula.crossfit.partition import Blocks
-from odtrformula.crossfit.policy import Objective
-from odtrformula.crossfit.rule_learning import RuleJob, learn_rules
-from odtrformula.crossfit.tree_search import TreeJob, bin_columns, learn_tree
-from odtrformula.errors import OdtrError, count, shorten, show, warn
-from odtrformula.limits import MAX_TREE_COLUMNS
-from odtrformula.rules.learned import EnsembleRule, FittedPropensity
+from odtrformula.crossfit.training import RuleLearner
+from odtrformula.errors import OdtrError, count, shorten, show
+from odtrformula.estimators.scores import Scheme
+from odtrformula.policies.ensemble_learning import EnsembleLearner
+from odtrformula.policies.objective import Objective
+from odtrformula.policies.tree_search import TreeLearner, bin_columns
+from odtrformula.rules.learned import EnsembleRule, FittedPropensity, LearnedRule, Origin
 from odtrformula.rules.tree import Question, TreeRule, answers, questions_about
 from odtrformula.spec.expression import Scope
 from odtrformula.spec.formula import Formula
@@ -36,10 +38,18 @@ class EnsemblePlan:
     spec: Optimal
     design: Design
     library: CompiledLibrary
-    settings: RuleSettings
+    objective: Objective
 
     @property
-    def sharing_key(self) -> Any:
+    def text(self) -> str:
+        return f"SuperLearner on ~ {self.design}"
+
+    @property
+    def notes(self) -> list[str]:
+        return [note for design in (self.design, *self.library.designs) for note in design.notes]
+
+    @property
+    def sharing_key(self) -> Hashable:
         """Rules with equal keys need exactly the same fits."""
         has_classifier = any(candidate.is_classifier for candidate in self.library.candidates)
         learners = self.spec.learners
@@ -48,32 +58,21 @@ class EnsemblePlan:
             tuple(self.library.names),
             learners if isinstance(learners, str) else id(learners),
             self.spec.pseudo_outcome,
-            self.settings.objective if has_classifier else None,
+            self.objective.cost if has_classifier else None,
         )
 
-    def fitted(self, model: CompiledModel, crossfit: CrossFit, training: Blocks) -> EnsembleRule:
-        fit, arms = crossfit.rules[self.label][training], model.study.arms
-        names = pd.Index(self.library.names, name="learner")
-        floor: tuple[float, FittedPropensity | KnownPropensity] | None = None
-        if (least := self.settings.min_propensity) is not None:
+    def rule(
+        self, origin: Origin, model: CompiledModel, stage: StageFit, training: Blocks
+    ) -> EnsembleRule:
+        propensity: FittedPropensity | KnownPropensity | None = None
+        if self.objective.min_propensity is not None:
             if isinstance(model.propensity, KnownPropensity):
-                floor = least, model.propensity
+                propensity = model.propensity
             else:
-                ensemble = crossfit.ensembles["propensity"]
-                models, weights = ensemble.models(training), ensemble.weights(training)
-                floor = (
-                    least,
-                    FittedPropensity(model.propensity.library, models, weights, len(arms)),
-                )
-        return EnsembleRule(
-            arms,
-            f"SuperLearner on ~ {self.design}",
-            self.design,
-            pd.Series(fit.weights, index=names, name="weight"),
-            self.library.designs,
-            fit.policy,
-            floor,
-        )
+                ensemble = stage.ensembles["propensity"][training]
+                propensity = FittedPropensity(model.propensity.library, ensemble, len(origin.arms))
+        fit = stage.rules[self.label][training]
+        return EnsembleRule(origin, fit, self.library.designs, propensity)
 
 
 @dataclass(frozen=True)
@@ -82,15 +81,49 @@ class TreePlan:
     spec: Tree
     design: Design
     questions: list[Question]
-    job: TreeJob
+    learner: TreeLearner
 
-    def fitted(self, model: CompiledModel, crossfit: CrossFit, training: Blocks) -> TreeRule:
-        tree, leaf_blips = crossfit.rules[self.label][training].policy
-        text = f"tree of depth at most {self.spec.depth} on ~ {self.design}"
-        return TreeRule(model.study.arms, text, self.design, self.questions, tree, leaf_blips)
+    @property
+    def text(self) -> str:
+        return f"tree of depth at most {self.spec.depth} on ~ {self.design}"
+
+    @property
+    def notes(self) -> list[str]:
+        return list(self.design.notes)
+
+    def rule(
+        self, origin: Origin, model: CompiledModel, stage: StageFit, training: Blocks
+    ) -> TreeRule:
+        return TreeRule(origin, stage.rules[self.label][training], self.questions)
 
 
 Plan = EnsemblePlan | TreePlan
+
+
+def fitted_rule(plan: Plan, model: CompiledModel, stage: StageFit) -> LearnedRule:
+    """The whole-sample rule, which holds the versions that scored each fold."""
+    study, columns, partition = model.study, plan.design.columns, stage.partition
+    ranges, digest = study.table.ranges(columns), study_digest(study, columns)
+    origin = Origin(study.arms, plan.text, plan.design, ranges, digest)
+    versions: dict[Scheme, list[LearnedRule]] = {
+        scheme: [plan.rule(origin, model, stage, each) for each in partition.scored(scheme)]
+        for scheme in stage.nuisances
+        if scheme != "whole_sample"
+    }
+    return plan.rule(replace(origin, versions=versions), model, stage, partition.everything)
+
+
+def study_digest(study: Study, columns: tuple[str, ...]) -> int | None:
+    """Recognises the same rows again, in any order, without keeping any of them."""
+    if not all(name in study.table for name in columns):
+        return None
+    parts = [
+        study.sample.outcome.values,
+        study.sample.stage.arm,
+        *(study.table[name] for name in columns),
+    ]
+    rows = pd.DataFrame(dict(enumerate(parts)), copy=False)
+    return int(pd.util.hash_pandas_object(rows, index=False).sum())
 
 
 def plan_rule(label: str, spec: Optimal | Tree, model: CompiledModel, scope: Scope) -> Plan:
@@ -104,7 +137,6 @@ def plan_rule(label: str, spec: Optimal | Tree, model: CompiledModel, scope: Sco
     objective = _objective(spec.cost, model, where)
     if isinstance(spec, Tree):
         _check_positivity(model, None, where)
-        warn(list(compiler.written.notes), stacklevel=5)
         return _plan_tree(label, spec, compiler, objective)
 
     def read_learner(text: str) -> Formula:
@@ -122,39 +154,34 @@ def plan_rule(label: str, spec: Optimal | Tree, model: CompiledModel, scope: Sco
         if learner.formula is not None:
             _check_complete(learner.formula, model, where)
     library = compiler.compile(learners)
-    notes = (note for design in (compiler.written, *library.designs) for note in design.notes)
-    warn(list(dict.fromkeys(notes)), stacklevel=5)
     _check_classifiers(spec, library, where)
     _check_positivity(model, spec.min_propensity, where)
-    settings = RuleSettings(
-        objective, spec.metalearner, spec.risk, spec.budget, spec.min_propensity or None
+    objective = replace(
+        objective,
+        budget=spec.budget,
+        min_propensity=spec.min_propensity or None,
+        metalearner=spec.metalearner,
+        risk=spec.risk,
     )
-    return EnsemblePlan(label, spec, compiler.written, library, settings)
+    return EnsemblePlan(label, spec, compiler.written, library, objective)
 
 
-def rule_work(plans: list[Plan], model: CompiledModel) -> list[RuleWork]:
-    work, groups = [], dict[Any, list[EnsemblePlan]]()
-    for plan in plans:
-        if isinstance(plan, TreePlan):
-            work.append(RuleWork(learn_tree, plan.job))
-        else:
-            groups.setdefault(plan.sharing_key, []).append(plan)
+def rule_learners(plans: list[Plan], model: CompiledModel) -> list[RuleLearner]:
+    learners: list[RuleLearner] = [plan.learner for plan in plans if isinstance(plan, TreePlan)]
+    groups: dict[Hashable, list[EnsemblePlan]] = {}
+    for plan in (plan for plan in plans if isinstance(plan, EnsemblePlan)):
+        groups.setdefault(plan.sharing_key, []).append(plan)
     for group in groups.values():
-        library, rules = group[0].library.on(model.study), {p.label: p.settings for p in group}
-        work.append(
-            RuleWork(
-                learn_rules,
-                RuleJob(library, rules, model.study.sample.weight),
-                in_sample=group[0].spec.pseudo_outcome == "in_sample",
-                validated=len(library) > 1 or any(r.budget is not None for r in rules.values()),
-                needs_propensity=any(r.min_propensity is not None for r in rules.values()),
-            )
+        library, in_sample = (
+            group[0].library.on(model.study),
+            group[0].spec.pseudo_outcome == "in_sample",
         )
-    return work
+        learners.append(EnsembleLearner(library, {p.label: p.objective for p in group}, in_sample))
+    return learners
 
 
-def _objective(cost: Any, model: CompiledModel, where: str) -> Objective:
-    arms, (low, high) = model.study.arms, model.study.sample.bounds
+def _objective(cost: float | Mapping[Label, float], model: CompiledModel, where: str) -> Objective:
+    arms, (low, high) = model.study.arms, model.study.sample.outcome.bounds
     costs = np.zeros(len(arms))
     if isinstance(cost, Mapping):
         for arm, value in cost.items():
@@ -183,8 +210,8 @@ def _plan_tree(label: str, spec: Tree, compiler: LibraryCompiler, objective: Obj
             f"{spec.depth} the limit is {MAX_TREE_COLUMNS[spec.depth]:,}. Name fewer."
         )
     bins, thresholds = bin_columns(answers(questions, study.table), spec.depth)
-    job = TreeJob(label, bins, thresholds, spec.depth, objective, study.sample.weight)
-    return TreePlan(label, spec, compiler.written, questions, job)
+    learner = TreeLearner(label, bins, thresholds, spec.depth, objective)
+    return TreePlan(label, spec, compiler.written, questions, learner)
 
 
 def _check_complete(formula: Formula, model: CompiledModel, where: str) -> None:

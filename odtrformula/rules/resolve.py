@@ -8,18 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odtrformula.arrays import Floats, Ints, Sample, one_hot
 from odtrformula.compiler.model import CompiledModel
-from odtrformula.compiler.study import Roles, Study, compile_study
+from odtrformula.compiler.roles import ColumnRoles
+from odtrformula.compiler.study import Study, compile_study
+from odtrformula.core.arrays import Floats, Ints, one_hot
+from odtrformula.core.limits import FEW
+from odtrformula.core.sample import Sample
 from odtrformula.data.arms import Arms
 from odtrformula.data.doubts import covariate_notes
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, count, shorten, show, suggest
-from odtrformula.limits import FEW
 from odtrformula.rules import known
 from odtrformula.rules.base import Rule
 from odtrformula.rules.learned import LearnedRule
-from odtrformula.rules.plans import Plan, plan_rule
+from odtrformula.rules.plans import Plan, plan_rule, study_digest
 from odtrformula.spec.expression import Expression, Scope
 from odtrformula.spec.formula import split_formula
 from odtrformula.spec.rules import Optimal, RuleSpec, Static, Stochastic, Tree
@@ -46,11 +48,13 @@ def resolve_rules(
     for label, spec in _labelled(rules, model.study.arms).items():
         spec = _from_text(spec, model.study) if isinstance(spec, str) else spec
         if isinstance(spec, Optimal | Tree):
-            resolved[label] = plan_rule(label, spec, model, scope)
+            resolved[label] = plan = plan_rule(label, spec, model, scope)
+            notes += plan.notes
             continue
         where = f"The rule {shorten(label)!r}"
         resolved[label] = rule = _known(spec, model.study, scope, where)
         _check_positivity(rule, model, where)
+        notes += rule.rule._notes
         if isinstance(rule.rule, known.ExpressionRule | known.FunctionRule) and (
             what := _copied(rule.assignment.argmax(axis=1), model.study.sample)
         ):
@@ -83,7 +87,7 @@ def rule_for_new_people(
     # Placeholders, which no rule may read.
     frame = people.iloc[rows % len(people)].assign(A=pd.Index(arms).take(rows % len(arms)), Y=rows)
     table = Table(frame)
-    roles = Roles(Expression("Y", table.names, {}), "A", None, None, ())
+    roles = ColumnRoles(Expression("Y", table.names, {}), "A", None, None, ())
     study = compile_study(table, roles, (), arms[0], None, "raise")
     where = f"The rule {shorten(_default_label(spec, 1))!r}"
     spec = _from_text(spec, study) if isinstance(spec, str) else spec
@@ -92,18 +96,10 @@ def rule_for_new_people(
     return _known(spec, study, scope, where).rule
 
 
-def study_digest(study: Study, columns: tuple[str, ...]) -> int | None:
-    """Recognises the same rows again, in any order, without keeping any of them."""
-    if not all(name in study.table for name in columns):
-        return None
-    parts = [study.sample.outcome, study.sample.arm, *(study.table[name] for name in columns)]
-    rows = pd.DataFrame(dict(enumerate(parts)), copy=False)
-    return int(pd.util.hash_pandas_object(rows, index=False).sum())
-
-
-def _learned_here(rule: Any, study: Study) -> bool:
-    is_learned = isinstance(rule, LearnedRule) and rule._learned_from is not None
-    return is_learned and rule._learned_from == study_digest(study, rule._design.columns)
+def _learned_here(rule: object, study: Study) -> bool:
+    if not isinstance(rule, LearnedRule) or (origin := rule._origin).digest is None:
+        return False
+    return origin.digest == study_digest(study, origin.design.columns)
 
 
 def _labelled(rules: Any, arms: Arms) -> dict[str, Any]:
@@ -173,7 +169,7 @@ def _from_text(text: str, study: Study) -> Any:
 def _known(spec: Any, study: Study, scope: Scope, where: str) -> Known:
     arms, rule = study.arms, spec
     if isinstance(spec, known.ObservedRule):
-        return Known(known.ObservedRule(arms), one_hot(study.sample.arm, len(arms)))
+        return Known(known.ObservedRule(arms), one_hot(study.sample.stage.arm, len(arms)))
     if isinstance(spec, Rule):
         return Known(spec, _apply_fitted(spec, study, where))
     if isinstance(spec, Static):
@@ -205,14 +201,19 @@ def _listed(values: Any, study: Study, where: str) -> Known:
             f"{where} is a copy of the {what}, or follows from it alone, and a rule may use only "
             "baseline covariates. For treatment as it was given, use the rule 'observed'."
         )
-    return Known(known.ListedRule(study.arms), one_hot(codes, sample.n_arms))
+    return Known(known.ListedRule(study.arms), one_hot(codes, sample.stage.n_arms))
 
 
 def _copied(codes: Ints, sample: Sample) -> str | None:
     """Which of the treatment and the outcome, if either, decides these arms."""
     for what, values, given, has_opposite in (
-        ("treatment", sample.arm, codes, sample.n_arms == 2),
-        ("outcome", sample.outcome[sample.seen], codes[sample.seen], sample.binary),
+        ("treatment", sample.stage.arm, codes, sample.stage.n_arms == 2),
+        (
+            "outcome",
+            sample.outcome.values[sample.outcome.seen],
+            codes[sample.outcome.seen],
+            sample.outcome.is_binary,
+        ),
     ):
         is_opposite = has_opposite and (given == 1 - values).all()
         if (given == values).all() or is_opposite or _decides(values, given):
@@ -234,7 +235,7 @@ def _decides(values: Floats | Ints, codes: Ints) -> bool:
 
 def _apply_fitted(rule: Rule, study: Study, where: str) -> Floats:
     study.roles.check_baseline(rule.columns, where)
-    hidden = (*study.roles.outcome.columns, study.roles.treatment)
+    hidden = (*study.roles.outcome_columns, study.roles.treatment)
     frame = study.table.frame
     given = rule.predict_proba(frame.loc[:, [str(name) not in hidden for name in frame.columns]])
     assignment = np.zeros((len(frame), len(study.arms)))

@@ -1,19 +1,28 @@
 """A learned decision tree, told in the user's own columns."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
-import pandas as pd
 
-from odtrformula.arrays import Floats, Ints, one_hot
 from odtrformula.compiler.design import Design
 from odtrformula.compiler.factors import Factor
-from odtrformula.crossfit.tree_search import Split, Tree, assign, leaf_of
+from odtrformula.core.arrays import Floats, Ints, Label, one_hot
+from odtrformula.crossfit.training import RuleFit
 from odtrformula.data.arms import Arms
 from odtrformula.data.table import Table
-from odtrformula.rules.learned import LearnedRule
+from odtrformula.policies.tree_search import Split, Subtree, TreePolicy, assign, leaf_of
+from odtrformula.rules.learned import LearnedRule, Origin
 from odtrformula.spec.syntax import quote_value
+
+
+class Outline(TypedDict, total=False):
+    """A tree as plain data. A leaf has an arm; any other node, a question and its two answers."""
+
+    arm: Label
+    question: str
+    yes: "Outline"
+    no: "Outline"
 
 
 @dataclass(frozen=True)
@@ -62,21 +71,12 @@ def answers(questions: list[Question], table: Table) -> Floats:
 class TreeRule(LearnedRule):
     """The best shallow tree. Printing it shows its questions."""
 
-    def __init__(
-        self,
-        arms: Arms,
-        text: str,
-        design: Design,
-        questions: list[Question],
-        tree: Tree,
-        leaf_blips: Floats,
-    ) -> None:
-        weights = pd.Series([1.0], index=pd.Index(["tree"], name="learner"), name="weight")
-        super().__init__(arms, text, design, weights)
+    def __init__(self, origin: Origin, fit: RuleFit[TreePolicy], questions: list[Question]) -> None:
+        super().__init__(origin, fit.ensemble)
         self._questions = questions
-        self._tree = tree
-        self._leaf_blips = leaf_blips
-        self._asked = sorted(_columns_split(tree))
+        self._tree = fit.policy.root
+        self._leaf_blips = fit.policy.leaf_blips
+        self._asked = sorted(_columns_split(self._tree))
         asked = (name for at in self._asked for name in questions[at].factor.columns)
         self.columns = tuple(dict.fromkeys(asked))
 
@@ -88,7 +88,7 @@ class TreeRule(LearnedRule):
             X[:, self._asked] = answers([self._questions[at] for at in self._asked], table)
         return X
 
-    def _ask_in_turn(self, tree: Tree, table: Table, rows: Ints, X: Floats) -> None:
+    def _ask_in_turn(self, tree: Subtree, table: Table, rows: Ints, X: Floats) -> None:
         """People need values only for the questions on their own path, as in `to_expression`."""
         if isinstance(tree, Split) and rows.size:
             answer = answers([self._questions[tree.column]], table.take(rows))[:, 0]
@@ -102,8 +102,7 @@ class TreeRule(LearnedRule):
     def _blips(self, table: Table) -> Floats:
         return self._leaf_blips[leaf_of(self._tree, self._answers(table))]
 
-    def _outline(self, tree: Tree | None = None) -> dict[str, Any]:
-        """The tree as plain data: {"arm": label}, or {"question": text, "yes": ..., "no": ...}."""
+    def _outline(self, tree: Subtree | None = None) -> Outline:
         tree = self._tree if tree is None else tree
         if not isinstance(tree, Split):
             return {"arm": self._arms.labels[tree]}
@@ -128,20 +127,20 @@ class TreeRule(LearnedRule):
         """
         return self._expression(self._tree)
 
-    def _expression(self, tree: Tree) -> str:
+    def _expression(self, tree: Subtree) -> str:
         if not isinstance(tree, Split):
             return quote_value(self._arms.labels[tree])
         condition = self._questions[tree.column].expression(tree.threshold)
         return f"ifelse({condition}, {self._expression(tree.high)}, {self._expression(tree.low)})"
 
 
-def _columns_split(tree: Tree) -> set[int]:
+def _columns_split(tree: Subtree) -> set[int]:
     if not isinstance(tree, Split):
         return set()
     return {tree.column} | _columns_split(tree.low) | _columns_split(tree.high)
 
 
-def _lines(outline: dict[str, Any], arms: Arms, indent: str) -> list[str]:
+def _lines(outline: Outline, arms: Arms, indent: str) -> list[str]:
     if "arm" in outline:
         return [f"{indent}{arms.column} = {outline['arm']}"]
     return [

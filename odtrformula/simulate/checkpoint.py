@@ -13,7 +13,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from odtrformula import __version__
-from odtrformula.atomic import PathLike, write_text
+from odtrformula.core.atomic import PathLike, write_text
 from odtrformula.errors import OdtrError, OdtrWarning, show
 from odtrformula.simulate.replicate import Protocol
 from odtrformula.spec.rules import RuleSpec

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from odtrformula.analysis.request import read_seed
-from odtrformula.arrays import Floats, at_arm
-from odtrformula.checks import check_count, check_number
+from odtrformula.core.arrays import Floats, at_arm
+from odtrformula.core.checks import check_count, check_number
 from odtrformula.data.table import as_frame
 from odtrformula.errors import OdtrError, check_choice, show
 from odtrformula.rules.base import Rule

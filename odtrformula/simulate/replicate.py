@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from odtrformula.arrays import Floats
-from odtrformula.crossfit.process_state import recording_warnings
+from odtrformula.core.arrays import Floats
+from odtrformula.core.process_state import recording_warnings
 from odtrformula.crossfit.runner import single_thread
 from odtrformula.errors import OdtrError, OdtrWarning
-from odtrformula.estimators.registry import SCHEME, Scheme
+from odtrformula.estimators.registry import ESTIMATORS
+from odtrformula.estimators.scores import Scheme
+from odtrformula.inference.view import View
 from odtrformula.model import Model
 from odtrformula.result import Result
-from odtrformula.results.settings import read_settings
+from odtrformula.rules.learned import LearnedRule
 from odtrformula.simulate.population import Scenario
 
 TARGETS = ("own", "optimal")
@@ -76,7 +78,7 @@ def _record(protocol: Protocol, replicate: int) -> dict[str, Any]:
         people = protocol.scenario._people(np.random.default_rng(test_seed), protocol.test_size)
         truth = _true_values(protocol.scenario, fit, data, people)
 
-    labels, settings = fit["rule"].values.tolist(), read_settings(fit.dataset)
+    labels, settings = fit["rule"].values.tolist(), View(fit.dataset).settings
     learned = [label in fit["learned_rule"].values for label in labels]
     regret = protocol.scenario._sign * (protocol.scenario._optimum - truth[:, :, 0, 0])
     for first, second in ((labels.index(a), labels.index(b)) for a, b in protocol.contrasts):
@@ -94,9 +96,12 @@ def _record(protocol: Protocol, replicate: int) -> dict[str, Any]:
         },
         "true_value": truth.tolist(),
         "regret": np.concatenate([regret, unused]).tolist(),
-        "agreement": [settings["rules"][label].get("agreement", np.nan) for label in labels]
+        "agreement": [
+            np.nan if (found := settings.rules[label].agreement) is None else found
+            for label in labels
+        ]
         + [np.nan] * len(protocol.contrasts),
-        "warnings": settings["warnings"],
+        "warnings": settings.warnings,
     }
 
 
@@ -114,7 +119,7 @@ def _true_values(
     truth = np.empty((len(fit.rules), len(estimators), len(TARGETS), len(TRUTHS)))
     whole = {label: scenario._assignment(rule, people) for label, rule in fit.rules.items()}
     for scheme in dataset["scheme"].values:
-        columns = [SCHEME[name] == scheme for name in estimators]
+        columns = [ESTIMATORS[name].scheme == scheme for name in estimators]
         scored = ~np.isnan(dataset["propensity"].loc[scheme].values[:, 0])
         weight = dataset["weight"].values[scored]
         for row, (label, rule) in enumerate(fit.rules.items()):
@@ -141,10 +146,10 @@ def _sample_means(scenario: Scenario, data: pd.DataFrame) -> Floats:
 
 
 def _assignment_by_fold(
-    scenario: Scenario, rule: Any, scheme: Scheme, dataset: xr.Dataset, people: pd.DataFrame
+    scenario: Scenario, rule: LearnedRule, scheme: Scheme, dataset: xr.Dataset, people: pd.DataFrame
 ) -> Floats:
     """Each fold's rule takes a share of the people, in proportion to the fold that it scored."""
-    versions = rule.fold_rules if scheme == "other_folds" else rule._sequential_rules
+    versions = rule._origin.versions[scheme]
     sizes = dataset["weight"].to_series().groupby(dataset["fold"].values).sum().to_numpy()
     edges = np.append(0, sizes[-len(versions) :].cumsum())
     edges = (edges / edges[-1] * len(people)).round().astype(int)

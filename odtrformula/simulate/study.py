@@ -7,8 +7,8 @@ from typing import Any
 import xarray as xr
 
 from odtrformula.analysis.request import check_jobs, read_seed
-from odtrformula.atomic import PathLike
-from odtrformula.checks import check_count
+from odtrformula.core.atomic import PathLike
+from odtrformula.core.checks import check_count
 from odtrformula.crossfit.runner import progress_bar, run_tasks
 from odtrformula.errors import OdtrError, OdtrWarning, count, show
 from odtrformula.simulate import builtin

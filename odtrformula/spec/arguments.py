@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from odtrformula.core.limits import MAX_DESIGN_COLUMNS
 from odtrformula.errors import OdtrError
-from odtrformula.limits import MAX_DESIGN_COLUMNS
 
 State = dict[str, Any]  # what a function learns at fit, and under "note" any doubt about it
 _DOTTED = {"na_rm", "include_lowest", "dig_lab", "length_out", "Boundary_knots"}

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from odtrformula.arrays import Bools
+from odtrformula.core.arrays import Bools
 from odtrformula.data.columns import Coding, is_categorical
 from odtrformula.data.precision import as_seen
 from odtrformula.errors import OdtrError, shorten

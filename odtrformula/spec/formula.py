@@ -8,8 +8,8 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
+from odtrformula.core.limits import MAX_DESIGN_COLUMNS, MAX_TERM_ORDER
 from odtrformula.errors import OdtrError, shorten
-from odtrformula.limits import MAX_DESIGN_COLUMNS, MAX_TERM_ORDER
 from odtrformula.spec.expression import Expression, Scope
 from odtrformula.spec.syntax import Node, parse, quote_name
 

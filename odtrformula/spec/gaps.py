@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odtrformula.arrays import Bools
+from odtrformula.core.arrays import Bools
+from odtrformula.core.limits import MAX_ARMS
 from odtrformula.data.table import Table
 from odtrformula.errors import count, shorten
-from odtrformula.limits import MAX_ARMS
 from odtrformula.spec.bases import SCALES
 from odtrformula.spec.evaluation import Evaluation, Mask, Memory, is_na, is_per_row
 from odtrformula.spec.expression import Expression

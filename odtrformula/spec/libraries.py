@@ -6,9 +6,9 @@ from typing import Any
 
 from sklearn.base import BaseEstimator, clone
 
-from odtrformula.crossfit.nested import fill_in_stacks
-from odtrformula.crossfit.seeding import fix_unseeded_generators
 from odtrformula.errors import OdtrError, shorten
+from odtrformula.learners.foreign.nested import fill_in_stacks
+from odtrformula.learners.foreign.seeding import fix_unseeded_generators
 from odtrformula.spec.formula import Formula
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from odtrformula.checks import check_count as check_count
-from odtrformula.checks import check_number, is_whole_number
+from odtrformula.core.checks import check_count as check_count
+from odtrformula.core.checks import check_number, is_whole_number
+from odtrformula.core.limits import MAX_TREE_DEPTH
 from odtrformula.errors import OdtrError, check_choice, show
-from odtrformula.limits import MAX_TREE_DEPTH
 
 
 @dataclass(frozen=True, repr=False, eq=False)

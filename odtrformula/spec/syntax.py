@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
+from odtrformula.core.limits import MAX_FORMULA_LENGTH, MAX_NESTING
 from odtrformula.errors import OdtrError, shorten
-from odtrformula.limits import MAX_FORMULA_LENGTH, MAX_NESTING
 
 NodeKind = Literal[
     "name", "column", "literal", "unary", "chain", "call", "attribute", "list", "braces"

@@ -17,7 +17,7 @@ from scipy.special import expit
 
 import odtrformula as of
 from odtrformula import bayes
-from odtrformula.results import draws as draws_module
+from odtrformula.inference import draws as draws_module
 
 matplotlib.use("agg")
 pytestmark = pytest.mark.filterwarnings("default::RuntimeWarning")

@@ -1,6 +1,7 @@
 """Every reported number follows from the stored fits by the equations, in every design."""
 
 import functools
+import math
 
 import numpy as np
 import pandas as pd
@@ -34,7 +35,17 @@ def assert_close(found, expected, what, size=0.0):
     )
 
 
-def assert_follows(result, expected, run, back=float):
+def degrees(run, label, estimator, subgroups):
+    """From the clusters that are scored, in any subgroup that the label names."""
+    study = run.oracle.study
+    named = [rows for name, rows in subgroups if f"[{name}]" in label]
+    weight = np.any(named, axis=0) if named else np.ones(study.n)
+    if estimator == "online":
+        weight = weight * np.any(study.folds[math.ceil(len(study.folds) / 10) :], axis=0)
+    return equations.degrees_of_freedom(1.0 * weight, study.cluster)
+
+
+def assert_follows(result, expected, run, back=float, subgroups=()):
     """`expected` has a value and a curve for every row and estimator of the result."""
     summary, curves = result.summary(), result["influence"].values.reshape(-1, run.oracle.study.n)
     assert set(summary.index) == set(expected)
@@ -43,7 +54,8 @@ def assert_follows(result, expected, run, back=float):
     for (key, row), found in zip(summary.to_dict("index").items(), curves, strict=True):
         value, curve = expected[key]
         assert_close(found, curve, f"influence of {key}", size)
-        figures = equations.inference(value, curve, run.oracle.study.cluster, run.ci_prob, back)
+        law = run.oracle.study.cluster, run.ci_prob, back, degrees(run, *key, subgroups)
+        figures = equations.inference(value, curve, *law)
         for name in ("estimate", "std_error", "ci_low", "ci_high"):
             assert_close(row[name], figures[name], f"{name} of {key}", size)
         if "p_value" in row and key[1] != "gcomp":
@@ -147,10 +159,11 @@ def test_subgroups(at):
         found = run.oracle.subgroup(inside.to_numpy()).values()
         expected |= {(f"{rule} [{label}]", name): each for (rule, name), each in found.items()}
         gaps |= contrasts(found, [("active", "control")], suffix=f" [{label}]")
-    assert_follows(groups, expected, run)
-    assert_follows(groups.contrast("active", "control"), gaps, run)
+    check = functools.partial(assert_follows, run=run, subgroups=rows.items())
+    check(groups, expected)
+    check(groups.contrast("active", "control"), gaps)
     across = [f"learned [{label}]" for label in rows]
-    assert_follows(groups.contrast(*across), contrasts(expected, [across]), run)
+    check(groups.contrast(*across), contrasts(expected, [across]))
 
 
 @each_case

@@ -197,7 +197,9 @@ def inference(name, result, simultaneous=False):
     The release counted such a cluster as a degree of freedom, which was a fault.
     """
     summary, found = result.summary(simultaneous=simultaneous), {}
-    used = (result["influence"] != 0).groupby("cluster").any() if _clustered(result) else None
+    size = abs(result["influence"])
+    counts = size > 1e-13 * size.max("obs")  # terms that cancel can leave rounding error
+    used = counts.groupby("cluster").any() if _clustered(result) else None
     interval = [column for column in ("ci_low", "ci_high", "p_value") if column in summary]
     for (row, estimator), figures in summary.iterrows():
         key = f"{name} | {row} | {estimator}"

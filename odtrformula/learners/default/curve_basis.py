@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from odtrformula.arrays import Floats
+from odtrformula.core.arrays import Floats
 from odtrformula.learners.default.standardised import row_blocks
 
 N_CURVES = 8

@@ -8,8 +8,8 @@ The posterior is approximated group by group (mean-field variational Bayes).
 import numpy as np
 from numpy.typing import NDArray
 
-from odtrformula.arrays import Floats
-from odtrformula.kernels import kernel
+from odtrformula.core.arrays import Floats
+from odtrformula.core.kernels import kernel
 
 _MAX_SWEEPS = 30
 

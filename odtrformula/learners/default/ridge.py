@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import softmax
 
-from odtrformula.arrays import Floats
+from odtrformula.core.arrays import Floats
 from odtrformula.learners.default.standardised import StandardisedRegressor
 from odtrformula.learners.spectrum import principal_axes
 

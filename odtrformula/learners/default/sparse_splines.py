@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from odtrformula.arrays import Floats
+from odtrformula.core.arrays import Floats
 from odtrformula.learners.default.curve_basis import N_CURVES, CurveBasis
 from odtrformula.learners.default.group_shrinkage import shrink_groups
 from odtrformula.learners.default.standardised import StandardisedRegressor, row_blocks

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from odtrformula.arrays import Floats
+from odtrformula.core.arrays import Floats
 from odtrformula.errors import OdtrError
 
 _BLOCK_ROWS = 2048

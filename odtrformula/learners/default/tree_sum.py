@@ -8,8 +8,8 @@ and summing gives the additive structure of boosting.
 
 import numpy as np
 
-from odtrformula.arrays import Floats
-from odtrformula.kernels import batches
+from odtrformula.core.arrays import Floats
+from odtrformula.core.kernels import batches
 from odtrformula.learners.default.standardised import StandardisedRegressor, row_blocks
 from odtrformula.learners.default.tree_sum_kernel import Bytes, regrow_trees, sum_trees
 
@@ -67,7 +67,7 @@ class TreeSum(StandardisedRegressor):
             for some in batches(n_trees, work):
                 draws = cut_prior, _LEAF_ODDS, uniforms[some], noise, noise / leaf_variance
                 state = residual, leaves[some], uses, trees[0][some], trees[1][some], trees[2][some]
-                count, total = regrow_trees(binned, weight, *draws, *state)
+                count, total = regrow_trees(binned, weight, *draws, *state)  # type: ignore[arg-type]
                 n_leaves, squares = n_leaves + count, squares + total
             # Residuals understate the noise by about half a degree of freedom for each leaf.
             noise = min(1.0, (weight @ residual**2 + noise * n_leaves / 2 + 1) / (rows + 1))

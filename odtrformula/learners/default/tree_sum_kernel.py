@@ -8,8 +8,8 @@ A node's histogram (2, p, bins) holds, up to each bin, the sums of weighted resi
 import numpy as np
 from numpy.typing import NDArray
 
-from odtrformula.arrays import Floats
-from odtrformula.kernels import kernel
+from odtrformula.core.arrays import Floats
+from odtrformula.core.kernels import kernel
 
 Bytes = NDArray[np.uint8]
 Rows = NDArray[np.uint32]

@@ -11,7 +11,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from odtrformula.arrays import Floats
+from odtrformula.core.arrays import Floats
 from odtrformula.errors import OdtrError, show
 
 Seed: TypeAlias = int | np.random.RandomState | None

@@ -4,9 +4,9 @@ from math import isqrt
 
 import numpy as np
 
-from odtrformula.arrays import Floats
-from odtrformula.checks import check_count
-from odtrformula.kernels import batches
+from odtrformula.core.arrays import Floats
+from odtrformula.core.checks import check_count
+from odtrformula.core.kernels import batches
 from odtrformula.learners.paper.flexible import (
     FlexibleClassifier,
     FlexibleLearner,

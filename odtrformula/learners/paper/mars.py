@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy.special import expit
 
-from odtrformula.arrays import Floats
-from odtrformula.checks import check_count, check_number
+from odtrformula.core.arrays import Floats
+from odtrformula.core.checks import check_count, check_number
 from odtrformula.learners.paper.flexible import (
     FlexibleClassifier,
     FlexibleLearner,
@@ -25,7 +25,7 @@ _QUEUE_LENGTH = 20
 _RUN_CHANCE = 0.05
 
 
-class Factor(NamedTuple):
+class Hinge(NamedTuple):
     """max(0, sign * (x - knot)) of one scaled column, or x - knot where sign is 0."""
 
     column: int
@@ -37,7 +37,7 @@ class Factor(NamedTuple):
         return np.maximum(self.sign * shifted, 0.0) if self.sign else shifted
 
 
-Term: TypeAlias = tuple[Factor, ...]
+Term: TypeAlias = tuple[Hinge, ...]
 
 
 class _MARS(FlexibleLearner):
@@ -179,7 +179,7 @@ class _ForwardPass:
         x = self.columns[column]
         knot, signs = (x.min(), [0]) if row < 0 else (x[row], [1, -1])
         for sign in signs:
-            factor = Factor(column, float(knot), sign)
+            factor = Hinge(column, float(knot), sign)
             values = self.values[parent] * factor.evaluate(self.columns)
             self._add((*self.terms[parent], factor), values)
 

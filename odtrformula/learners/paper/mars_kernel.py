@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from odtrformula.kernels import batches, kernel
+from odtrformula.core.kernels import batches, kernel
 
 # A candidate is refused when less than this share of its squared norm is new to the basis.
 COLLINEAR = 1e-9

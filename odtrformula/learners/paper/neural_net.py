@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from odtrformula.arrays import Floats
-from odtrformula.checks import check_count
+from odtrformula.core.arrays import Floats
+from odtrformula.core.checks import check_count
 from odtrformula.learners.paper.flexible import (
     FlexibleClassifier,
     FlexibleLearner,

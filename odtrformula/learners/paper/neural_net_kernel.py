@@ -7,7 +7,7 @@ then the output's weight on each unit, then the output's intercept.
 import numpy as np
 from numpy.typing import NDArray
 
-from odtrformula.kernels import batches, kernel
+from odtrformula.core.kernels import batches, kernel
 from odtrformula.learners.simd import bounded_exp, dot
 
 _kernel = kernel(fastmath={"contract"})

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from odtrformula.arrays import Floats
-from odtrformula.checks import check_number
+from odtrformula.core.arrays import Floats
+from odtrformula.core.checks import check_number
 from odtrformula.errors import OdtrError
 from odtrformula.learners.paper.flexible import (
     FlexibleClassifier,

@@ -9,7 +9,7 @@ between two rows of one part, chosen by the second-order rule of Fan, Chen and L
 import numpy as np
 from numpy.typing import NDArray
 
-from odtrformula.kernels import batches, kernel
+from odtrformula.core.kernels import batches, kernel
 from odtrformula.learners.simd import bounded_exp, dot
 
 _kernel = kernel(fastmath={"contract"})

@@ -11,7 +11,7 @@ import numpy as np
 from numba import uint64
 from numpy.typing import NDArray
 
-from odtrformula.kernels import kernel
+from odtrformula.core.kernels import kernel
 
 _kernel = kernel(fastmath=False)
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.special import softmax
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 
-from odtrformula.arrays import Floats, one_hot
+from odtrformula.core.arrays import Floats, one_hot
 from odtrformula.errors import OdtrError
 from odtrformula.learners.regression.glm_kernel import CONVERGED, MAX_COLUMNS, fit_regular
 from odtrformula.learners.spectrum import is_wide, principal_axes

@@ -5,8 +5,8 @@ On anything else the kernel gives up, and the general solver takes over.
 
 import numpy as np
 
-from odtrformula.arrays import Floats
-from odtrformula.kernels import kernel
+from odtrformula.core.arrays import Floats
+from odtrformula.core.kernels import kernel
 from odtrformula.learners.simd import bounded_exp
 
 _kernel = kernel(fastmath={"contract", "reassoc"})

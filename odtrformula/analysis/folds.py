@@ -1,0 +1,103 @@
+"""Read or draw the folds, and check that every training set can be fitted on."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from odtrformula.compiler.study import Study
+from odtrformula.core.arrays import Ints, Label
+from odtrformula.core.limits import MAX_FOLDS
+from odtrformula.core.memory import check_memory
+from odtrformula.crossfit.backward import BackwardLoop
+from odtrformula.crossfit.partition import Blocks, draw_folds
+from odtrformula.crossfit.stage import StageModel
+from odtrformula.data.roles import code_groups
+from odtrformula.errors import OdtrError, count, show
+from odtrformula.spec.rules import is_whole_number
+
+_BYTES_PER_BLOCK = 300  # of Python's own, for one block's predictions
+
+
+def read_folds(folds: Any, study: Study, seed: int) -> tuple[Ints, list[Label]]:
+    """Each row's fold, as a position in the sorted labels, and those labels."""
+    sample = study.sample
+    if is_whole_number(folds):
+        unit = "row" if sample.cluster is None else "cluster"
+        n_units = len(sample) if sample.cluster is None else int(sample.cluster.max()) + 1
+        if folds > n_units:
+            raise OdtrError(f"folds={folds} is more than the {count(n_units, unit)}. Use fewer.")
+        _check_count(folds)
+        rng = np.random.default_rng([seed, 0])
+        return draw_folds(sample.stage.arm, sample.cluster, int(folds), rng), list(range(folds))
+    if isinstance(folds, str):
+        study.roles.check_baseline([folds], "folds=")
+    elif np.ndim(folds) == 0:
+        raise OdtrError(f"folds={folds!r} must be a count, a column's name or a label per row.")
+    given = study.table.raw(folds) if isinstance(folds, str) else study.align(folds, "folds=")
+    fold, labels = code_groups(given)
+    if (fold < 0).any():
+        raise OdtrError(f"folds= is missing in {count((fold < 0).sum(), 'row')}. Label every row.")
+    _check_count(len(labels))
+    if sample.cluster is not None and study.cluster_labels is not None:
+        last_fold = np.empty(len(study.cluster_labels), dtype=np.intp)
+        last_fold[sample.cluster] = fold
+        if (split := np.unique(sample.cluster[last_fold[sample.cluster] != fold])).size:
+            raise OdtrError(
+                f"folds= splits clusters ({show([study.cluster_labels[at] for at in split])}), so "
+                "a fold would not be independent of its training rows. Keep each cluster in one "
+                "fold, or give a count."
+            )
+    return fold, labels
+
+
+def _check_count(n_folds: int) -> None:
+    if not 2 <= n_folds <= MAX_FOLDS:
+        raise OdtrError(
+            f"folds= gives {count(n_folds, 'fold')}, but there must be from 2 to the limit of "
+            f"{MAX_FOLDS}. Ten is usual."
+        )
+
+
+def check_stored_predictions(stage: StageModel, n_folds: int) -> None:
+    """For an in-sample ensemble, the fit without each pair of folds predicts every row."""
+    if any(each.needs.in_sample and each.needs.validation for each in stage.learners):
+        per_fit = (
+            len(stage.decision.arm)
+            * stage.decision.n_arms
+            * sum(map(len, stage.libraries.values()))
+        )
+        n_bytes = math.comb(n_folds, 2) * (8 * per_fit + _BYTES_PER_BLOCK * n_folds)
+        what = f"pseudo_outcome='in_sample' with {n_folds} folds"
+        check_memory(n_bytes, what, "Use fewer folds, or pseudo_outcome='cross_fit'.")
+
+
+def check_training_sets(loop: BackwardLoop, study: Study) -> None:
+    """Every fit needs people with an outcome in every arm."""
+    decision = study.sample.stage
+    sizes = {
+        block: np.bincount(decision.arm[rows], decision.seen[rows], decision.n_arms)
+        for block, rows in loop.partition.block_rows.items()
+    }
+    fitted_on = {training for planned in loop.planned.values() for training in planned}
+    for training in sorted(fitted_on, key=len, reverse=True):
+        if not training:
+            raise OdtrError(
+                "A fold has a single row or cluster, so it cannot be split to tune the learners. "
+                "Use at least 3 folds; for the 'online' estimator, use fewer, larger folds."
+            )
+        if (total := sum((sizes[block] for block in training), np.zeros(1))).min() == 0:
+            raise OdtrError(_absent_arm(int(total.argmin()), training, loop, study))
+
+
+def _absent_arm(arm: int, training: Blocks, loop: BackwardLoop, study: Study) -> str:
+    sample = study.sample
+    size = int((sample.outcome.seen & (sample.stage.arm == arm)).sum())
+    share = len(loop.partition.rows(training)) / len(sample)
+    fix = "Merge it with another arm or remove it, or choose folds that spread it out."
+    if "earlier_folds" in loop.schemes and share < 0.5:
+        fix = "The 'online' estimator starts from the first fold alone; use fewer, larger folds."
+    return (
+        f"Arm {study.arms.labels[arm]!r} has {count(size, 'row')} with an outcome, and cannot be "
+        f"in every training set: one with {math.floor(100 * share)}% of the rows lacks it. {fix}"
+    )

@@ -1,0 +1,92 @@
+"""A study as arrays, with one entry per row."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+
+from odtrformula.core.arrays import Bools, Floats, Ints, Label
+
+Family = Literal["binomial", "gaussian"]
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    values: Floats  # NaN where it was not seen
+    family: Family
+    label: str
+
+    @property
+    def is_binary(self) -> bool:
+        return self.family == "binomial"
+
+    @cached_property
+    def seen(self) -> Bools:
+        return ~np.isnan(self.values)
+
+    @cached_property
+    def bounds(self) -> tuple[float, float]:
+        return float(np.nanmin(self.values)), float(np.nanmax(self.values))
+
+    @property
+    def span(self) -> float:
+        return self.bounds[1] - self.bounds[0]
+
+    @cached_property
+    def filled(self) -> Floats:
+        """With a stand-in where it is unseen, for sums in which those rows have no weight."""
+        return np.where(self.seen, self.values, self.bounds[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    """One stage of treatment."""
+
+    arm: Ints  # 0 is the control
+    n_arms: int
+    at_risk: Bools  # who faces it; the others pass through unchanged
+    seen: Bools  # whether what comes next, a later stage or the outcome, was recorded
+
+    def take(self, rows: Ints) -> "Decision":
+        return Decision(self.arm[rows], self.n_arms, self.at_risk[rows], self.seen[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Everything but the covariates."""
+
+    outcome: Outcome
+    stages: tuple[Decision, ...]  # in time order
+    weight: Floats  # mean 1
+    cluster: Ints | None
+
+    @classmethod
+    def of_one_stage(
+        cls, outcome: Outcome, arm: Ints, n_arms: int, weight: Floats, cluster: Ints | None
+    ) -> Self:
+        decision = Decision(arm, n_arms, np.ones(len(arm), dtype=bool), outcome.seen)
+        return cls(outcome, (decision,), weight, cluster)
+
+    def __len__(self) -> int:
+        return len(self.weight)
+
+    @property
+    def stage(self) -> Decision:
+        """The only stage, for what has a meaning only with one."""
+        (only,) = self.stages
+        return only
+
+    def within(self, rows: Bools) -> Self:
+        """The same rows, with all the weight on these."""
+        weight = self.weight * rows
+        return replace(self, weight=weight / weight.mean())
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A covariate, for describing people by."""
+
+    name: str
+    values: Floats  # NaN where it is missing
+    levels: list[Label] | None  # where there are any, `values` holds positions among them

@@ -1,0 +1,116 @@
+"""Fit a nuisance's library on one training set, and predict some blocks."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from odtrformula.core.arrays import Bools, Floats, Ints, at_arm, one_hot
+from odtrformula.core.limits import MAX_MULTINOMIAL_COEFFICIENTS
+from odtrformula.core.sample import Decision, Sample
+from odtrformula.crossfit.candidates import Candidate, FitLog, Fitted, Library, Role
+from odtrformula.crossfit.partition import Blocks, Partition
+from odtrformula.errors import OdtrError
+from odtrformula.learners.regression.glm import LogisticGLM
+
+_PREDICTED_CELLS = 2**23  # at once, as a learner may hold several copies of them
+_SEED_STREAM: dict[Role, int] = {"outcome": 2, "propensity": 3, "missingness": 4}
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """One thing to learn. Whatever the role, a prediction has one column per arm."""
+
+    role: Role
+    library: Library
+    response: Floats  # a class's code where there are classes; NaN where it is unseen
+    n_classes: int  # zero for a continuous response
+    decision: Decision
+    sample: Sample
+    partition: Partition
+
+    def __post_init__(self) -> None:
+        """Each Newton step solves for all the coefficients at once, in time that is their cube."""
+        for candidate in self.library.candidates:
+            if self.n_classes > 2 and isinstance(candidate.estimator, LogisticGLM):
+                _, n_rows, width = self.library.matrices[candidate.matrix].shape
+                size = (self.n_classes - 1) * min(width + 1, n_rows)
+                if size > MAX_MULTINOMIAL_COEFFICIENTS:
+                    raise OdtrError(
+                        f"With {self.n_classes} arms and {width:,} columns, the propensity learner "
+                        f"{candidate.name!r} has {size:,} coefficients to fit; the limit is "
+                        f"{MAX_MULTINOMIAL_COEFFICIENTS:,}. Give propensity= a shorter formula or "
+                        "the known probabilities, or give propensity_learners= a penalised "
+                        "estimator, such as scikit-learn's LogisticRegression()."
+                    )
+
+    def __sizeof__(self) -> int:
+        return self.library.nbytes + 40 * len(self.sample)
+
+    @cached_property
+    def usable(self) -> Bools:
+        return (self.sample.weight > 0) & self.decision.at_risk & ~np.isnan(self.response)
+
+    def errors(self, predictions: Floats, rows: Ints) -> Floats:
+        """From (rows, arms, learners) to (rows, targets, learners)."""
+        arm = self.decision.arm[rows]
+        if self.role == "propensity":
+            return predictions - one_hot(arm, self.n_classes)[:, :, None]
+        return at_arm(predictions, arm)[:, None] - self.response[rows, None, None]
+
+
+@dataclass(frozen=True)
+class LibraryFit:
+    predictions: dict[int, Floats]  # by block: (rows, arms, learners)
+    succeeded: Bools
+    models: dict[int, list[Fitted]]  # by learner, where they were asked for
+    log: FitLog
+
+
+def fit_library(job: Regression, training: Blocks, blocks: Blocks, keep_models: bool) -> LibraryFit:
+    library, partition, decision = job.library, job.partition, job.decision
+    rows = partition.ordered_rows(training)
+    if not job.usable.all():
+        rows = rows[job.usable[rows]]
+    wanted = partition.rows(blocks)
+    response, weight = job.response.take(rows), job.sample.weight.take(rows)
+    uneven = None if weight.min() == weight.max() else weight
+    groups = None if job.sample.cluster is None else job.sample.cluster[rows]
+    seed = partition.seed_for(_SEED_STREAM[job.role], training)
+    predictions = np.full((len(wanted), decision.n_arms, len(library)), np.nan)
+    models, log = {}, FitLog()
+    for at, candidate in enumerate(library.candidates):
+        matrix = library.matrices[candidate.matrix]
+        n_settings, n_rows, width = matrix.shape
+        given = rows if n_settings == 1 else rows + n_rows * decision.arm[rows]
+        X = matrix.reshape(n_settings * n_rows, width).take(given, axis=0)
+        with log.watching(candidate):
+            if job.n_classes:
+                codes = response.astype(np.intp)
+                model = candidate.fit_classes(X, codes, job.n_classes, uneven, seed, groups)
+            else:
+                model = [candidate.fit(X, response, uneven, seed, groups)]
+            del X
+            predictions[:, :, at] = _predict(job, candidate, model, matrix, wanted)
+            if keep_models:
+                models[at] = model
+    by_block = {
+        b: predictions[span] for b, span in zip(blocks, partition.spans(blocks), strict=True)
+    }
+    succeeded = np.array([candidate.name not in log.failures for candidate in library.candidates])
+    return LibraryFit(by_block, succeeded, models, log)
+
+
+def _predict(
+    job: Regression, candidate: Candidate, model: list[Fitted], matrix: Floats, rows: Ints
+) -> Floats:
+    size = max(_PREDICTED_CELLS // max(len(matrix) * matrix.shape[2], 1), 1)
+    if len(rows) > size:
+        parts = (rows[start : start + size] for start in range(0, len(rows), size))
+        return np.concatenate([_predict(job, candidate, model, matrix, part) for part in parts])
+    X = matrix.take(rows, axis=1).reshape(len(matrix) * len(rows), matrix.shape[2])
+    if job.role == "propensity":
+        return candidate.predict_classes(model, X, job.n_classes)
+    if job.n_classes:
+        return candidate.predict_classes(model, X, 2)[:, 1].reshape(-1, len(rows)).T
+    return candidate.predict(model[0], X).reshape(-1, len(rows)).T

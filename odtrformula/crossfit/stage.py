@@ -1,0 +1,130 @@
+"""One stage's nuisances in every training set, and the pseudo-outcomes that they give.
+
+A training set's rule, ensemble weights and pseudo-outcomes use fits on that set and on sets within
+it, and nothing else. That is what keeps a scored fold's outcomes out of them.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from odtrformula.core.arrays import Floats
+from odtrformula.core.sample import Decision, Sample
+from odtrformula.crossfit.candidates import Library, Role
+from odtrformula.crossfit.partition import Blocks, Partition, Piece
+from odtrformula.crossfit.super_learner import SuperLearner
+from odtrformula.crossfit.training import Needs, RuleLearner, TrainingSet, Validation
+from odtrformula.estimators.scores import Nuisances, Scheme
+
+_RULE_STREAM = 5
+
+
+@dataclass(frozen=True, eq=False)
+class StageModel:
+    """How a stage is fitted, and what each rule does at it."""
+
+    decision: Decision
+    libraries: Mapping[Role, Library]
+    known_propensity: Floats | None
+    floor: float
+    known_rules: Mapping[str, Floats]
+    observed_rules: frozenset[str]  # those of the known rules that are treatment as it was given
+    learners: Sequence[RuleLearner]
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """What comes after a stage: the outcome, or its mean under the later stages' rules."""
+
+    values: Floats  # for the outcome regression
+    doubly_robust: Floats  # for the pseudo-outcomes
+
+
+@dataclass(frozen=True, eq=False)
+class StageNuisances:
+    model: StageModel
+    sample: Sample
+    partition: Partition
+    responses: Mapping[Blocks, Response]
+    fits: Mapping[Role, Mapping[Blocks, SuperLearner]]
+
+    def _predict(self, role: Role, training: Blocks, pieces: Sequence[Piece]) -> Floats:
+        if role in self.fits:
+            return self.fits[role][training].predict(training, pieces)
+        rows = self.partition.rows([block for _, block in pieces])
+        if role == "propensity" and self.model.known_propensity is not None:
+            return self.model.known_propensity[rows]
+        return np.full((len(rows), self.model.decision.n_arms), np.nan)  # IPTW alone needs none
+
+    def _collect(self, decision: Decision, predict: Callable[[Role], Floats]) -> Nuisances:
+        return Nuisances(
+            decision,
+            predict("outcome"),
+            predict("propensity"),
+            predict("missingness") if "missingness" in self.fits else None,
+            self.model.floor if self.model.known_propensity is None else 0.0,
+            self.model.floor,
+        )
+
+    def on(self, training: Blocks, pieces: Sequence[Piece]) -> Nuisances:
+        """For the pieces' rows, block by block."""
+        decision = self.model.decision.take(self.partition.rows([block for _, block in pieces]))
+        return self._collect(decision, lambda role: self._predict(role, training, pieces))
+
+    def _in_row_order(self, role: Role, scored: Mapping[Blocks, Blocks]) -> Floats:
+        ordered = np.full((len(self.sample), self.model.decision.n_arms), np.nan)
+        for training, folds in scored.items():
+            rows, values = (
+                self.partition.rows(folds),
+                self._predict(role, training, own(training, folds)),
+            )
+            for arm in range(ordered.shape[1]):  # far quicker than scattering whole rows
+                ordered[:, arm][rows] = values[:, arm]
+        return ordered
+
+    def under(self, scheme: Scheme) -> Nuisances:
+        """The fitted values that score each row; NaN in rows that the scheme does not score."""
+        scored = self.partition.scored(scheme)
+        return self._collect(self.model.decision, lambda role: self._in_row_order(role, scored))
+
+    def pseudo_outcomes(self, training: Blocks, pieces: Sequence[Piece]) -> Floats:
+        rows = self.partition.rows([block for _, block in pieces])
+        return self.on(training, pieces).pseudo_outcomes(
+            self.responses[training].doubly_robust[rows]
+        )
+
+    def training_set(self, training: Blocks, needs: Needs, scored: Blocks) -> TrainingSet:
+        sample, partition, response = self.sample, self.partition, self.responses[training]
+        splits = partition.inner_splits(training) if needs.held_out else []
+        blocks = partition.inner_blocks(training) if needs.held_out else training
+        rows = partition.rows(blocks)
+        validation = inner = propensity = None
+        if needs.held_out:
+            held_out = self.on(training, splits)
+            pseudo_outcomes = held_out.pseudo_outcomes(response.doubly_robust[rows])
+        if needs.validation:
+            spans, bounds = partition.spans(blocks), sample.outcome.bounds
+            validation = Validation(spans, held_out, pseudo_outcomes, response.values[rows], bounds)
+        if needs.in_sample:
+            pseudo_outcomes = self.pseudo_outcomes(training, own(training, blocks))
+            if needs.validation:
+                inner = [self.pseudo_outcomes(training, own(each, each)) for each, _ in splits]
+        if needs.propensity:
+            propensity = self._in_row_order("propensity", {training: partition.everything})
+        return TrainingSet(
+            rows,
+            sample.weight[rows] * self.model.decision.at_risk[rows],
+            None if sample.cluster is None else sample.cluster[rows],
+            pseudo_outcomes,
+            partition.seed_for(_RULE_STREAM, training),
+            partition.rows(scored),
+            validation,
+            inner,
+            propensity,
+        )
+
+
+def own(training: Blocks, blocks: Blocks) -> list[Piece]:
+    """These blocks, each predicted by the fit to all of `training`."""
+    return [(training, block) for block in blocks]

@@ -1,0 +1,97 @@
+"""What the backward loop gives to a rule's learner, and what it takes back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Generic, Protocol, Self, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odtrformula.core.arrays import Bools, Floats, Ints, one_hot
+from odtrformula.crossfit.stacking import Ensemble
+from odtrformula.estimators.scores import Nuisances
+
+Policy_co = TypeVar("Policy_co", covariant=True)
+
+
+@dataclass(frozen=True)
+class Validation:
+    """A training set's rows, block by block, with nuisances fitted on the other blocks."""
+
+    blocks: list[slice]
+    nuisances: Nuisances
+    pseudo_outcomes: Floats
+    response: Floats
+    bounds: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    """All that a rule may learn from. Arrays follow `rows`, unless they say otherwise."""
+
+    rows: Ints
+    weight: Floats  # zero for those who do not face the decision
+    cluster: Ints | None
+    pseudo_outcomes: Floats  # (rows, arms)
+    seed: tuple[int, ...]
+    scored_rows: Ints  # those that its rules will be valued on
+    validation: Validation | None = None
+    inner_pseudo_outcomes: list[Floats] | None = None  # where each inner fit has its own
+    propensity: Floats | None = None  # of every row in the study
+
+
+@dataclass(frozen=True)
+class Choices:
+    """A learned rule's arms in two bytes a row, as a large study has many folds' rules to keep."""
+
+    arm: NDArray[np.int8]
+    tied: Bools  # at a budget's cut: these get `arm` with `tie_probability`, or else the control
+    tie_probability: float
+    n_arms: int
+
+    @classmethod
+    def certain(cls, arm: Ints, n_arms: int) -> Self:
+        return cls(arm.astype(np.int8), np.zeros(len(arm), dtype=bool), 0.0, n_arms)
+
+    def assignment(self, rows: Ints | slice = slice(None)) -> Floats:
+        """Each row's probability of each arm."""
+        assignment, tied = one_hot(self.arm[rows].astype(np.intp), self.n_arms), self.tied[rows]
+        if tied.any():
+            assignment[tied] *= self.tie_probability
+            assignment[tied, 0] += 1 - self.tie_probability
+        return assignment
+
+
+@dataclass(frozen=True)
+class RuleFit(Generic[Policy_co]):
+    """A rule learned on one training set."""
+
+    policy: Policy_co  # for new people; it holds nothing of the study's rows
+    ensemble: Ensemble
+    choices: Choices  # for every row in the study
+    scored_blips: Floats  # (scored rows, arms); NaN for a rule that has none
+
+
+@dataclass(frozen=True)
+class Needs:
+    """Which nuisance fits a learner's training sets must come with."""
+
+    in_sample: bool = False  # pseudo-outcomes from fits to the same rows
+    validation: bool = False
+    propensity: bool = False
+
+    @property
+    def held_out(self) -> bool:
+        return self.validation or not self.in_sample
+
+
+class RuleLearner(Protocol):
+    """Learns some rules that share their fits. It should report its size; see `Runner.map`."""
+
+    @property
+    def labels(self) -> Sequence[str]: ...
+
+    @property
+    def needs(self) -> Needs: ...
+
+    def learn(self, training: TrainingSet, labels: Sequence[str]) -> dict[str, RuleFit]: ...

@@ -1,5 +1,0 @@
-"""Read a study's data file, as people really save it, into a DataFrame."""
-
-from odtrformula.data.files.read import read_table
-
-__all__ = ["read_table"]

@@ -1,0 +1,116 @@
+"""From fitted values to each row's score. A fit and a stored result both come through here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import Literal
+
+import numpy as np
+
+from odtrformula.core.arrays import Bools, Floats, Ints, at_arm, under_rule
+from odtrformula.core.sample import Decision, Sample
+
+# Which rows trained the fits that score a person.
+Scheme = Literal["whole_sample", "other_folds", "earlier_folds"]
+
+_TINY = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Nuisances:
+    """One stage's fitted values, each (rows, arms). Probabilities are before any floor."""
+
+    decision: Decision
+    prediction: Floats
+    propensity: Floats
+    seen_probability: Floats | None
+    propensity_floor: float
+    seen_floor: float
+
+    @cached_property
+    def own_seen_probability(self) -> Floats:
+        if self.seen_probability is None:
+            return np.ones(len(self.propensity))
+        own = at_arm(self.seen_probability, self.decision.arm)
+        return np.maximum(own, max(self.seen_floor, _TINY))
+
+    @cached_property
+    def own_probability(self) -> Floats:
+        """Each row's probability of getting its own arm and then being seen."""
+        own = at_arm(self.propensity, self.decision.arm)
+        return np.maximum(own, max(self.propensity_floor, _TINY)) * self.own_seen_probability
+
+    def pseudo_outcomes(self, response: Floats) -> Floats:
+        """The doubly robust score of each arm, (rows, arms). An unseen response is NaN."""
+        arm, scores = self.decision.arm, self.prediction.copy()
+        residual = np.nan_to_num(response - at_arm(self.prediction, arm), nan=0.0)
+        scores[np.arange(len(arm)), arm] += residual / self.own_probability
+        return scores
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One rule at one stage. Every rule is a matrix of assignment probabilities, (rows, arms)."""
+
+    nuisances: Nuisances
+    assignment: Floats
+    as_observed: bool = False  # treatment as it was given: everyone is sure to get their own arm
+
+    @property
+    def decision(self) -> Decision:
+        return self.nuisances.decision
+
+    @cached_property
+    def ratio(self) -> Floats:
+        """How much likelier each row's own step is under the rule than it was in the study."""
+        fits, decision = self.nuisances, self.decision
+        probability = fits.own_seen_probability if self.as_observed else fits.own_probability
+        followed = at_arm(self.assignment, decision.arm) * decision.seen
+        return np.where(decision.at_risk, followed / probability, 1.0)
+
+    def pass_back(self, by_arm: Floats, response: Floats) -> Floats:
+        """The earlier stage's response: the mean under the rule, for those who face it."""
+        return np.where(self.decision.at_risk, under_rule(by_arm, self.assignment), response)
+
+    def doubly_robust(self, response: Floats) -> Floats:
+        """The same mean, corrected by each follower's weighted residual."""
+        prediction, decision = self.nuisances.prediction, self.decision
+        residual = response - at_arm(prediction, decision.arm)
+        correction = np.where(decision.at_risk & decision.seen, self.ratio * residual, 0)
+        return self.pass_back(prediction, response) + correction
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """What one rule's estimators see."""
+
+    sample: Sample
+    steps: Sequence[Step]  # in time order
+    folds: Sequence[Ints]  # the rows of each fold that is scored; fits are NaN in the others
+
+    @property
+    def clever_covariates(self) -> list[Floats]:
+        """By stage, the inverse probability of having followed the rule so far, or else zero."""
+        return list(accumulate((step.ratio for step in self.steps), np.multiply))
+
+    @property
+    def follower_weight(self) -> Floats:
+        """Each row's whole weight as a follower of the rule, to the end."""
+        return self.clever_covariates[-1] * self.sample.weight
+
+    @property
+    def scored(self) -> Bools:
+        return ~np.isnan(self.steps[0].nuisances.propensity[:, 0])
+
+    def plug_in(self) -> Floats:
+        response = self.sample.outcome.filled
+        for step in reversed(self.steps):
+            response = step.pass_back(step.nuisances.prediction, response)
+        return response
+
+    def doubly_robust(self) -> Floats:
+        response = self.sample.outcome.values
+        for step in reversed(self.steps):
+            response = step.doubly_robust(response)
+        return response

@@ -1,0 +1,80 @@
+"""Write estimates as dataset variables, and check a dataset that a user hands back."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from odtrformula.core.arrays import Floats
+from odtrformula.errors import OdtrError, show
+from odtrformula.estimators.variance import Estimates
+from odtrformula.inference.settings import Settings
+from odtrformula.inference.view import View
+
+Variables = dict[str, tuple[str | tuple[str, ...], np.ndarray]]
+
+_REQUIRED = ("estimate", "std_error", "ci_low", "ci_high", "estimand", "influence", "cluster")
+_REQUIRED_ATTRS = ("ci_prob", "clustered", "fit_id", "random_seed", "settings")
+_DIMENSIONS = (
+    *("scheme", "rule", "contrast", "learned_rule", "estimator", "obs", "arm", "covariate"),
+    *("library", "learner", "training_set"),
+)
+
+
+def figures(estimates: Estimates, ci_prob: float, is_log: bool = False) -> dict[str, Floats]:
+    """With `is_log`, the estimate and its interval are taken back from the logarithm."""
+    with np.errstate(over="ignore"):
+        shown = (estimates.value, *estimates.interval(ci_prob))
+        value, low, high = (np.exp(each) if is_log else each for each in shown)
+    return {"estimate": value, "std_error": estimates.std_error, "ci_low": low, "ci_high": high}
+
+
+def estimate_variables(
+    dim: str, estimates: Estimates, estimand: np.ndarray, ci_prob: float, is_log: bool = False
+) -> Variables:
+    tables = figures(estimates, ci_prob, is_log)
+    if dim == "contrast":
+        tables["p_value"] = estimates.p_value()
+    variables: Variables = {name: ((dim, "estimator"), table) for name, table in tables.items()}
+    variables["estimand"] = (dim, "estimator"), estimand
+    variables["influence"] = (dim, "estimator", "obs"), estimates.influence
+    return variables
+
+
+def derived_dataset(
+    source: View, variables: Variables, labels: Mapping[str, list[str]], settings: Settings
+) -> xr.Dataset:
+    """New quantities on the same rows. `labels` are along one dimension, which the first names."""
+    dataset, dim = source.dataset, next(iter(labels))
+    coords = {name: dataset.variables[name] for name in ("estimator", "obs", "fold", "cluster")}
+    coords |= {name: xr.Variable(dim, np.array(each, object)) for name, each in labels.items()}
+    return xr.Dataset(variables, coords, {**dataset.attrs, "settings": settings.to_json()})
+
+
+def checked(dataset: object) -> xr.Dataset:
+    """Refuse a dataset that has lost what a result needs, and undo any transposition."""
+    if not isinstance(dataset, xr.Dataset):
+        raise OdtrError(f"Result takes a fit's dataset, not a {type(dataset).__name__}.")
+    absent = [name for name in _REQUIRED if name not in dataset.variables]
+    if absent := absent + [name for name in _REQUIRED_ATTRS if name not in dataset.attrs]:
+        raise OdtrError(f"This dataset lacks {show(absent)}. Pass a fit's whole dataset.")
+    if dataset.variables["estimate"].ndim != 2 or "obs" not in dataset.dims:
+        raise OdtrError("This dataset has lost a dimension. Select with lists: rule=['all'].")
+    if dataset.sizes["obs"] != dataset.attrs.get("n_obs", dataset.sizes["obs"]):
+        raise OdtrError(
+            "This dataset holds only some of the rows, but its estimates are for all of them. "
+            "Pass every row; for part of the study, use subgroups()."
+        )
+    arms = View(dataset).settings.arms  # they are known by position
+    if (
+        "arm" in dataset.coords
+        and list(map(str, np.ravel(dataset.variables["arm"]).tolist())) != arms
+    ):
+        raise OdtrError(f"This dataset's arms have been changed. Keep {show(arms, 20)}, in order.")
+    ranks = (
+        [_DIMENSIONS.index(dim) for dim in variable.dims if dim in _DIMENSIONS]
+        for variable in dataset.variables.values()
+    )
+    if all(rank == sorted(rank) for rank in ranks):
+        return dataset
+    return dataset.transpose(*_DIMENSIONS, ..., missing_dims="ignore")

@@ -1,0 +1,52 @@
+"""Bayesian-bootstrap draws from the influence curves."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from odtrformula.core.arrays import Floats
+from odtrformula.errors import OdtrError
+from odtrformula.inference.view import View
+
+_CELLS_PER_CHUNK = 4_000_000
+
+
+def chunks(n_draws: int, cells_per_draw: int) -> Iterator[slice]:
+    """Runs of draws small enough to hold at once."""
+    step = max(_CELLS_PER_CHUNK // cells_per_draw, 1)
+    return (slice(start, min(start + step, n_draws)) for start in range(0, n_draws, step))
+
+
+def flat_dirichlet(rng: np.random.Generator, n_draws: int, n_units: int) -> Floats:
+    weights = rng.standard_exponential((n_draws, n_units))
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def bootstrap_draws(view: View, estimator: str, n_draws: int, seed: int) -> xr.Dataset:
+    if view.pick_estimator(estimator) == "gcomp":
+        raise OdtrError("'gcomp' has no influence curve to draw from. Use 'cv_tmle'.")
+    estimates, rng = view.select([estimator]).estimates, np.random.default_rng(seed)
+    by_unit = view.n_units * estimates.unit_errors[:, 0].T
+    draws = np.tile(estimates.value[:, 0], (n_draws, 1))
+    for rows in chunks(n_draws, view.n_units):
+        draws[rows] += flat_dirichlet(rng, rows.stop - rows.start, view.n_units) @ by_unit
+    return xr.Dataset(
+        {"value": (("chain", "draw", view.dim), (np.exp(draws) if view.is_ratio else draws)[None])},
+        {"chain": [0], "draw": np.arange(n_draws), view.dim: view.dataset[view.dim].values},
+        {"estimator": estimator, "random_seed": seed},
+    )
+
+
+def probability_best(view: View, draws: xr.Dataset) -> xr.DataArray:
+    """Rules that tie in a draw share it. Subgroups each have their own best."""
+    if view.dim != "rule":
+        raise OdtrError("probability_best() compares rules. Call it on the fit, not on a contrast.")
+    values = view.settings.sign * draws["value"].values[0]
+    group = np.array(view.subgroups or [""] * values.shape[1])
+    share = np.empty(values.shape[1])
+    for members in (group == label for label in set(group)):
+        rivals = values[:, members]
+        wins = rivals >= rivals.max(axis=1, keepdims=True) - 1e-12 * np.abs(rivals).max()
+        share[members] = (wins / wins.sum(axis=1, keepdims=True)).mean(axis=0)
+    return xr.DataArray(share, {"rule": draws["rule"]}, name="probability_best")

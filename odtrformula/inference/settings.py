@@ -1,0 +1,139 @@
+"""The record of how a result was made, kept in the dataset as JSON text."""
+
+import functools
+import json
+import platform
+from dataclasses import dataclass, field, fields
+from importlib import metadata
+from typing import Literal, Self
+
+import numpy as np
+
+from odtrformula.core.arrays import Label
+from odtrformula.core.sample import Family
+from odtrformula.estimators.registry import Targeting
+from odtrformula.rules.tree import Outline
+from odtrformula.spec.rules import Optimal, Tree
+
+_PACKAGES = (
+    "odtrformula",
+    "formulaic",
+    "numba",
+    "numpy",
+    "pandas",
+    "scikit-learn",
+    "scipy",
+    "xarray",
+)
+
+
+@dataclass(frozen=True)
+class RegressionRecord:
+    formula: str
+    learners: list[str]
+
+
+@dataclass(frozen=True)
+class RuleRecord:
+    """Every rule has the first three fields. The others are written only where they apply."""
+
+    kind: Literal["known", "observed", "optimal", "tree"]
+    text: str
+    columns: list[str]
+    tree: Outline | None = None
+    formula: str = ""
+    learners: list[str] = field(default_factory=list)
+    metalearner: str = "blip"
+    risk: str = "mse"
+    pseudo_outcome: str = "cross_fit"
+    depth: int = 0
+    cost: float | dict[str, float] = 0
+    budget: float | None = None
+    min_propensity: float | None = None
+    agreement: float | None = None  # here too, so that a contrast can say when a rule is unstable
+
+    @property
+    def is_learned(self) -> bool:
+        return self.kind in _OPTIONS
+
+    def written(self) -> dict[str, object]:
+        found = [name for name in ("tree", "agreement") if getattr(self, name) is not None]
+        names = ("kind", "text", "columns", *_OPTIONS.get(self.kind, ()), *found)
+        return {name: getattr(self, name) for name in names}
+
+
+_OPTIONS = {
+    kind: [each.name for each in fields(spec)]
+    for kind, spec in (("optimal", Optimal), ("tree", Tree))
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A field that older files lack must have a default."""
+
+    formula: str
+    outcome: str
+    outcome_columns: list[str]
+    treatment: str
+    arms: list[str]
+    better: str
+    family: Family
+    outcome_model: RegressionRecord | None
+    propensity_model: RegressionRecord | None
+    known_propensity: str | None
+    missingness_model: RegressionRecord | None
+    propensity_bound: float
+    missing: str
+    rows_dropped: int
+    weights: str | None
+    cluster: str | None
+    n_folds: int
+    folds_drawn: bool
+    targeting: Targeting
+    rules: dict[str, RuleRecord]
+    covariate_levels: dict[str, list[Label] | None]
+    warnings: list[str]
+    versions: dict[str, str]
+    rows_without_weight: int = 0
+    # Whether degrees of freedom count unused clusters, as those of the oldest files' values do.
+    counts_every_cluster: bool = True
+    subgroup_sizes: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def is_binary(self) -> bool:
+        return self.family == "binomial"
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.better == "higher" else -1
+
+    def to_json(self) -> str:
+        return json.dumps(vars(self), default=_plain)
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        record = json.loads(text)
+        for name in ("outcome_model", "propensity_model", "missingness_model"):
+            record[name] = record[name] and RegressionRecord(**record[name])
+        record["rules"] = {label: RuleRecord(**rule) for label, rule in record["rules"].items()}
+        return cls(**record)
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, RuleRecord):
+        return value.written()
+    if isinstance(value, RegressionRecord):
+        return vars(value)
+    return value.item() if isinstance(value, np.generic) else str(value)
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            found[package] = "unknown"
+    return found

@@ -1,0 +1,48 @@
+"""Intervals that cover every rule or contrast at once, from the joint law of their errors."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from odtrformula.core.arrays import Floats
+from odtrformula.inference.view import View
+
+_POINTS = 2**16
+
+
+def simultaneous(view: View) -> View:
+    """Widen each estimator's intervals, and adjust its p-values, by the largest |t| among rows."""
+    estimates, dataset = view.estimates, view.dataset
+    back = np.exp if view.is_ratio else np.asarray
+    changed = {
+        name: dataset[name].copy() for name in ("ci_low", "ci_high", "p_value") if name in dataset
+    }
+    for at, covariance in enumerate(estimates.covariance()):
+        if (rows := view.std_error[:, at] > 0).sum() < 2:
+            continue
+        value, std_error = estimates.value[rows, at], view.std_error[rows, at]
+        largest = _largest_statistics(covariance[rows][:, rows], estimates.degrees[rows, at].min())
+        alone = estimates.critical_value(view.ci_prob)[rows, at].max()
+        margin = max(np.quantile(largest, view.ci_prob), alone) * std_error
+        changed["ci_low"][rows, at] = back(value - margin)
+        changed["ci_high"][rows, at] = back(value + margin)
+        if view.p_value is not None:
+            unadjusted = view.p_value[rows, at]
+            adjusted = 1 - np.searchsorted(largest, np.abs(value) / std_error) / len(largest)
+            # Bonferroni's bound holds the far tail, which simulation cannot reach.
+            changed["p_value"][rows, at] = adjusted.clip(unadjusted, unadjusted * rows.sum())
+    return replace(view, dataset=dataset.assign(changed), is_simultaneous=True)
+
+
+def _largest_statistics(covariance: Floats, degrees: float) -> Floats:
+    """Sorted draws of max |t|. The points are fixed, so that a result always prints the same."""
+    from scipy.stats import qmc  # slow to import
+
+    scale = np.sqrt(covariance.diagonal())
+    size, directions = np.linalg.eigh(covariance / scale / scale[:, None])
+    kept = np.flatnonzero(size > 1e-10)[::-1]
+    points = qmc.Sobol(len(kept) + 1, seed=0).random(_POINTS).clip(1e-12, 1 - 1e-12)
+    normal = special.ndtri(points[:, 1:]) @ (directions[:, kept] * np.sqrt(size[kept])).T
+    spread = 1 if np.isinf(degrees) else np.sqrt(special.chdtri(degrees, points[:, 0]) / degrees)
+    return np.sort(np.abs(normal).max(axis=1) / spread)

@@ -1,0 +1,261 @@
+"""A result's dataset, read through types. Whatever comes after a fit starts from here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from odtrformula.core.arrays import Floats, Ints, Label
+from odtrformula.core.sample import Column, Outcome, Sample
+from odtrformula.errors import OdtrError, check_choice, show, suggest
+from odtrformula.estimators.registry import ESTIMATORS
+from odtrformula.estimators.scores import Nuisances, Scheme, Scores, Step
+from odtrformula.estimators.variance import Estimates
+from odtrformula.inference.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """Tables of figures are shaped (labels, estimators)."""
+
+    dataset: xr.Dataset
+    lead: str | None = None  # the estimator to report, where the user chose one
+    is_simultaneous: bool = False
+
+    def _array(self, name: str) -> np.ndarray:
+        return self.dataset.variables[name].values
+
+    def _list(self, name: str) -> list:
+        return self._array(name).tolist()
+
+    # What every result has.
+
+    @cached_property
+    def settings(self) -> Settings:
+        return Settings.from_json(self.dataset.attrs["settings"])
+
+    @property
+    def ci_prob(self) -> float:
+        return self.dataset.attrs["ci_prob"]
+
+    @property
+    def seed(self) -> int:
+        return self.dataset.attrs["random_seed"]
+
+    @property
+    def n_rows(self) -> int:
+        return self.dataset.sizes["obs"]
+
+    @property
+    def scale(self) -> str | None:
+        """None for values; for contrasts, how they were made."""
+        return self.dataset.attrs.get("scale")
+
+    @property
+    def is_ratio(self) -> bool:
+        """Whether its errors and influence curves are on the log scale."""
+        return self.scale in ("ratio", "odds_ratio")
+
+    @property
+    def dim(self) -> str:
+        return "contrast" if "contrast" in self.dataset.variables["estimate"].dims else "rule"
+
+    @property
+    def labels(self) -> list[str]:
+        return self._list(self.dim)
+
+    @property
+    def base_rules(self) -> list[str]:
+        """Each label's rule, without any subgroup."""
+        return self._list("base_rule" if "base_rule" in self.dataset.coords else "rule")
+
+    @property
+    def subgroups(self) -> list[str] | None:
+        """Each label's subgroup."""
+        return self._list("subgroup") if "subgroup" in self.dataset.coords else None
+
+    @property
+    def estimators(self) -> list[str]:
+        return self._list("estimator")
+
+    @property
+    def estimate(self) -> Floats:
+        return self._array("estimate")
+
+    @property
+    def std_error(self) -> Floats:
+        return self._array("std_error")
+
+    @property
+    def interval(self) -> tuple[Floats, Floats]:
+        return self._array("ci_low"), self._array("ci_high")
+
+    @property
+    def p_value(self) -> Floats | None:
+        return self._array("p_value") if "p_value" in self.dataset else None
+
+    @property
+    def estimand(self) -> np.ndarray:
+        return self._array("estimand")
+
+    @cached_property
+    def cluster(self) -> Ints | None:
+        return pd.factorize(self._array("cluster"))[0] if self.dataset.attrs["clustered"] else None
+
+    @property
+    def n_units(self) -> int:
+        """Of independent units: clusters, or else rows."""
+        return self.n_rows if self.cluster is None else int(self.cluster.max()) + 1
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        """On the scale of the influence curves, which for a ratio is the logarithm."""
+        value = np.log(self.estimate) if self.is_ratio else self.estimate
+        estimates = Estimates.of(value, self._array("influence"), self.cluster)
+        return estimates.on_every_cluster() if self.settings.counts_every_cluster else estimates
+
+    def select(self, estimators: Sequence[str]) -> Self:
+        return replace(self, dataset=self.dataset.sel(estimator=list(estimators)))
+
+    def pick_estimator(self, estimator: str | None = None) -> str:
+        """The estimator asked for or, by default, the one to report."""
+        estimator = self.lead if estimator is None else estimator
+        if estimator is None:
+            return next(name for name in ESTIMATORS if name in self.estimators)
+        check_choice("estimator", estimator, ESTIMATORS)
+        if estimator not in self.estimators:
+            raise OdtrError(
+                f"This result has no {estimator!r}. Add it to estimators= and fit again."
+            )
+        return estimator
+
+    def fits(self, purpose: str, cross_validated: bool = False) -> "FitView":
+        """The per-person fits, which `purpose` needs."""
+        if not self.has_fits:
+            raise OdtrError(
+                f"{purpose} needs the fit's own result, not its contrasts or subgroups."
+            )
+        view = (
+            self
+            if isinstance(self, FitView)
+            else FitView(self.dataset, self.lead, self.is_simultaneous)
+        )
+        if cross_validated and "other_folds" not in view.schemes:
+            raise OdtrError(f"{purpose} needs cross-validated fits. Add 'cv_tmle' to estimators=.")
+        return view
+
+    @property
+    def has_fits(self) -> bool:
+        return "assignment" in self.dataset
+
+
+class FitView(View):
+    """A fit's own result, which also holds what each row was scored with."""
+
+    @property
+    def arms(self) -> list[Label]:
+        return self._list("arm")
+
+    @property
+    def shares(self) -> Floats:
+        """Shaped (rules, arms)."""
+        return self._array("share")
+
+    @property
+    def learned_rules(self) -> list[str]:
+        return self._list("learned_rule")
+
+    @property
+    def schemes(self) -> list[Scheme]:
+        return self._list("scheme")
+
+    @property
+    def reported_scheme(self) -> Scheme:
+        return next(each.scheme for each in ESTIMATORS.values() if each.scheme in self.schemes)
+
+    @cached_property
+    def sample(self) -> Sample:
+        outcome = Outcome(self._array("outcome"), self.settings.family, self.settings.outcome)
+        arm, weight = self._array("arm_given").astype(np.intp), self._array("weight")
+        return Sample.of_one_stage(outcome, arm, len(self.arms), weight, self.cluster)
+
+    @cached_property
+    def folds(self) -> list[Ints]:
+        """Each fold's rows."""
+        fold = pd.factorize(self._array("fold"))[0]
+        return np.split(np.argsort(fold, kind="stable"), np.bincount(fold).cumsum()[:-1])
+
+    def _under(self, name: str, scheme: Scheme) -> Floats:
+        return self._array(name)[self.schemes.index(scheme)]
+
+    def nuisances(self, scheme: Scheme) -> Nuisances:
+        floor, has_gaps = self.settings.propensity_bound, "seen_probability" in self.dataset
+        return Nuisances(
+            self.sample.stage,
+            self._under("prediction", scheme),
+            self._under("propensity", scheme),
+            self._under("seen_probability", scheme) if has_gaps else None,
+            0.0 if self.settings.known_propensity else floor,
+            floor,
+        )
+
+    def pseudo_outcomes(self) -> Floats:
+        """Cross-fitted, (rows, arms)."""
+        return self.nuisances("other_folds").pseudo_outcomes(self.sample.outcome.values)
+
+    def scores(self, scheme: Scheme) -> list[Scores]:
+        """For each rule."""
+        nuisances, rules = self.nuisances(scheme), self.settings.rules
+        folds = [rows for rows in self.folds if not np.isnan(nuisances.propensity[rows[0], 0])]
+        return [
+            Scores(self.sample, [Step(nuisances, each, rules[label].kind == "observed")], folds)
+            for label, each in zip(self.labels, self._under("assignment", scheme), strict=True)
+        ]
+
+    def pick_learned(self, rule: object) -> str:
+        """Check a label. None stands for the only learned rule."""
+        labels = self.learned_rules
+        if not labels:
+            raise OdtrError(
+                "This needs a learned rule, and the fit has none. Add 'optimal' to rules."
+            )
+        return (
+            labels[0] if rule is None and len(labels) == 1 else pick(rule, labels, "learned rule")
+        )
+
+    def blips(self, rule: str, purpose: str) -> Floats:
+        """Each person's blips from the rule learned without their fold, (rows, arms)."""
+        blips = self._under("blip", "other_folds")[self.learned_rules.index(rule)]
+        if np.isnan(blips).any():
+            raise OdtrError(
+                f"{purpose} needs blips, but the rule {rule!r} gives weight to a classifier, which "
+                "has none. Use a library of regressors."
+            )
+        return blips
+
+    @property
+    def covariates(self) -> dict[str, Column]:
+        levels, columns = self.settings.covariate_levels, self._array("covariates").T
+        names = self._list("covariate")
+        return {
+            name: Column(name, each, levels[name])
+            for name, each in zip(names, columns, strict=True)
+        }
+
+    def covariate(self, name: str) -> Column:
+        if name not in (covariates := self.covariates):
+            raise OdtrError(
+                f"A dataset holds only the columns that its formulas and rules read, and {name!r} "
+                f"is not one. {suggest(name, covariates)}"
+            )
+        return covariates[name]
+
+
+def pick(label: object, labels: Sequence[str], kind: str = "rule") -> str:
+    if str(label) not in labels:
+        raise OdtrError(f"There is no {kind} {show([label])}. {suggest(label, labels)}")
+    return str(label)

@@ -1,0 +1,1 @@
+"""Estimators that users bring: what they hold, their randomness, and their weights."""

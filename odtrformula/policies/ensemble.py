@@ -1,0 +1,82 @@
+"""A fitted rule SuperLearner: from its learners' predictions to arms."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from odtrformula.core.arrays import Bools, Floats
+from odtrformula.crossfit.candidates import Candidate, Fitted
+from odtrformula.crossfit.training import Choices
+from odtrformula.policies.budget import Cut
+from odtrformula.policies.objective import Objective, best_arm, indicators
+
+VOTE_TOLERANCE = 1e-6
+
+
+def predict_arms(candidate: Candidate, model: list[Fitted], X: Floats, n_arms: int) -> Floats:
+    """(rows, arms): a regressor's blips, with 0 for the control, or a classifier's shares."""
+    if candidate.is_classifier:
+        return candidate.predict_classes(model, X, n_arms)
+    blips = np.zeros((len(X), n_arms))
+    for arm, fit in enumerate(model, 1):
+        blips[:, arm] = candidate.predict(fit, X)
+    return blips
+
+
+def is_by_vote(candidates: Sequence[Candidate], objective: Objective) -> bool:
+    return objective.metalearner == "vote" or any(each.is_classifier for each in candidates)
+
+
+def votes(
+    candidates: Sequence[Candidate],
+    predictions: Floats,
+    objective: Objective,
+    allowed: Bools | None,
+) -> Floats:
+    """Each learner's own rule. This and its `predictions` are shaped (rows, arms, learners)."""
+    arms = [
+        best_arm(predictions[:, :, at], allowed, VOTE_TOLERANCE)
+        if candidate.is_classifier
+        else best_arm(objective.gains(predictions[:, :, at]), allowed, objective.tolerance)
+        for at, candidate in enumerate(candidates)
+    ]
+    return indicators(np.column_stack(arms), objective.n_arms)
+
+
+@dataclass(frozen=True)
+class EnsemblePolicy:
+    """The learners with weight, fitted."""
+
+    candidates: tuple[Candidate, ...]
+    models: tuple[list[Fitted], ...]
+    weights: Floats
+    objective: Objective
+    cut: Cut | None = None
+
+    @property
+    def has_blip(self) -> bool:
+        return not any(candidate.is_classifier for candidate in self.candidates)
+
+    def predictions(self, matrices: Mapping[int, Floats]) -> Floats:
+        """`matrices` is indexed as the library's are, each (rows, columns)."""
+        each = [
+            predict_arms(candidate, model, matrices[candidate.matrix], self.objective.n_arms)
+            for candidate, model in zip(self.candidates, self.models, strict=True)
+        ]
+        return np.stack(each, axis=2)
+
+    def blips(self, predictions: Floats) -> Floats:
+        if not self.has_blip:
+            return np.full(predictions.shape[:2], np.nan)
+        return np.einsum("ral,l->ra", predictions, self.weights)
+
+    def choices(self, predictions: Floats, allowed: Bools | None) -> Choices:
+        objective = self.objective
+        if is_by_vote(self.candidates, objective):
+            tally = votes(self.candidates, predictions, objective, allowed) @ self.weights
+            return Choices.certain(best_arm(tally, allowed, VOTE_TOLERANCE), objective.n_arms)
+        gains = objective.gains(self.blips(predictions))
+        if self.cut is None:
+            return Choices.certain(best_arm(gains, allowed, objective.tolerance), objective.n_arms)
+        return self.cut.choices(gains, allowed)

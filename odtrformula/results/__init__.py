@@ -1,1 +1,0 @@
-"""Labelled results and what is computed from them."""
