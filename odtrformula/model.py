@@ -160,8 +160,8 @@ class Model:
         rows = f"{len(sample):,}"
         if study.n_incomplete:
             rows += f" ({study.n_incomplete:,} dropped for missing values)"
-        if study.n_weightless:
-            rows += f" ({study.n_weightless:,} of weight 0 left out)"
+        if study.weightless.size:
+            rows += f" ({len(study.weightless):,} of weight 0 left out)"
         if unseen := int((~sample.outcome.seen).sum()):
             rows += f" ({count(unseen, 'outcome')} missing)"
         arms = [

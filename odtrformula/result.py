@@ -23,6 +23,7 @@ from odtrformula.inference.gain import gain_curve
 from odtrformula.inference.simultaneous import simultaneous as widen
 from odtrformula.inference.subgroups import split_rows, subgroups
 from odtrformula.inference.view import View
+from odtrformula.inference.weightless import padded_like, unpadded
 from odtrformula.reporting import diagnostic_plots, display, report, rule_plots
 from odtrformula.reporting.axes import Axes
 from odtrformula.reporting.estimates import estimates_table
@@ -91,8 +92,11 @@ class Result:
         return self._rules
 
     def _view(self, simultaneous: bool = False, lead: str | None = None) -> View:
-        view = View(self.dataset, lead)
+        view = View(unpadded(self.dataset), lead)
         return widen(view) if simultaneous else view
+
+    def _derived(self, dataset: xr.Dataset) -> "Result":
+        return Result(padded_like(dataset, self.dataset))
 
     def _baseline_column(self, name: str, purpose: str) -> Column:
         view = self._view().fits(purpose)
@@ -144,7 +148,7 @@ class Result:
             With a `contrast` dimension in place of `rule`, and a two-sided `p_value`. Rules that
             agree on everyone differ by exactly 0, with p = 1.
         """
-        return Result(contrasts.contrast(self._view(), rule, reference, scale))
+        return self._derived(contrasts.contrast(self._view(), rule, reference, scale))
 
     def derive(self, expression: str | Sequence[str] | dict[str, str]) -> "Result":
         """Estimate a smooth function of values, by the delta method.
@@ -160,7 +164,7 @@ class Result:
         Result
             As from `contrast`; `p_value` tests against zero.
         """
-        return Result(contrasts.derive(self._view(), expression))
+        return self._derived(contrasts.derive(self._view(), expression))
 
     def diagnostics(self) -> xr.Dataset:
         """Learners' weights and risks, each rule's followers, and the range of propensities."""
@@ -181,7 +185,7 @@ class Result:
             `agreement` its mean, and `unanimous` the share of people on whom all of them agree.
         """
         view = self._view().fits("stability()", cross_validated=True)
-        return diagnostics.stability(view, view.pick_learned(rule))
+        return padded_like(diagnostics.stability(view, view.pick_learned(rule)), self.dataset)
 
     def effect_modifiers(self, rule: str | None = None) -> pd.DataFrame:
         """Regress the cross-fitted doubly robust scores on a learned rule's formula.
@@ -222,7 +226,7 @@ class Result:
         """
         by = self._baseline_column(column, "subgroups()")
         warn(spelling_notes(column, by.levels or ()), stacklevel=2)
-        return Result(subgroups(self._view().fits("subgroups()"), split_rows(by, breaks)))
+        return self._derived(subgroups(self._view().fits("subgroups()"), split_rows(by, breaks)))
 
     def gain_curve(self, rule: str | None = None) -> xr.Dataset:
         """The gain over treating nobody, when people are treated in order of out-of-fold blips.

@@ -21,6 +21,7 @@ from odtrformula.estimators.scores import Scheme
 from odtrformula.estimators.variance import Estimates
 from odtrformula.inference.datasets import Variables, estimate_variables
 from odtrformula.inference.settings import RegressionRecord, RuleRecord, Settings, versions
+from odtrformula.inference.weightless import padded
 from odtrformula.rules.base import Rule
 from odtrformula.rules.plans import EnsemblePlan, Plan
 from odtrformula.rules.resolve import Known
@@ -95,7 +96,11 @@ def assemble(
     }
     figures = estimates.value.tobytes() + estimates.std_error.tobytes()
     attrs["fit_id"] = hashlib.sha256(repr(attrs).encode() + figures).hexdigest()[:16]
-    return xr.Dataset(variables, coords, attrs)
+    dataset = xr.Dataset(variables, coords, attrs)
+    if not study.weightless.size:
+        return dataset
+    rows = np.union1d(study.kept, study.weightless)
+    return padded(dataset, _index_labels(study.given_index[rows]), np.isin(rows, study.kept))
 
 
 def _labels(values: Sequence[Label]) -> np.ndarray:
@@ -198,7 +203,7 @@ def _settings(
         propensity_bound=spec.propensity_bound,
         missing=spec.missing,
         rows_dropped=study.n_incomplete,
-        rows_without_weight=study.n_weightless,
+        rows_without_weight=len(study.weightless),
         counts_every_cluster=False,
         weights=spec.weights,
         cluster=spec.cluster,

@@ -16,7 +16,7 @@ from odtrformula.errors import OdtrError, OdtrWarning
 from odtrformula.estimators.registry import KNOWN_RULE, LEARNED_ESTIMAND
 from odtrformula.estimators.variance import one_estimate
 from odtrformula.inference.draws import chunks, flat_dirichlet
-from odtrformula.inference.view import View
+from odtrformula.inference.weightless import padded_like
 from odtrformula.result import Result
 
 
@@ -45,7 +45,7 @@ def evaluate(
     """
     if not isinstance(fit, Result):
         raise OdtrError("evaluate() takes the result of Model.fit first, then the posterior.")
-    view, seed = View(fit.dataset).fits("evaluate()", cross_validated=True), read_seed(random_seed)
+    view, seed = fit._view().fits("evaluate()", cross_validated=True), read_seed(random_seed)
     if isinstance(model, xr.DataArray | Mapping) and not isinstance(model, xr.Dataset):
         source = sources.from_labelled(fit, model)
     elif hasattr(model, "predict") and hasattr(model, "family"):
@@ -57,13 +57,14 @@ def evaluate(
         )
     sample, rules = view.sample, view.scores("other_folds")
     sign, rng = view.settings.sign, np.random.default_rng(seed)
+    analysed = fit["analysed"].values if "analysed" in fit.dataset.coords else slice(None)
     unit = np.arange(len(sample)) if sample.cluster is None else sample.cluster
     shape = len(source.chains), len(source.draws)
     plain, corrected = np.empty((2, *shape, len(rules)))
     benefit, total = np.zeros((2, len(sample), sample.stage.n_arms))
     for chain in range(shape[0]):
         for rows in chunks(shape[1], len(sample) * sample.stage.n_arms):
-            means = source.read(chain, rows)
+            means = source.read(chain, rows)[:, analysed]
             _check_means(means, sample)
             weight = flat_dirichlet(rng, len(means), unit.max() + 1)[:, unit] * sample.weight
             weight /= weight.sum(axis=1, keepdims=True)
@@ -83,13 +84,13 @@ def evaluate(
         {"chain": source.chains, "draw": source.draws, "rule": fit["rule"].values},
         {"ci_prob": view.ci_prob, "family": view.settings.family, "random_seed": seed},
     )
-    coords = {"obs": fit["obs"].values, "arm": fit["arm"].values[1:]}
+    coords = {"obs": view.dataset["obs"].values, "arm": fit["arm"].values[1:]}
     helps = xr.DataArray(benefit[:, 1:] / np.prod(shape), coords, ("obs", "arm"), "benefit")
     estimands = [
         LEARNED_ESTIMAND["other_folds"] if label in view.learned_rules else KNOWN_RULE
         for label in view.labels
     ]
-    return Posterior(draws, helps, estimands)
+    return Posterior(draws, padded_like(helps.to_dataset(), fit.dataset)["benefit"], estimands)
 
 
 def _check_means(means: Floats, sample: Sample) -> None:

@@ -149,7 +149,8 @@ def _bambi_rows(fit: Result, model: Any, data: Any, arms: Arms) -> pd.DataFrame:
     if arms.column not in frame:
         raise OdtrError(f"Bambi's data has no treatment column {arms.column!r}. Use the same data.")
     codes, labels = distinct_labels(frame[arms.column])
-    if (np.array([*map(arms.find, labels), -1])[codes] != fit["arm_given"].values).any():
+    given = fit["arm_given"].values  # -1 in a row of weight 0
+    if (np.array([*map(arms.find, labels), -1])[codes] != given)[given >= 0].any():
         raise OdtrError(
             f"Bambi's data and the fit disagree on {arms.column!r}, so they are not the same rows "
             "in the same order. Use the same data for both."

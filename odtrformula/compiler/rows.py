@@ -1,7 +1,7 @@
 """Choose the rows to analyse: those with weight and, as `missing` asks, with values."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from odtrformula.spec.gaps import find_gaps
 class Rows:
     table: Table
     kept: Ints  # positions in the user's data
-    n_weightless: int
+    weightless: Ints
     notes: list[str]
 
 
@@ -26,22 +26,25 @@ def weighted_rows(table: Table, weights: str | None) -> Rows:
     """Rows of weight 0 go first, so that nothing in them is ever read."""
     if not len(table):
         raise OdtrError("The data has no rows. Check the file and any filter on the rows.")
-    kept = np.arange(len(table))
-    if weights is not None:
-        kept = kept[~is_zero(table.raw(weights))]
-        if not kept.size:
-            raise OdtrError(f"The weights {weights!r} are zero in every row. Check the column.")
-    return Rows(table.take(kept), kept, len(table) - len(kept), [])
+    is_weightless = np.zeros(len(table), bool) if weights is None else is_zero(table.raw(weights))
+    if is_weightless.all():
+        raise OdtrError(f"The weights {weights!r} are zero in every row. Check the column.")
+    kept = np.flatnonzero(~is_weightless)
+    return Rows(table.take(kept), kept, np.flatnonzero(is_weightless), [])
 
 
 def choose_rows(
     table: Table, roles: ColumnRoles, terms: Collection[Expression], missing: str
 ) -> Rows:
     rows = weighted_rows(table, roles.weights)
-    table = rows.table
+    given, table = table, rows.table
     essential = [roles.treatment, *(c for c in roles.reserved if c not in roles.outcome.columns)]
     checked = [] if missing == "model" else [roles.outcome, *terms]
     if missing == "drop":
+        if rows.weightless.size:  # those with gaps are dropped like any others
+            read = [*essential, *(name for each in checked for name in each.columns)]
+            has_gap = np.any([given.gaps(name) for name in read], axis=0)
+            rows = replace(rows, weightless=rows.weightless[~has_gap[rows.weightless]])
         return _complete_rows(rows, checked, essential, roles.treatment)
     gaps, hint = _gaps(table, checked, essential, roles.treatment)
     if not gaps:
@@ -103,7 +106,7 @@ def _complete_rows(
         return rows
     dropped = f"{count(len(rows.table) - len(kept), 'row')} of {len(rows.table):,}"
     note = f"Dropped {dropped} with missing values in {_listed(counts)}.{hints}"
-    return Rows(table, rows.kept[kept], rows.n_weightless, [note])
+    return Rows(table, rows.kept[kept], rows.weightless, [note])
 
 
 def _listed(counts: dict[str, int]) -> str:

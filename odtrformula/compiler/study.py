@@ -38,13 +38,13 @@ class Study:
     given_index: pd.Index
     cluster_labels: list[Label] | None
     notes: list[str]
-    n_weightless: int = 0  # rows of weight 0, which are not among the kept
+    weightless: Ints  # positions of the rows of weight 0, which are not among the kept
     _built: dict[tuple[Design, bool], tuple[Floats, list[str]]] = field(default_factory=dict)
 
     @property
     def n_incomplete(self) -> int:
         """Rows that were dropped for their missing values."""
-        return len(self.given_index) - len(self.kept) - self.n_weightless
+        return len(self.given_index) - len(self.kept) - len(self.weightless)
 
     @cached_property
     def _table_by_arm(self) -> list[Table]:
@@ -146,7 +146,7 @@ def compile_study(
         given_index,
         cluster_labels,
         notes,
-        rows.n_weightless,
+        rows.weightless,
     )
 
 

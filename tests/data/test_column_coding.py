@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from helpers import assert_same, fit_glm, refused, warned
 
 import odtrformula as of
@@ -83,7 +84,7 @@ def test_intervals_are_their_text(trial, tmp_path):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("missing", ["raise", "drop", "model"])
-def test_rows_of_weight_zero_are_as_if_absent(trial, missing):
+def test_rows_of_weight_zero_are_as_if_absent(trial, missing, tmp_path):
     trial = trial.assign(wt=trial.k, home=trial.index // 4)
     junk = trial[:60].assign(wt=0, Y=99, A=7, w=1e6, x=np.nan, site="isle", home=-1, fold=np.nan)
     padded = pd.concat([junk, trial], ignore_index=True)
@@ -100,7 +101,20 @@ def test_rows_of_weight_zero_are_as_if_absent(trial, missing):
     (model, found), (_, expected) = run(padded), run(trial)
     assert_same(found, expected)
     np.testing.assert_allclose(found["ci_low"], expected["ci_low"])
-    assert model._compiled.study.n_weightless == 60
+    found.save(tmp_path / "fit.nc")
+    for fit in (found, of.load(tmp_path / "fit.nc")):
+        for derive in (lambda f: f.contrast("optimal", "x"), lambda f: f.subgroups("site")):
+            xr.testing.assert_allclose(derive(fit)["ci_low"], derive(expected)["ci_low"])
+        xr.testing.assert_allclose(fit.gain_curve(), expected.gain_curve())
+    if missing != "drop":  # which drops these, for their gaps
+        assert "400 (60 of weight 0 left out)" in repr(model)
+        assert "400 rows (60 of weight 0 left out)" in repr(found)
+        for each in (found, found.subgroups("site"), found.stability()):
+            assert each["obs"].values.tolist() == padded.index.tolist()
+        curve = found["influence"].values[0, -1]
+        sums = pd.Series(curve).groupby(padded.home).sum()
+        assert not curve[:60].any()
+        assert np.sqrt(sums @ sums) / 460 == pytest.approx(expected["std_error"][0, -1].item())
 
 
 def test_a_missing_weight_is_not_a_zero(trial):

@@ -125,6 +125,14 @@ class Fitted:
     ci_prob: float
 
 
+def on_rows(dataset, index):
+    """Without the rows of weight 0, which hold a place in the dataset and in its means."""
+    rest, share = dataset.sel(obs=index), len(index) / dataset.sizes["obs"]
+    return rest.assign(
+        {name: rest[name] * share for name in ("influence", "weight") if name in rest}
+    )
+
+
 def fit_case(case, seed):
     data = draw_data(case, seed)
     is_known, clustered = case["propensity"] == "known", case["clusters"] == "clusters"
@@ -165,5 +173,7 @@ def fit_case(case, seed):
         kept.fold.to_numpy(),
         kept.cluster.to_numpy() if clustered else None,
     )
-    oracle = Oracle(fit.dataset, study, floor, is_known, case["targeting"] == "pooled")
+    oracle = Oracle(
+        on_rows(fit.dataset, kept.index), study, floor, is_known, case["targeting"] == "pooled"
+    )
     return Fitted(case, kept, fit, oracle, ci_prob)

@@ -47,7 +47,11 @@ def degrees(run, label, estimator, subgroups):
 
 def assert_follows(result, expected, run, back=float, subgroups=()):
     """`expected` has a value and a curve for every row and estimator of the result."""
-    summary, curves = result.summary(), result["influence"].values.reshape(-1, run.oracle.study.n)
+    summary, curves = (
+        result.summary(),
+        covering.on_rows(result.dataset, run.data.index)["influence"].values,
+    )
+    curves = curves.reshape(-1, run.oracle.study.n)
     assert set(summary.index) == set(expected)
     # Targeting works on the outcome's range, so that sets the size of its rounding errors.
     size = 1e-3 * np.ptp(run.data.Y.dropna()) if back is float else 1e-3
@@ -95,8 +99,8 @@ def test_the_design_has_every_pair_and_reaches_every_formula():
 @each_case
 def test_the_dataset_holds_the_study_and_the_rules_as_given(at):
     run = fitted(at)
-    fit, study = run.fit, run.oracle.study
-    assert fit["obs"].values.tolist() == run.data.index.tolist()
+    fit, study = covering.on_rows(run.fit.dataset, run.data.index), run.oracle.study
+    assert run.fit["obs"].values[run.fit["weight"] > 0].tolist() == run.data.index.tolist()
     for name, column in (("outcome", "y"), ("arm_given", "a"), ("weight", "w"), ("fold", "fold")):
         assert_close(fit[name].values, getattr(study, column), name)
     for label, (_, d) in covering.known_rules(run.case, run.data).items():
@@ -171,7 +175,7 @@ def test_subgroups(at):
 def test_gain_curve(at, rule):
     run = fitted(at)
     found, study = run.fit.gain_curve(rule).isel(share=slice(None, None, 5)), run.oracle.study
-    blips = run.fit["blip"].sel(scheme="other_folds", learned_rule=rule).values
+    blips = run.fit["blip"].sel(obs=run.data.index, scheme="other_folds", learned_rule=rule).values
     sign = 1 if run.case["better"] == "higher" else -1
     fits, shares = run.oracle.fits("other_folds"), found["share"].values
     degrees = equations.degrees_of_freedom(study.w, study.cluster)  # every cluster is ranked
