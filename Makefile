@@ -36,10 +36,12 @@ validate: $(VENV)/.examples
 
 bench: $(VENV)/.bench
 	$(RUN) tests/benchmarks/speed.py
+	$(RUN) tests/benchmarks/against_release.py
 	$(RUN) tests/benchmarks/scaling.py
 
 bench-learners: $(VENV)/.bench
 	$(RUN) tests/benchmarks/regret.py --n-jobs -1
+	$(RUN) tests/benchmarks/acic.py --n-jobs -1
 	$(RUN) tests/benchmarks/learner_accuracy.py
 
 # PyMC holds some shared packages back, so it gets an environment of its own.

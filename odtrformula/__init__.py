@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from odtrformula.result import Result, load
     from odtrformula.spec.rules import optimal, static, stochastic, tree
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Model",
     "OdtrError",

@@ -53,7 +53,11 @@ _FLAGS: dict[str, list[tuple[str, Any, str]]] = {
         ("family", str, "binomial or gaussian (default: from the outcome)"),
         ("propensity", _number_or_text, "a formula, or if known a probability or a column"),
         ("learners", _names, "a preset (default: auto), or learners separated by commas"),
-        ("propensity-learners", _names, "the same, for the propensity (default: glm)"),
+        (
+            "propensity-learners",
+            _names,
+            "the same, for the propensity (default: follows --learners)",
+        ),
         ("propensity-bound", float, "the floor on estimated probabilities (default: 0.01)"),
         ("missing", str, "raise (the default), drop or model"),
         ("missingness", str, "a formula for the chance that the outcome is seen"),
@@ -66,7 +70,7 @@ _FLAGS: dict[str, list[tuple[str, Any, str]]] = {
         ("targeting", str, "fold (the default) or pooled"),
         ("ci-prob", float, "the intervals' probability (default: 0.95)"),
         ("random-seed", int, "by default one is drawn and printed"),
-        ("n-jobs", int, "processes to use, or -1 for all cores"),
+        ("n-jobs", int, "jobs to run at once, or -1 for all cores"),
     ],
     "file": [
         ("sheet-name", str, "the Excel sheet, R data frame or SAS data set"),

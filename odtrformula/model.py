@@ -43,7 +43,8 @@ class Model:
     learners, propensity_learners : str, list or dict
         A preset ("auto", "glm", "univariate", "moderate", "aggressive"), or learner names,
         formulas, scikit-learn estimators and (formula, estimator) pairs. The second library
-        also serves the missingness model.
+        also serves the missingness model. By default it is "glm" if the first is "glm" or one of
+        the paper's presets, and otherwise "auto".
     propensity_bound : float
         The floor on estimated probabilities.
     missing : {"raise", "drop", "model"}
@@ -76,7 +77,7 @@ class Model:
         family: str | None = None,
         propensity: Any = None,
         learners: Any = "auto",
-        propensity_learners: Any = "glm",
+        propensity_learners: Any = None,
         propensity_bound: float = 0.01,
         missing: str = "raise",
         missingness: str | None = None,
@@ -133,7 +134,7 @@ class Model:
         random_seed : int, optional
             Without one, a seed is drawn and recorded in ``result.dataset.attrs``.
         n_jobs : int
-            Processes to use, or -1 for all cores. Results do not depend on it.
+            Jobs to run at once, or -1 for all cores. Results do not depend on it.
         progressbar : bool, optional
             By default shown on long work in a terminal or notebook.
 
@@ -184,7 +185,7 @@ class Model:
                 facts[f"{name} learners"] = ", ".join(part.library.names)
             elif part is not None:
                 facts[name] = f"known: {part}"
-        facts["Rule learners"] = f"{model.rule_preset}, unless the rule names its own"
+        facts["Rule learners"] = f"{spec.preset}, unless the rule names its own"
         source = study.table[study.roles.outcome.columns[0]]
         if sample.outcome.is_binary and is_categorical(source):
             facts["Outcome"] += "; " + "; ".join(

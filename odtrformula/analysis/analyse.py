@@ -9,6 +9,8 @@ from odtrformula.analysis.run import run
 from odtrformula.compiler.model import CompiledModel
 from odtrformula.errors import warn
 from odtrformula.estimators.variance import Estimates
+from odtrformula.inference.ranges import value_notes
+from odtrformula.inference.view import View
 from odtrformula.rules.base import Rule
 from odtrformula.rules.plans import fitted_rule
 from odtrformula.rules.resolve import Known, resolve_rules
@@ -31,4 +33,6 @@ def analyse(
     }
     estimates = Estimates.pool([each.estimates for each in runs])
     warnings = [*model.study.notes, *early, *late]
-    return assemble(model, request, resolved, rules, runs[0], estimates, warnings), rules
+    dataset = assemble(model, request, resolved, rules, runs[0], estimates, warnings)
+    warn(value_notes(View(dataset)), stacklevel=3)  # printing finds these again, row by row
+    return dataset, rules

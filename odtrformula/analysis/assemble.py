@@ -19,7 +19,7 @@ from odtrformula.crossfit.partition import Blocks
 from odtrformula.estimators.registry import ESTIMATORS, KNOWN_RULE, LEARNED_ESTIMAND
 from odtrformula.estimators.scores import Scheme
 from odtrformula.estimators.variance import Estimates
-from odtrformula.inference.datasets import Variables, estimate_variables
+from odtrformula.inference.datasets import Variables, estimate_variables, new_dataset
 from odtrformula.inference.settings import RegressionRecord, RuleRecord, Settings, versions
 from odtrformula.inference.weightless import padded
 from odtrformula.rules.base import Rule
@@ -96,7 +96,9 @@ def assemble(
     }
     figures = estimates.value.tobytes() + estimates.std_error.tobytes()
     attrs["fit_id"] = hashlib.sha256(repr(attrs).encode() + figures).hexdigest()[:16]
-    dataset = xr.Dataset(variables, coords, attrs)
+    dataset = new_dataset(
+        variables, {k: v if isinstance(v, tuple) else (k, v) for k, v in coords.items()}, attrs
+    )
     if not study.weightless.size:
         return dataset
     rows = np.union1d(study.kept, study.weightless)
@@ -204,6 +206,7 @@ def _settings(
         missing=spec.missing,
         rows_dropped=study.n_incomplete,
         rows_without_weight=len(study.weightless),
+        outcome_range=list(study.sample.outcome.bounds),
         counts_every_cluster=False,
         weights=spec.weights,
         cluster=spec.cluster,
@@ -227,4 +230,5 @@ def _rule_record(source: Known | Plan, rule: Rule) -> RuleRecord:
         options["cost"] = {str(arm): cost for arm, cost in source.spec.cost.items()}
     if isinstance(source, EnsemblePlan):
         options |= {"kind": "optimal", "learners": source.library.names}
+        options["denoised"] = any(each.is_default for each in source.library.candidates) or None
     return replace(record, **options)

@@ -5,21 +5,23 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from odtrformula.compiler.model import CompiledModel
-from odtrformula.core.arrays import Floats, at_arm, one_hot
+from odtrformula.core.arrays import Floats, Ints, at_arm, one_hot
 from odtrformula.core.sample import Sample
 from odtrformula.crossfit.backward import BackwardLoop, StageFit
-from odtrformula.crossfit.candidates import Candidate, FitLog
+from odtrformula.crossfit.candidates import Candidate, FitLog, Role
 from odtrformula.crossfit.stage import StageModel
 from odtrformula.errors import count, show
 from odtrformula.estimators.scores import Nuisances, Scheme, Scores
 from odtrformula.estimators.values import FoldChecks
 from odtrformula.estimators.variance import Estimates, one_estimate
 from odtrformula.policies.ensemble_learning import EnsembleLearner
+from odtrformula.rules.learned import blip_notes
 from odtrformula.rules.plans import EnsemblePlan, Plan
 from odtrformula.rules.resolve import Known
 
 QUADRATIC_ROWS = 5_000
 MANY_FOLDS = 30
+_SUREST = 1e-3  # so that one row cannot decide a log loss
 _UNEXPLAINED = 0.02  # of an arm's variance
 _QUADRATIC = ("SVM", "SVC", "SVR", "NuSV", "GaussianProcess", "KernelRidge")
 
@@ -92,6 +94,10 @@ def about_fits(stage: StageFit, sample: Sample, rules: Mapping[str, Known | Plan
     yield from _learner_notes(stage)
     yield from _floor_notes(list(stage.nuisances.values()))
     yield from _overfit_notes(sample, stage.nuisances)
+    yield from _worse_than_mean_notes(stage, sample)
+    for label in stage.rules:
+        blips = np.concatenate([stage.blips(label, scheme) for scheme in stage.nuisances], axis=1)
+        yield from blip_notes(blips, sample.outcome.span, f"the rule {label!r}")
     for label, plan in rules.items():
         if isinstance(plan, EnsemblePlan) and (budget := plan.spec.budget) is not None:
             treated = 1 - stage.shares(label, sample.weight)[0]
@@ -145,6 +151,33 @@ def _floor_notes(by_scheme: list[Nuisances]) -> Iterator[str]:
             f"propensity_bound={first.seen_floor:g} in {count(n_rows, 'row')}, and was raised to "
             "it. Their outcomes rest on extrapolation."
         )
+
+
+def _worse_than_mean_notes(stage: StageFit, sample: Sample) -> Iterator[str]:
+    """An unpenalised probability can be near 0 for someone whom it never saw: a huge weight."""
+    if (fits := stage.nuisances.get("other_folds")) is None:
+        return
+    decision, weight = sample.stage, sample.weight
+    classes: dict[Role, Ints] = {
+        "propensity": decision.arm,
+        "missingness": decision.seen.astype(np.intp),
+    }
+    for role, given in classes.items():
+        if role not in stage.model.libraries or any(
+            each.is_default for each in stage.model.libraries[role].candidates
+        ):
+            continue
+        own = at_arm(fits.propensity, given)
+        if role == "missingness":
+            own = np.where(given, fits.own_seen_probability, 1 - fits.own_seen_probability)
+        shares = np.bincount(given, weight) / len(sample)
+        loss, of_mean = -weight @ np.log(own.clip(_SUREST)), -len(sample) * shares @ np.log(shares)
+        if loss - of_mean > max(0.15 * of_mean, 5):
+            yield (
+                f"Out of fold, the {role} model predicts far worse than a constant does (log loss "
+                f"{loss / len(sample):.3f} against {of_mean / len(sample):.3f}), so its weights "
+                "add noise. Use propensity_learners='auto', which is shrunk."
+            )
 
 
 def _overfit_notes(sample: Sample, by_scheme: Mapping[Scheme, Nuisances]) -> Iterator[str]:

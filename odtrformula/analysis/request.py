@@ -64,7 +64,7 @@ def read_request(
 
 def check_jobs(n_jobs: int) -> None:
     if not is_whole_number(n_jobs) or n_jobs == 0:
-        raise OdtrError(f"n_jobs={n_jobs!r} must be a number of processes, or -1 for all cores.")
+        raise OdtrError(f"n_jobs={n_jobs!r} must be a number of jobs, or -1 for all cores.")
 
 
 def read_seed(random_seed: Seed) -> int:

@@ -16,6 +16,7 @@ from odtrformula.errors import warn
 from odtrformula.estimators import registry
 from odtrformula.estimators.scores import Scheme, Scores
 from odtrformula.estimators.variance import Estimates
+from odtrformula.policies.ensemble_learning import EnsembleLearner
 from odtrformula.rules.plans import Plan, rule_learners
 from odtrformula.rules.resolve import Known
 
@@ -42,7 +43,7 @@ def run(model: CompiledModel, rules: Mapping[str, Known | Plan], request: Reques
     warn(notes.before_fitting(loop), _USER)
 
     with single_thread(), progress_bar(loop.n_tasks, request.progressbar, "fit") as bar:
-        fitted = loop.run(list(rules), Runner(request.n_jobs, bar))
+        fitted = loop.run(list(rules), Runner(request.n_jobs, bar, _is_all_default(stage)))
         scores = {
             scheme: [loop.scores(stages, label, scheme) for label, stages in fitted.items()]
             for scheme in request.schemes
@@ -55,6 +56,15 @@ def run(model: CompiledModel, rules: Mapping[str, Known | Plan], request: Reques
         *notes.about_burn_in(loop, request.folds_drawn),
     ]
     return Run(fold_labels, fit, scores, estimates, found)
+
+
+def _is_all_default(stage: StageModel) -> bool:
+    """The default learners spend their time in kernels and BLAS, which release the GIL."""
+    rules = (each.library for each in stage.learners if isinstance(each, EnsembleLearner))
+    candidates = (
+        each for library in (*stage.libraries.values(), *rules) for each in library.candidates
+    )
+    return all(each.is_default for each in candidates)
 
 
 def _stage_model(

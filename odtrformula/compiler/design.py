@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import formulaic
@@ -89,7 +89,15 @@ class Design:
             raise OdtrError(f"The term {name!r} overflows. Rescale its columns.")
         return matrix.reshape(len(tables), n_rows, len(names)), names
 
+    def _multiply(self, values: dict[Factor, Floats]) -> tuple[Floats, list[str]]:
+        """Plain numbers need no coding, and formulaic would take longer than a small fit."""
+        with np.errstate(all="ignore"):
+            columns = [reduce(np.multiply, (values[f] for f in term)) for term in self.terms]
+        return np.array(columns).T, [":".join(f.label for f in term) for term in self.terms]
+
     def _materialise(self, values: list[Any]) -> tuple[Floats, list[str]]:
+        if all(isinstance(value, np.ndarray) and value.ndim == 1 for value in values):
+            return self._multiply(dict(zip(self.factors, values, strict=True)))
         # formulaic sees numbered stand-ins, so that no user's text is ever parsed again.
         key = {factor: f"\0{position}\0" for position, factor in enumerate(self.factors)}
         terms = [parsed.Term([parsed.Factor("1", eval_method="literal")])] * self.intercept

@@ -1,9 +1,9 @@
 """Compile a preset, or a list of learners, against a formula."""
 
+import copy
 import itertools
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
 
 from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.compose import ColumnTransformer
@@ -12,10 +12,12 @@ from odtrformula.compiler.design import Design
 from odtrformula.compiler.factors import Factor
 from odtrformula.compiler.main_terms import main_terms
 from odtrformula.compiler.study import Study
+from odtrformula.core.arrays import Floats
 from odtrformula.crossfit.candidates import Candidate, Library, Role
 from odtrformula.errors import OdtrError, shorten, suggest
 from odtrformula.learners import auto
 from odtrformula.learners.catalog import LEARNERS, PRESETS, canonical
+from odtrformula.learners.default.standardised import StandardisedRegressor
 from odtrformula.learners.foreign.metadata import weight_argument
 from odtrformula.learners.regression.glm import LinearGLM
 from odtrformula.spec.formula import Formula
@@ -35,9 +37,35 @@ class CompiledLibrary:
     def names(self) -> list[str]:
         return [candidate.name for candidate in self.candidates]
 
+    def check(self, study: Study) -> None:
+        """Build the matrices now, so that a fault in them, or in their size, shows at once."""
+        Library(self.candidates, self._matrices(study))
+
+    def _matrices(self, study: Study) -> tuple[Floats, ...]:
+        return tuple(study.build(design, self.by_arm)[0] for design in self.designs)
+
     def on(self, study: Study) -> Library:
-        matrices = tuple(study.build(design, self.by_arm)[0] for design in self.designs)
-        return Library(self.candidates, matrices)
+        matrices = self._matrices(study)
+        return Library(
+            tuple(_coded(each, matrices[each.matrix]) for each in self.candidates), matrices
+        )
+
+    def with_blips_of(self, outcome: "CompiledLibrary") -> "CompiledLibrary":
+        """A rule's library, with the blips that the flexible outcome learners imply."""
+        extra = [
+            Candidate(_unused(f"outcome {name}", self.names), auto.OutcomeBlips(at), 0, None, True)
+            for at, name in enumerate(outcome.names)
+            if name in auto.FLEXIBLE
+        ]
+        return replace(self, candidates=(*self.candidates, *extra))
+
+
+def _coded(candidate: Candidate, matrix: Floats) -> Candidate:
+    """Bases and bins depend on the covariates alone, so they are made once, from all rows."""
+    if not isinstance(candidate.estimator, StandardisedRegressor) or not matrix.size:
+        return candidate
+    estimator = copy.copy(candidate.estimator).share_coding(matrix.reshape(-1, matrix.shape[2]))
+    return replace(candidate, estimator=estimator)
 
 
 class LibraryCompiler:
@@ -109,6 +137,7 @@ class LibraryCompiler:
                     estimator,
                     designs.setdefault(design, len(designs)),
                     self._column_names(estimator, design) if spec.estimator is not None else None,
+                    spec.name is not None and canonical(spec.name) == "auto",
                 )
         return CompiledLibrary(tuple(candidates.values()), tuple(designs), self.by_arm)
 
@@ -154,24 +183,37 @@ class LibraryCompiler:
             design = self._inputs(entry.inputs)
             is_regression = entry.regressor is LinearGLM or not design.terms
             yield name, self._glm(design) if is_regression else entry.build(self.classify), design
+        elif name == "auto":
+            yield from self._automatic()
+        elif name in (members := self._members(self.main)):
+            yield name, members[name], self.main
         else:
-            automatic = self._automatic()
-            if name == "auto":
-                yield from itertools.chain(self._named("glm", given), self._named("mean", given))
-            elif name not in automatic:
-                choices = ["auto", "univariate", *PRESETS, *LEARNERS, *automatic]
-                raise OdtrError(
-                    f"{shorten(given)!r} is not a preset or a learner. {suggest(given, choices)} "
-                    "A formula needs a '~'; for another method, pass a scikit-learn estimator."
-                )
-            for member, estimator in automatic.items():
-                if name == member or (name == "auto" and self.main.terms):
-                    yield member, estimator, self.main
+            choices = ["auto", "univariate", *PRESETS, *LEARNERS, *members]
+            raise OdtrError(
+                f"{shorten(given)!r} is not a preset or a learner. {suggest(given, choices)} "
+                "A formula needs a '~'; for another method, pass a scikit-learn estimator."
+            )
 
-    def _automatic(self) -> dict[str, BaseEstimator]:
-        if self.role == "rule":
-            return auto.blip_learners()
-        return auto.outcome_learners(self.classify, (len(self.study.arms) - 1) * self.by_arm)
+    def _members(self, design: Design) -> dict[str, BaseEstimator]:
+        leads_with_arm = self.by_arm and design.terms[:1] == (self.arm,)
+        return auto.members(self.role, self.classify, (len(self.study.arms) - 1) * leads_with_arm)
+
+    def _automatic(self) -> Iterator[tuple[str, BaseEstimator, Design]]:
+        written, mean = self.written, self._named("mean", "mean")
+        if self.role in ("propensity", "missingness"):
+            # No unpenalised fit: a few of its predictions near 0 would make huge weights.
+            yield from mean
+            names, design = ["splines"], written
+        else:
+            is_safe = all(map(auto.suits_plain_glm, self.study.build(written, self.by_arm)[0]))
+            if is_safe:
+                yield from self._named("glm", "glm")
+            yield from mean
+            if written.terms and (self.role == "rule" or not is_safe):
+                yield "ridge", self._members(written)["ridge"], written
+            names, design = list(auto.FLEXIBLE), self.main
+        for name in names if design.terms else ():
+            yield name, self._members(design)[name], design
 
     def _inputs(self, inputs: str) -> Design:
         if inputs == "pairs":
@@ -210,6 +252,6 @@ class LibraryCompiler:
             )
 
 
-def _unused(name: str, taken: Mapping[str, Any]) -> str:
+def _unused(name: str, taken: Collection[str]) -> str:
     numbered = (f"{name} ({number})" for number in itertools.count(2))
     return next(option for option in itertools.chain([name], numbered) if option not in taken)

@@ -47,6 +47,18 @@ class ModelSpec:
     weights: str | None
     cluster: str | None
 
+    @property
+    def preset(self) -> str:
+        """What the other libraries follow: `learners` if it is "glm" or the paper's, or "auto"."""
+        name = canonical(self.learners) if isinstance(self.learners, str) else ""
+        return name if name in ("glm", "univariate", *PRESETS) else "auto"
+
+    @property
+    def probability_learners(self) -> Any:
+        if self.propensity_learners is not None:
+            return self.propensity_learners
+        return "auto" if self.preset == "auto" else "glm"
+
 
 @dataclass(frozen=True)
 class CompiledRegression:
@@ -66,12 +78,6 @@ class CompiledModel:
     propensity: CompiledRegression | KnownPropensity
     known_propensity: Floats | None
     missingness: CompiledRegression | None
-
-    @property
-    def rule_preset(self) -> str:
-        learners = self.spec.learners
-        name = canonical(learners) if isinstance(learners, str) else ""
-        return name if name in ("glm", "univariate", *PRESETS) else "auto"
 
     @property
     def regressions(self) -> dict[Role, CompiledRegression]:
@@ -159,7 +165,7 @@ def compile_model(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> Compile
 
     learners = parse_learners(spec.learners, "learners", read_outcome)
     propensity_learners = parse_learners(
-        spec.propensity_learners, "propensity_learners", read_propensity
+        spec.probability_learners, "propensity_learners", read_propensity
     )
     known = is_known(spec.propensity, table)
     propensity_formula = covariates
@@ -182,7 +188,7 @@ def compile_model(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> Compile
     ) -> CompiledRegression:
         compiler = LibraryCompiler(study, role, written)
         library = compiler.compile(specs)
-        library.on(study)
+        library.check(study)
         return CompiledRegression(compiler.written, library)
 
     outcome = regression("outcome", formula, learners)

@@ -24,4 +24,4 @@ def at_arm(by_arm: Floats, arm: Ints) -> Floats:
 
 def under_rule(by_arm: Floats, assignment: Floats) -> Floats:
     """Each row's mean over arms, given its probability of each."""
-    return np.einsum("ra,ra->r", by_arm, assignment)
+    return (by_arm * assignment) @ np.ones(by_arm.shape[1])  # NumPy sums a short axis slowly

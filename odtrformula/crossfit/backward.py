@@ -122,7 +122,7 @@ class BackwardLoop:
     ) -> dict[Blocks, Demand]:
         partition, demands = self.partition, {}
         needs = [learner.needs for learner in stage.learners]
-        keep_models = role == "propensity" and any(each.propensity for each in needs)
+        keep_models = any(each.keeps(role) for each in needs)
         passes_back = stage is not self.stages[0]
         for training in sets:
             blocks = set(self.scored[training])

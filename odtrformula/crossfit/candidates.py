@@ -16,6 +16,7 @@ from odtrformula.core.arrays import Floats, Ints, one_hot
 from odtrformula.core.memory import check_memory
 from odtrformula.core.process_state import recording_warnings, with_global_seed
 from odtrformula.errors import OdtrError, shorten
+from odtrformula.learners.auto import OutcomeBlips
 from odtrformula.learners.foreign.metadata import Delivery
 from odtrformula.learners.foreign.nested import walk
 from odtrformula.learners.foreign.seeding import draw_seed, seed_hidden_parts
@@ -32,10 +33,16 @@ class Candidate:
     estimator: BaseEstimator
     matrix: int
     column_names: tuple[str, ...] | None = None
+    is_default: bool = False  # a member of "auto", which the package is free to tune
 
     @cached_property
     def is_classifier(self) -> bool:
         return is_classifier(self.estimator)
+
+    @property
+    def outcome_learner(self) -> int | None:
+        """The position of the outcome learner whose blips it stands for, if it is such."""
+        return self.estimator.position if isinstance(self.estimator, OutcomeBlips) else None
 
     @cached_property
     def takes_many_classes(self) -> bool:
@@ -85,7 +92,9 @@ class Candidate:
                 settings[key] = draw_seed(seed, key)
             elif key.rpartition("__")[2] == "n_jobs" and value not in (None, 1):
                 settings[key] = 1  # the fits themselves are what runs in parallel
-        if settings:
+        if self._is_flat and self._is_ours:
+            vars(estimator).update(settings)
+        elif settings:
             estimator.set_params(**settings)
         if not (self._is_flat or self._is_self_contained):
             seed_hidden_parts(estimator, seed)

@@ -91,7 +91,7 @@ def fit_library(job: Regression, training: Blocks, blocks: Blocks, keep_models: 
             else:
                 model = [candidate.fit(X, response, uneven, seed, groups)]
             del X
-            predictions[:, :, at] = _predict(job, candidate, model, matrix, wanted)
+            predictions[:, :, at] = predict_by_arm(candidate, model, matrix, job.n_classes, wanted)
             if keep_models:
                 models[at] = model
     by_block = {
@@ -101,16 +101,24 @@ def fit_library(job: Regression, training: Blocks, blocks: Blocks, keep_models: 
     return LibraryFit(by_block, succeeded, models, log)
 
 
-def _predict(
-    job: Regression, candidate: Candidate, model: list[Fitted], matrix: Floats, rows: Ints
+def predict_by_arm(
+    candidate: Candidate,
+    model: list[Fitted],
+    matrix: Floats,
+    n_classes: int,
+    rows: Ints | None = None,
 ) -> Floats:
+    """(rows, arms), from a matrix for each arm or, where the arms are the classes, from one."""
+    rows = np.arange(matrix.shape[1]) if rows is None else rows
     size = max(_PREDICTED_CELLS // max(len(matrix) * matrix.shape[2], 1), 1)
     if len(rows) > size:
         parts = (rows[start : start + size] for start in range(0, len(rows), size))
-        return np.concatenate([_predict(job, candidate, model, matrix, part) for part in parts])
+        return np.concatenate(
+            [predict_by_arm(candidate, model, matrix, n_classes, part) for part in parts]
+        )
     X = matrix.take(rows, axis=1).reshape(len(matrix) * len(rows), matrix.shape[2])
-    if job.role == "propensity":
-        return candidate.predict_classes(model, X, job.n_classes)
-    if job.n_classes:
+    if len(matrix) == 1:
+        return candidate.predict_classes(model, X, n_classes)
+    if n_classes:
         return candidate.predict_classes(model, X, 2)[:, 1].reshape(-1, len(rows)).T
     return candidate.predict(model[0], X).reshape(-1, len(rows)).T

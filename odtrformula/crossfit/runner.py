@@ -55,6 +55,7 @@ def run_tasks(
     tasks: Iterable[tuple[Any, ...]],
     n_jobs: int,
     in_order: bool = True,
+    prefer: str | None = None,
 ) -> Iterator[Value]:
     """Results from whichever joblib backend is active, as soon as it can give them."""
     if joblib.effective_n_jobs(n_jobs) == 1:
@@ -62,7 +63,7 @@ def run_tasks(
     call = functools.partial(_call, sklearn.get_config(), function)
     try:
         if in_order:
-            parallel = joblib.Parallel(n_jobs, return_as="generator")
+            parallel = joblib.Parallel(n_jobs, return_as="generator", prefer=prefer)
         else:
             parallel = joblib.Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
     except ValueError:  # the backend returns only lists
@@ -95,7 +96,9 @@ def _call_packed(call: Callable[[], Value]) -> Callable[[], Value]:
 
 
 class Runner:
-    def __init__(self, n_jobs: int, bar: tqdm) -> None:
+    def __init__(self, n_jobs: int, bar: tqdm, threads: bool = False) -> None:
+        """`threads` start at once and copy nothing, but suit only fits that release the GIL."""
+        self.prefer = "threads" if threads else None
         self.n_jobs = n_jobs
         self.bar = bar
 
@@ -107,7 +110,7 @@ class Runner:
         """
         results = []
         with explaining_memory_errors():
-            for result in run_tasks(function, tasks, self.n_jobs):
+            for result in run_tasks(function, tasks, self.n_jobs, prefer=self.prefer):
                 results.append(result)
                 self.bar.update()
         return results

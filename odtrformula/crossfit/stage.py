@@ -122,7 +122,19 @@ class StageNuisances:
             validation,
             inner,
             propensity,
+            {at: self._outcome_blips(training, splits, at) for at in needs.outcome_learners},
         )
+
+    def _outcome_blips(
+        self, training: Blocks, splits: Sequence[Piece], learner: int
+    ) -> tuple[Floats, Floats]:
+        fits, everything = self.fits["outcome"][training], self.partition.everything
+        everyone = np.empty((len(self.sample), self.model.decision.n_arms))
+        everyone[self.partition.rows(everything)] = fits.of_learner(
+            learner, own(training, everything)
+        )
+        held_out = fits.of_learner(learner, splits)
+        return held_out - held_out[:, :1], everyone - everyone[:, :1]
 
 
 def own(training: Blocks, blocks: Blocks) -> list[Piece]:

@@ -70,17 +70,24 @@ class SuperLearner:
     def _error_products(self, splits: Sequence[Piece], alive: Bools) -> Floats:
         job = self._job
         rows = job.partition.rows([held for _, held in splits])
-        predictions = np.concatenate([self._fits[s].predictions[held] for s, held in splits])
+        predictions = self.by_learner(splits)
         if not (usable := job.usable[rows]).all():
             rows, predictions = rows[usable], predictions[usable]
         return error_products(job.errors(predictions, rows)[:, :, alive], job.sample.weight[rows])
 
+    def by_learner(self, pieces: Sequence[Piece]) -> Floats:
+        """Shaped (rows, arms, learners)."""
+        return np.concatenate([self._fits[rows].predictions[block] for rows, block in pieces])
+
+    def of_learner(self, learner: int, pieces: Sequence[Piece]) -> Floats:
+        parts = (self._fits[rows].predictions[block] for rows, block in pieces)
+        return np.concatenate([part[:, :, learner] for part in parts])
+
     def predict(self, training: Blocks, pieces: Sequence[Piece]) -> Floats:
         """Mix each piece's predictions with the weights of `training`."""
-        weights = self.ensembles[training].weights
-        used = np.flatnonzero(weights)
-        parts = [self._fits[fitted_on].predictions[block] for fitted_on, block in pieces]
-        if len(used) == 1:
-            return np.concatenate([part[:, :, used[0]] for part in parts])
-        each = np.concatenate(parts).take(used, axis=2)
-        return (each.reshape(-1, len(used)) @ weights[used]).reshape(each.shape[:2])
+        weights, each = self.ensembles[training].weights, self.by_learner(pieces)
+        if len(weights) == 1:
+            return each[:, :, 0]
+        if not weights.all():  # one that failed has NaN
+            each, weights = each.take(np.flatnonzero(weights), axis=2), weights[weights > 0]
+        return (each.reshape(-1, len(weights)) @ weights).reshape(each.shape[:2])

@@ -1,13 +1,14 @@
 """What the backward loop gives to a rule's learner, and what it takes back."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from odtrformula.core.arrays import Bools, Floats, Ints, one_hot
+from odtrformula.crossfit.candidates import Role
 from odtrformula.crossfit.stacking import Ensemble
 from odtrformula.estimators.scores import Nuisances
 
@@ -38,6 +39,8 @@ class TrainingSet:
     validation: Validation | None = None
     inner_pseudo_outcomes: list[Floats] | None = None  # where each inner fit has its own
     propensity: Floats | None = None  # of every row in the study
+    # By outcome learner: its blips for `rows`, held out, and for every row in the study.
+    outcome_blips: Mapping[int, tuple[Floats, Floats]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,15 @@ class Needs:
     in_sample: bool = False  # pseudo-outcomes from fits to the same rows
     validation: bool = False
     propensity: bool = False
+    outcome_learners: tuple[int, ...] = ()  # those whose own blips it wants
+
+    def keeps(self, role: Role) -> bool:
+        """Whether a set's own fit must apply to every row, and later to new people."""
+        return (
+            self.propensity
+            if role == "propensity"
+            else role == "outcome" and bool(self.outcome_learners)
+        )
 
     @property
     def held_out(self) -> bool:

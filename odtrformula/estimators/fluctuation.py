@@ -21,7 +21,8 @@ def offset_limits(outcome: Floats, weight: Floats) -> tuple[float, float]:
 
     def margin(distance: Floats) -> float:
         sizes = weight / weight.mean() * distance
-        typical = float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 1.0
+        is_small = 2 * np.count_nonzero(sizes >= 0.1) <= (n_above := np.count_nonzero(sizes > 0))
+        typical = float(np.median(sizes[sizes > 0])) if is_small and n_above else 1.0
         return max(min(OFFSET_BOUND, 1 / len(outcome)) * min(1.0, 10 * typical), 1e-15)
 
     return margin(outcome), 1 - margin(1 - outcome)
@@ -41,9 +42,15 @@ def from_unit(values: Floats, bounds: tuple[float, float]) -> Floats:
     return bounds[0] + values * (bounds[1] - bounds[0])
 
 
-def shift(odds: Floats, factor: Floats) -> Floats:
-    """The fluctuated fit on the unit scale, where `factor` is exp(-intercept)."""
-    return 1 / (1 + odds * factor)
+@kernel
+def shifted(odds: Floats, factor: Floats, arm: Ints, assignment: Floats) -> tuple[Floats, Floats]:
+    """The fit at each row's own arm, and under the rule, where `factor` is exp(-intercept)."""
+    own, under_rule = np.empty(len(arm)), np.zeros(len(arm))
+    for i in range(len(arm)):
+        own[i] = 1 / (1 + odds[i, arm[i]] * factor[i])
+        for a in range(odds.shape[1]):
+            under_rule[i] += assignment[i, a] / (1 + odds[i, a] * factor[i])
+    return own, under_rule
 
 
 @kernel

@@ -89,7 +89,7 @@ class Scores:
     steps: Sequence[Step]  # in time order
     folds: Sequence[Ints]  # the rows of each fold that is scored; fits are NaN in the others
 
-    @property
+    @cached_property
     def clever_covariates(self) -> list[Floats]:
         """By stage, the inverse probability of having followed the rule so far, or else zero."""
         return list(accumulate((step.ratio for step in self.steps), np.multiply))

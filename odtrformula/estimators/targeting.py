@@ -10,7 +10,7 @@ from odtrformula.estimators.fluctuation import (
     fluctuate,
     from_unit,
     offset_limits,
-    shift,
+    shifted,
     to_odds,
     to_unit,
 )
@@ -54,11 +54,11 @@ class Targeter:
             step, odds = scores.steps[stage], self._odds[stage]
             arm, clever = step.decision.arm, scores.clever_covariates[stage] * step.decision.at_risk
             columns = to_unit(response, bounds), at_arm(odds, arm), clever * scores.sample.weight
-            factor = np.empty((len(response), 1))
+            factor = np.empty(len(response))
             for at, rows in enumerate(groups):
                 found = intercepts[stage, at] = fluctuate(*(column[rows] for column in columns))
                 factor[rows] = np.exp(-(fallback[stage] if np.isnan(found) else found))
-            prediction = from_unit(shift(odds, factor), bounds)
-            residuals.insert(0, clever * (response - at_arm(prediction, arm)))
-            response = step.pass_back(prediction, response)
+            own, under_rule = shifted(odds, factor, arm, np.ascontiguousarray(step.assignment))
+            residuals.insert(0, clever * (response - from_unit(own, bounds)))
+            response = np.where(step.decision.at_risk, from_unit(under_rule, bounds), response)
         return Targeted(response, residuals, intercepts, bounds)

@@ -12,6 +12,7 @@ from odtrformula.errors import OdtrError, check_choice, shorten, show, warn
 from odtrformula.estimators.registry import KNOWN_RULE
 from odtrformula.inference.datasets import derived_dataset, estimate_variables
 from odtrformula.inference.delta import LOG, LOGIT, Dual, Smooth, differentiate, rule_value
+from odtrformula.inference.ranges import out_of_range
 from odtrformula.inference.view import View, pick
 from odtrformula.spec.syntax import parse
 
@@ -108,6 +109,9 @@ def _build(view: View, functions: _Functions, scale: str, groups: list[str]) -> 
             estimand[row] = np.where(of_rule == KNOWN_RULE, estimand[row], of_rule)
     estimates, is_log = view.estimates.transform(value, jacobian), scale in ("ratio", "odds_ratio")
     variables = estimate_variables("contrast", estimates, estimand, view.ci_prob, is_log)
+    if (flagged := out_of_range(view)).any():
+        inherited = np.array([flagged[used].any(axis=0) for _, used in functions.values()])
+        variables["out_of_range"] = ("contrast", "estimator"), inherited
     involved = {view.base_rules[rule] for _, used in functions.values() for rule in used}
     rules = {label: rule for label, rule in view.settings.rules.items() if label in involved}
     labels = {"contrast": list(functions)} | ({"subgroup": groups} if groups else {})

@@ -1,8 +1,9 @@
 """Write estimates as dataset variables, and check a dataset that a user hands back."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from odtrformula.core.arrays import Floats
@@ -41,14 +42,37 @@ def estimate_variables(
     return variables
 
 
+def new_dataset(
+    variables: Variables,
+    coords: Variables,
+    attrs: Mapping[str, object],
+    shared: xr.Dataset | None = None,
+) -> xr.Dataset:
+    """With `shared`, its coordinates too. Arrays are taken as they are, which is far quicker."""
+    labels = {name: xr.Variable(*each, fastpath=True) for name, each in coords.items()}
+    indexes: dict[Hashable, xr.Index] = {}
+    for name, (dim, values) in coords.items():
+        if name == dim:
+            index = xr.indexes.PandasIndex(
+                pd.Index(values, values.dtype, tupleize_cols=False), name
+            )
+            indexes[name], labels[name] = index, index.create_variables()[name]
+    if shared is not None:
+        labels |= {name: shared.variables[name] for name in ("estimator", "obs", "fold", "cluster")}
+        indexes |= {name: shared.xindexes[name] for name in ("estimator", "obs")}
+    data = {name: xr.Variable(*each, fastpath=True) for name, each in variables.items()}
+    return xr.Dataset(data, xr.Coordinates(labels, indexes), attrs)
+
+
 def derived_dataset(
     source: View, variables: Variables, labels: Mapping[str, list[str]], settings: Settings
 ) -> xr.Dataset:
     """New quantities on the same rows. `labels` are along one dimension, which the first names."""
     dataset, dim = source.dataset, next(iter(labels))
-    coords = {name: dataset.variables[name] for name in ("estimator", "obs", "fold", "cluster")}
-    coords |= {name: xr.Variable(dim, np.array(each, object)) for name, each in labels.items()}
-    return xr.Dataset(variables, coords, {**dataset.attrs, "settings": settings.to_json()})
+    coords: Variables = {name: (dim, np.array(each, object)) for name, each in labels.items()}
+    return new_dataset(
+        variables, coords, {**dataset.attrs, "settings": settings.to_json()}, dataset
+    )
 
 
 def checked(dataset: object) -> xr.Dataset:

@@ -50,6 +50,7 @@ class RuleRecord:
     cost: float | dict[str, float] = 0
     budget: float | None = None
     min_propensity: float | None = None
+    denoised: bool | None = None  # by the default library; see policies.noise
     agreement: float | None = None  # here too, so that a contrast can say when a rule is unstable
 
     @property
@@ -57,7 +58,9 @@ class RuleRecord:
         return self.kind in _OPTIONS
 
     def written(self) -> dict[str, object]:
-        found = [name for name in ("tree", "agreement") if getattr(self, name) is not None]
+        found = [
+            name for name in ("tree", "denoised", "agreement") if getattr(self, name) is not None
+        ]
         names = ("kind", "text", "columns", *_OPTIONS.get(self.kind, ()), *found)
         return {name: getattr(self, name) for name in names}
 
@@ -96,6 +99,7 @@ class Settings:
     warnings: list[str]
     versions: dict[str, str]
     rows_without_weight: int = 0
+    outcome_range: list[float] | None = None
     # Whether degrees of freedom count unused clusters, as those of the oldest files' values do.
     counts_every_cluster: bool = True
     subgroup_sizes: dict[str, int] = field(default_factory=dict)

@@ -15,7 +15,8 @@ from odtrformula.errors import OdtrError, count, show, warn
 from odtrformula.estimators import registry
 from odtrformula.estimators.scores import Scores
 from odtrformula.inference.datasets import derived_dataset, estimate_variables
-from odtrformula.inference.view import FitView
+from odtrformula.inference.ranges import value_notes
+from odtrformula.inference.view import FitView, View
 
 _MOST_NUMBERS = 12  # distinct values that a numeric column may have without breaks
 
@@ -99,7 +100,9 @@ def subgroups(view: FitView, groups: dict[str, Bools]) -> xr.Dataset:
         counts_every_cluster=False,
     )
     variables = estimate_variables("rule", estimates, estimand, view.ci_prob)
-    return derived_dataset(view, variables, coords, settings)
+    dataset = derived_dataset(view, variables, coords, settings)
+    warn(value_notes(View(dataset)), stacklevel=3)
+    return dataset
 
 
 def _is_thin(scores: Scores) -> bool:

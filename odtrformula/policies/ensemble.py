@@ -58,10 +58,18 @@ class EnsemblePolicy:
     def has_blip(self) -> bool:
         return not any(candidate.is_classifier for candidate in self.candidates)
 
-    def predictions(self, matrices: Mapping[int, Floats]) -> Floats:
-        """`matrices` is indexed as the library's are, each (rows, columns)."""
+    @property
+    def outcome_learners(self) -> list[int]:
+        return [at for each in self.candidates if (at := each.outcome_learner) is not None]
+
+    def predictions(
+        self, matrices: Mapping[int, Floats], outcome_blips: Mapping[int, Floats]
+    ) -> Floats:
+        """`matrices` is indexed as the rule's library is, and `outcome_blips` as the outcome's."""
         each = [
             predict_arms(candidate, model, matrices[candidate.matrix], self.objective.n_arms)
+            if candidate.outcome_learner is None
+            else outcome_blips[candidate.outcome_learner]
             for candidate, model in zip(self.candidates, self.models, strict=True)
         ]
         return np.stack(each, axis=2)
@@ -69,7 +77,8 @@ class EnsemblePolicy:
     def blips(self, predictions: Floats) -> Floats:
         if not self.has_blip:
             return np.full(predictions.shape[:2], np.nan)
-        return np.einsum("ral,l->ra", predictions, self.weights)
+        limit = self.objective.largest_blip
+        return np.einsum("ral,l->ra", predictions, self.weights).clip(-limit, limit)
 
     def choices(self, predictions: Floats, allowed: Bools | None) -> Choices:
         objective = self.objective

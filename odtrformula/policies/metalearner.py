@@ -17,9 +17,11 @@ from odtrformula.estimators.fluctuation import (
 )
 from odtrformula.policies.budget import best_gain, cut_at_share
 from odtrformula.policies.ensemble import VOTE_TOLERANCE, is_by_vote, votes
+from odtrformula.policies.noise import Denoised
 from odtrformula.policies.objective import Objective, best_arm, indicators
 
 RANDOM_MIXTURES = 100
+_EVENING = 3  # the default library's ridge on its weights, in rows' worth of noise
 _CELLS_PER_CHUNK = 4_000_000
 
 
@@ -29,11 +31,14 @@ def weigh(
     training: TrainingSet,
     allowed: Bools | None,
     objective: Objective,
+    denoised: Denoised | None,
 ) -> tuple[Floats, Floats]:
     """Convex weights, and each learner's own risk, from (rows, arms, learners) predictions."""
     n_learners, validation, weight = len(candidates), training.validation, training.weight
     assert validation is not None
     by_vote, pseudo_outcomes = is_by_vote(candidates, objective), validation.pseudo_outcomes
+    if denoised and objective.risk == "mse" and not by_vote:
+        pseudo_outcomes, weight = denoised.pseudo_outcomes, weight * denoised.precision
     if by_vote:
         predictions = votes(candidates, predictions, objective, allowed)
         products = _vote_products(predictions, objective.advantages(pseudo_outcomes), weight)
@@ -45,7 +50,9 @@ def weigh(
         risks = products.diagonal()
         if objective.metalearner == "discrete":
             return mixtures[first_best(risks, 1e-10 * risks.min())], risks
-        return convex_weights(products), risks
+        # Among learners that the data can hardly tell apart, an even mix varies least.
+        evening = _EVENING * risks.min() * (weight @ weight) / weight.sum() ** 2 if denoised else 0
+        return convex_weights(products + evening * mixtures), risks
 
     if objective.metalearner != "discrete" and n_learners > 1:
         rng = np.random.default_rng(training.seed)

@@ -19,6 +19,7 @@ class Objective:
     min_propensity: float | None = None
     metalearner: str = "blip"
     risk: str = "mse"
+    largest_blip: float = np.inf
 
     @property
     def n_arms(self) -> int:

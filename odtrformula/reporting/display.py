@@ -11,6 +11,7 @@ from odtrformula.errors import count
 from odtrformula.estimators import registry
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.inference.diagnostics import stability_notes
+from odtrformula.inference.ranges import FLAG, out_of_range, value_notes
 from odtrformula.inference.settings import Settings
 from odtrformula.inference.view import View
 
@@ -125,7 +126,7 @@ def _table(view: View, caption: str, estimators: list[str], leading: bool) -> _T
     def number(value: float) -> str:
         return "" if np.isnan(value) else f"{value + 0.0:.{places}f}"
 
-    rows, (low, high) = [], view.interval
+    rows, (low, high), flagged = [], view.interval, out_of_range(view)
     for position, label in enumerate(view.labels):
         for name in estimators:
             at = position, view.estimators.index(name)
@@ -143,7 +144,7 @@ def _table(view: View, caption: str, estimators: list[str], leading: bool) -> _T
                 fits = view.fits("Printing")
                 shares = zip(fits.arms[1:], fits.shares[position, 1:], strict=True)
                 row |= {f"given {arm}": f"{share:.0%}" for arm, share in shares}
-            row["estimand"] = marked(view.estimand[at])
+            row["estimand"] = marked(view.estimand[at]) + f" ({FLAG})" * bool(flagged[at])
             rows.append(row)
     return _Table(caption, list(rows[0]), [list(row.values()) for row in rows])
 
@@ -165,4 +166,4 @@ def result_notes(view: View) -> list[str]:
     if view.scale == "derived":
         notes.append(AGAINST_ZERO)
     warnings = [f"Warning: {warning}" for warning in settings.warnings]
-    return notes + stability_notes(view) + warnings
+    return notes + value_notes(view) + stability_notes(view) + warnings

@@ -10,6 +10,7 @@ from odtrformula.errors import OdtrError
 from odtrformula.estimators import registry
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.estimators.scores import Scheme
+from odtrformula.inference.ranges import FLAG, out_of_range, value_notes
 from odtrformula.inference.view import View
 from odtrformula.reporting import display
 from odtrformula.reporting.table import PublicationTable
@@ -96,6 +97,7 @@ def estimates_table(
     names = pick_estimators(view, estimator)
     view = view.select(names)
     style, rows, (low, high) = style_of(view, digits, percent), [], view.interval
+    flagged = out_of_range(view)
     is_learned = (view.estimand != registry.KNOWN_RULE).any()
     for at in product(range(len(view.labels)), range(len(names))):
         label, row = view.labels[at[0]], {}
@@ -106,7 +108,9 @@ def estimates_table(
         row[view.dim.capitalize()] = label
         if len(names) > 1:
             row["Estimator"] = ESTIMATORS[names[at[1]]].title
-        row[style.heading] = style.cell(view.estimate[at], low[at], high[at])
+        row[style.heading] = style.cell(view.estimate[at], low[at], high[at]) + f" [{FLAG}]" * bool(
+            flagged[at]
+        )
         if view.p_value is not None:
             row["p"] = display.format_p(view.p_value[at])
         if is_learned:
@@ -125,6 +129,7 @@ def estimates_table(
     if view.is_simultaneous:
         adjusted = ", and p-values are adjusted to match" * (view.p_value is not None)
         notes.append(f"An estimator's intervals hold for all of its rows at once{adjusted}.")
+    notes += value_notes(view)
     header = list(rows[0])
     return PublicationTable(
         heading or display.title(view),

@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 
 from odtrformula.estimators.registry import ESTIMATORS
+from odtrformula.inference.ranges import FLAG, out_of_range
 from odtrformula.inference.view import View
 from odtrformula.reporting import display
 from odtrformula.reporting.axes import Axes, Where, colour, get_axes, rows_height, wrapped
@@ -19,9 +20,11 @@ def forest(view: View, estimator: str | Sequence[str] | None, ax: Where) -> Axes
     estimate, low, high = (table.ravel() for table in (view.estimate, *view.interval))
     labels = []
     rows = product(view.labels, names)
-    for (label, name), estimand in zip(rows, view.estimand.ravel(), strict=True):
+    for (label, name), estimand, is_flagged in zip(
+        rows, view.estimand.ravel(), out_of_range(view).ravel(), strict=True
+    ):
         remarks = [ESTIMATORS[name].title] * (len(names) > 1)
-        remarks += ["optimistic"] * (estimand == display.OPTIMISTIC)
+        remarks += ["optimistic"] * (estimand == display.OPTIMISTIC) + [FLAG] * bool(is_flagged)
         gap = " " if len(label) < 14 else "\n"
         labels.append(
             wrapped(label, 34 if len(label) < 70 else 50, 8)

@@ -25,6 +25,8 @@ _LEARNERS = {
     "tree": "a decision tree",
     "random_forest": "a random forest",
     "ridge": "ridge regression",
+    "outcome splines": "the blips of the outcome's splines",
+    "outcome tree_sum": "the blips of the outcome's sum of trees",
     "splines": "sparse Bayesian splines",
     "tree_sum": "a Bayesian sum of trees",
 }
@@ -128,6 +130,8 @@ def _learned_rule(label: str, rule: RuleRecord) -> Iterator[str]:
             f"The rule '{label}' was learned on {formula} from {origin} doubly robust "
             f"pseudo-outcomes, by {learner}."
         )
+        if rule.denoised:
+            yield "Its default learners weighted rows by precision, and drew in extreme residuals."
     if rule.cost:
         cost = str(rule.cost)
         if isinstance(rule.cost, dict):

@@ -6,6 +6,7 @@ from odtrformula.core.arrays import Bools, Floats
 from odtrformula.core.sample import Column
 from odtrformula.errors import OdtrError
 from odtrformula.inference.gain import gain_curve
+from odtrformula.inference.ranges import FLAG
 from odtrformula.inference.settings import Settings
 from odtrformula.inference.view import FitView, View
 from odtrformula.reporting import display
@@ -20,6 +21,7 @@ from odtrformula.reporting.axes import (
     rows_height,
     wrapped,
 )
+from odtrformula.rules.learned import blip_notes
 from odtrformula.rules.tree import Outline
 
 _SMALLEST_GROUP = 5
@@ -34,11 +36,13 @@ def _units(settings: Settings) -> tuple[int, str]:
 def blip(view: FitView, rule: str | None, covariate: Column | None, ax: Where) -> Axes:
     blips = view.blips(view.pick_learned(rule), "plot_blip()")
     settings, weight = view.settings, view.sample.weight
+    is_flagged = blip_notes(blips, view.sample.outcome.span, "")
     factor, unit = _units(settings)
     blips = factor * blips[:, 1:]
     control, *arms = view.arms
     helps = "above" if settings.better == "higher" else "below"
     label = f"Estimated effect on {settings.outcome}{unit} ({helps} 0 is a benefit)"
+    label += f"; some blips are {FLAG}" * bool(is_flagged)
     if covariate is None:
         ax = get_axes(ax)
         handles = histograms(ax, list(blips.T), [weight] * len(arms), first_colour=1)
@@ -47,7 +51,9 @@ def blip(view: FitView, rule: str | None, covariate: Column | None, ax: Where) -
         is_horizontal = covariate.levels is not None
         ax, handles = (_by_level if is_horizontal else _by_number)(ax, covariate, blips, weight)
     (ax.axvline if is_horizontal else ax.axhline)(0, color=colour(0), linewidth=0.9, linestyle="--")
-    (ax.set_xlabel if is_horizontal else ax.set_ylabel)(wrapped(label, 60 if is_horizontal else 42))
+    (ax.set_xlabel if is_horizontal else ax.set_ylabel)(
+        wrapped(label, 60 if is_horizontal else 42, 4)
+    )
     legend(ax, handles, [f"{settings.treatment}: {arm} against {control}" for arm in arms])
     return ax
 

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,37 +13,53 @@ from odtrformula.compiler.design import Design
 from odtrformula.compiler.library import CompiledLibrary
 from odtrformula.compiler.propensity import KnownPropensity
 from odtrformula.core.arrays import Floats
+from odtrformula.crossfit.regression import predict_by_arm
 from odtrformula.crossfit.runner import single_thread
 from odtrformula.crossfit.stacking import Ensemble
 from odtrformula.crossfit.training import RuleFit
 from odtrformula.data.arms import Arms
 from odtrformula.data.columns import Coding
 from odtrformula.data.table import Table
-from odtrformula.errors import OdtrError, OdtrWarning, count
+from odtrformula.errors import OdtrError, OdtrWarning, count, warn
 from odtrformula.estimators.scores import Scheme
 from odtrformula.policies.ensemble import EnsemblePolicy
 from odtrformula.rules.base import Rule
 
 
 @dataclass(frozen=True)
-class FittedPropensity:
-    """The propensity ensemble of one training set, for use on new people."""
+class FittedNuisance:
+    """The propensity or the outcome ensemble of one training set, for use on new people."""
 
     library: CompiledLibrary
     ensemble: Ensemble
-    n_arms: int
+    arms: Arms
+    n_classes: int
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return tuple(name for design in self.library.designs for name in design.columns)
+        read = (name for design in self.library.designs for name in design.columns)
+        return tuple(name for name in read if name != self.arms.column)
 
     def __call__(self, table: Table) -> Floats:
-        total, weights = np.zeros((len(table), self.n_arms)), self.ensemble.weights
-        for at in np.flatnonzero(weights).tolist():
-            candidate, model = self.library.candidates[at], self.ensemble.models[at]
-            X = self.library.designs[candidate.matrix].build([table])[0][0]
-            total += weights[at] * candidate.predict_classes(model, X, self.n_arms)
-        return total
+        weights = self.ensemble.weights
+        each = self.by_learner(table, np.flatnonzero(weights).tolist())
+        return np.sum([weights[at] * prediction for at, prediction in each.items()], axis=0)
+
+    def by_learner(self, table: Table, learners: Sequence[int]) -> dict[int, Floats]:
+        """Each shaped (rows, arms)."""
+        tables = [table]
+        if self.library.by_arm:
+            name, frame = self.arms.column, table.frame
+            frame = frame.loc[:, [str(each) != name for each in frame.columns]]
+            tables = [Table(frame.assign(**{name: label})) for label in self.arms.labels]
+        build = cache(lambda matrix: self.library.designs[matrix].build(tables)[0])
+        candidates, models = self.library.candidates, self.ensemble.models
+        return {
+            at: predict_by_arm(
+                candidates[at], models[at], build(candidates[at].matrix), self.n_classes
+            )
+            for at in learners
+        }
 
 
 @dataclass(frozen=True)
@@ -54,6 +71,7 @@ class Origin:
     design: Design  # its formula as written
     ranges: dict[Coding, tuple[float, float]]  # of the study's numeric columns
     digest: int | None  # of the study's rows
+    span: float  # of its outcome
     # For the whole-sample rule: what each scheme scored its folds with, in their order.
     versions: Mapping[Scheme, Sequence["LearnedRule"]] = field(default_factory=dict)
 
@@ -112,6 +130,7 @@ class LearnedRule(Rule):
         """
         table = self._table(data)
         blips = self._blips(table) if len(table) else np.empty((0, len(self._arms)))
+        warn(blip_notes(blips, self._origin.span, "this rule"), stacklevel=2)
         if len(self._arms) == 2:
             return pd.Series(blips[:, 1], index=table.frame.index, name="blip")
         return pd.DataFrame(blips[:, 1:], index=table.frame.index, columns=self._arms.index[1:])
@@ -125,12 +144,16 @@ class EnsembleRule(LearnedRule):
         origin: Origin,
         fit: RuleFit[EnsemblePolicy],
         designs: tuple[Design, ...],
-        propensity: FittedPropensity | KnownPropensity | None,
+        propensity: FittedNuisance | KnownPropensity | None,
+        outcome: FittedNuisance | None,
     ) -> None:
         super().__init__(origin, fit.ensemble)
-        self._designs = {c.matrix: designs[c.matrix] for c in fit.policy.candidates}
+        self._designs = {
+            c.matrix: designs[c.matrix] for c in fit.policy.candidates if c.outcome_learner is None
+        }
         self._policy = fit.policy
         self._propensity = propensity  # for min_propensity
+        self._outcome = outcome
         # All of the formula's columns, so that what is asked for does not vary with the weights.
         needed = [name for each in designs for name in each.columns]
         self.columns = tuple(dict.fromkeys([*needed, *(propensity.columns if propensity else ())]))
@@ -143,7 +166,10 @@ class EnsembleRule(LearnedRule):
     def _predictions(self, table: Table) -> Floats:
         matrices = {at: design.build([table])[0][0] for at, design in self._designs.items()}
         with single_thread():
-            return self._policy.predictions(matrices)
+            learners = self._policy.outcome_learners
+            means = self._outcome.by_learner(table, learners) if self._outcome else {}
+            blips = {at: each - each[:, :1] for at, each in means.items()}
+            return self._policy.predictions(matrices, blips)
 
     def _assignment(self, table: Table) -> Floats:
         allowed = self._policy.objective.allowed(
@@ -158,3 +184,14 @@ class EnsembleRule(LearnedRule):
                 "effect, so it has no blip. Use predict(), or a library of regressors."
             )
         return self._policy.blips(self._predictions(table))
+
+
+def blip_notes(blips: Floats, span: float, rule: str) -> list[str]:
+    """`blips` is (rows, arms)."""
+    if not (n_rows := int((np.abs(blips) > span * (1 + 1e-6)).any(axis=1).sum())):
+        return []
+    return [
+        f"Out of range: {rule} has blips of up to {np.nanmax(np.abs(blips)):.3g} in size, more "
+        f"than the outcome's whole range of {span:.3g}, in {count(n_rows, 'row')}. Learn it with "
+        "learners='auto', whose blips stay in range."
+    ]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from odtrformula.compiler.design import Design
+from odtrformula.compiler.factors import Factor
 from odtrformula.compiler.library import CompiledLibrary, LibraryCompiler
 from odtrformula.compiler.model import CompiledModel, FormulaReader
 from odtrformula.compiler.propensity import KnownPropensity
@@ -14,6 +15,7 @@ from odtrformula.compiler.study import Study
 from odtrformula.core.arrays import Label
 from odtrformula.core.limits import MAX_TREE_COLUMNS
 from odtrformula.crossfit.backward import StageFit
+from odtrformula.crossfit.candidates import Role
 from odtrformula.crossfit.partition import Blocks
 from odtrformula.crossfit.training import RuleLearner
 from odtrformula.errors import OdtrError, count, shorten, show
@@ -21,10 +23,11 @@ from odtrformula.estimators.scores import Scheme
 from odtrformula.policies.ensemble_learning import EnsembleLearner
 from odtrformula.policies.objective import Objective
 from odtrformula.policies.tree_search import TreeLearner, bin_columns
-from odtrformula.rules.learned import EnsembleRule, FittedPropensity, LearnedRule, Origin
+from odtrformula.rules.learned import EnsembleRule, FittedNuisance, LearnedRule, Origin
 from odtrformula.rules.tree import Question, TreeRule, answers, questions_about
 from odtrformula.spec.expression import Scope
 from odtrformula.spec.formula import Formula
+from odtrformula.spec.functions import FACTOR_FUNCTIONS
 from odtrformula.spec.gaps import find_gaps
 from odtrformula.spec.libraries import columns_read, parse_learners
 from odtrformula.spec.rules import Optimal, Tree
@@ -39,6 +42,7 @@ class EnsemblePlan:
     design: Design
     library: CompiledLibrary
     objective: Objective
+    partial_view: int | None  # see EnsembleLearner
 
     @property
     def text(self) -> str:
@@ -64,15 +68,20 @@ class EnsemblePlan:
     def rule(
         self, origin: Origin, model: CompiledModel, stage: StageFit, training: Blocks
     ) -> EnsembleRule:
-        propensity: FittedPropensity | KnownPropensity | None = None
+        study, fit = model.study, stage.rules[self.label][training]
+
+        def fitted(role: Role, n_classes: int) -> FittedNuisance:
+            library, ensemble = model.regressions[role].library, stage.ensembles[role][training]
+            return FittedNuisance(library, ensemble, study.arms, n_classes)
+
+        propensity: FittedNuisance | KnownPropensity | None = None
         if self.objective.min_propensity is not None:
-            if isinstance(model.propensity, KnownPropensity):
-                propensity = model.propensity
-            else:
-                ensemble = stage.ensembles["propensity"][training]
-                propensity = FittedPropensity(model.propensity.library, ensemble, len(origin.arms))
-        fit = stage.rules[self.label][training]
-        return EnsembleRule(origin, fit, self.library.designs, propensity)
+            known = model.propensity if isinstance(model.propensity, KnownPropensity) else None
+            propensity = known or fitted("propensity", len(study.arms))
+        outcome = None
+        if fit.policy.outcome_learners:
+            outcome = fitted("outcome", 2 * study.sample.outcome.is_binary)
+        return EnsembleRule(origin, fit, self.library.designs, propensity, outcome)
 
 
 @dataclass(frozen=True)
@@ -104,7 +113,7 @@ def fitted_rule(plan: Plan, model: CompiledModel, stage: StageFit) -> LearnedRul
     """The whole-sample rule, which holds the versions that scored each fold."""
     study, columns, partition = model.study, plan.design.columns, stage.partition
     ranges, digest = study.table.ranges(columns), study_digest(study, columns)
-    origin = Origin(study.arms, plan.text, plan.design, ranges, digest)
+    origin = Origin(study.arms, plan.text, plan.design, ranges, digest, study.sample.outcome.span)
     versions: dict[Scheme, list[LearnedRule]] = {
         scheme: [plan.rule(origin, model, stage, each) for each in partition.scored(scheme)]
         for scheme in stage.nuisances
@@ -142,7 +151,7 @@ def plan_rule(label: str, spec: Optimal | Tree, model: CompiledModel, scope: Sco
     def read_learner(text: str) -> Formula:
         return reader.read(text, f"{where}, as learner", "", formula.factors)
 
-    given = model.rule_preset if spec.learners is None else spec.learners
+    given = model.spec.preset if spec.learners is None else spec.learners
     learners = parse_learners(given, f"learners of the rule {label!r}", read_learner)
     extra = [name for name in columns_read(learners) if name not in formula.columns]
     if extra and spec.formula is not None:
@@ -156,14 +165,49 @@ def plan_rule(label: str, spec: Optimal | Tree, model: CompiledModel, scope: Sco
     library = compiler.compile(learners)
     _check_classifiers(spec, library, where)
     _check_positivity(model, spec.min_propensity, where)
+    library, partial_view = _adapt_default(spec, formula, compiler, library, model)
+    is_default = all(each.is_default for each in library.candidates)
     objective = replace(
         objective,
         budget=spec.budget,
         min_propensity=spec.min_propensity or None,
         metalearner=spec.metalearner,
         risk=spec.risk,
+        largest_blip=study.sample.outcome.span if is_default else np.inf,
     )
-    return EnsemblePlan(label, spec, compiler.written, library, objective)
+    return EnsemblePlan(label, spec, compiler.written, library, objective, partial_view)
+
+
+def _adapt_default(
+    spec: Optimal,
+    formula: Formula,
+    compiler: LibraryCompiler,
+    library: CompiledLibrary,
+    model: CompiledModel,
+) -> tuple[CompiledLibrary, int | None]:
+    """The default library may draw on the nuisances only as far as the rule may see."""
+    if not (defaults := [each for each in library.candidates if each.is_default]):
+        return library, None
+    whole = (term.columns[0] for term in compiler.main.factors if _is_whole(term))
+    seen = {model.spec.treatment, *(formula.columns if spec.formula is None else whole)}
+    read = {
+        role: {name for design in each.library.designs for name in design.columns}
+        for role, each in model.regressions.items()
+    }
+    # An outcome learner's inner fits never predict their own rows, which a budget's cut needs.
+    is_all_default = all(each.is_default for each in model.outcome.library.candidates)
+    if read.pop("outcome") <= seen and spec.budget is None and is_all_default:
+        library = library.with_blips_of(model.outcome.library)
+    sees_weights = seen.issuperset(set(model.study.roles.known_propensity).union(*read.values()))
+    return library, None if sees_weights else defaults[-1].matrix
+
+
+def _is_whole(factor: Factor) -> bool:
+    """Whether it shows all of its column, as a comparison, say, does not."""
+    expression = factor.expression
+    return expression.is_column or (
+        expression.function in FACTOR_FUNCTIONS and expression.is_shallow
+    )
 
 
 def rule_learners(plans: list[Plan], model: CompiledModel) -> list[RuleLearner]:
@@ -176,7 +220,11 @@ def rule_learners(plans: list[Plan], model: CompiledModel) -> list[RuleLearner]:
             group[0].library.on(model.study),
             group[0].spec.pseudo_outcome == "in_sample",
         )
-        learners.append(EnsembleLearner(library, {p.label: p.objective for p in group}, in_sample))
+        learners.append(
+            EnsembleLearner(
+                library, {p.label: p.objective for p in group}, in_sample, group[0].partial_view
+            )
+        )
     return learners
 
 

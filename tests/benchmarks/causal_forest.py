@@ -10,7 +10,7 @@ from sklearn.preprocessing import StandardScaler
 def causal_forest(seed):
     return CausalForestDML(
         model_y=RandomForestRegressor(50, min_samples_leaf=10, max_features=0.5, random_state=seed),
-        # Correct in every scenario, and the same model that odtrformula uses by default.
+        # Correct in every simulated scenario.
         model_t=make_pipeline(StandardScaler(), LogisticRegression()),
         discrete_treatment=True,
         n_estimators=400,

@@ -58,8 +58,11 @@ def main():
         sizes = [f"{at['seconds']:.2f} s, {at['allocated']:.0f} MB" for at in (small, large)]
         ratios = [f"{large[name] / small[name]:.1f}x" for name in ("seconds", "allocated")]
         print(f"| `{library}` | {' | '.join(sizes + ratios)} |", flush=True)
-    huge = in_new_process("first", "glm", 1_000_000, 10)
-    print(f"\n1,000,000 rows, 10 covariates: {huge['seconds']:.0f} s, {huge['process']:,.0f} MB\n")
+    print("\n| library | 1,000,000 rows, 10 covariates | the process's peak |\n| --- | --- | --- |")
+    for library in ("glm", "auto"):
+        huge = in_new_process("first", library, 1_000_000, 10)
+        print(f"| `{library}` | {huge['seconds']:.0f} s | {huge['process']:,.0f} MB |", flush=True)
+    print()
     print("| library | first call ever | first call in a process |\n| --- | --- | --- |")
     for library in ("glm", "auto", "aggressive"):
         with tempfile.TemporaryDirectory() as cache:

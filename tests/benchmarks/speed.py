@@ -86,7 +86,7 @@ def against_forest():
             causal_forest(0).fit(y[~held], a[~held], X=w[~held]).effect(w[held])
 
     ours, theirs = seconds(lambda: of.Model(FORMULA, data).fit(random_seed=1), forests, runs=3)
-    show("`auto`", ours, "CausalForestDML, 11 fits", theirs, 3)
+    show("`auto`", ours, "CausalForestDML, 11 fits", theirs, 12)
 
 
 def against_average_effects(n):
@@ -115,7 +115,7 @@ def against_average_effects(n):
 
     mine, *peers = seconds(ours, with_doubleml, with_cleverly, runs=21 if n < 10_000 else 3)
     faster = ["DoubleML", "cleverly"][np.argmin(peers)]
-    show(f"all against none, `glm`, n = {n:,}", mine, faster, min(peers), 3)
+    show(f"all against none, `glm`, n = {n:,}", mine, faster, min(peers), 4)
 
 
 def main():

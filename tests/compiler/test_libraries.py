@@ -106,8 +106,10 @@ def test_one_partition_needs_56_fits_of_an_outcome_learner(trial):
 def test_a_pipeline_is_cloned_weighted_and_asked_for_probabilities(trial):
     pipeline = make_pipeline(StandardScaler(), LogisticRegression(C=np.inf, tol=1e-10))
     fits = [
-        fit_glm("Y ~ A + x + w", trial, "all", learners=learners, weights="k")
-        for learners in ([pipeline], "glm")
+        fit_glm(
+            "Y ~ A + x + w", trial, "all", learners=each, propensity_learners="glm", weights="k"
+        )
+        for each in ([pipeline], "glm")
     ]
     assert_same(*fits, 1e-6)
     assert not hasattr(pipeline[-1], "coef_")

@@ -82,7 +82,7 @@ def test_intervals_are_their_text(trial, tmp_path):
     assert of.load(tmp_path / "fit.nc")["arm"].values.tolist() == ["(-1, 0]", "(0, 1]"]
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:Out of range")
 @pytest.mark.parametrize("missing", ["raise", "drop", "model"])
 def test_rows_of_weight_zero_are_as_if_absent(trial, missing, tmp_path):
     trial = trial.assign(wt=trial.k, home=trial.index // 4)

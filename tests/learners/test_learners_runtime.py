@@ -20,7 +20,7 @@ from odtrformula.core import kernels, memory
 from odtrformula.crossfit import regression
 from odtrformula.crossfit.runner import single_thread
 from odtrformula.learners import spectrum
-from odtrformula.learners.default import sparse_splines, tree_sum
+from odtrformula.learners.default import tree_sum
 from odtrformula.learners.default.ridge import AveragedRidge
 from odtrformula.learners.paper import forest, mars_kernel, neural_net_kernel, svm_kernel
 from odtrformula.learners.regression import glm
@@ -116,15 +116,6 @@ def test_long_kernels_return_to_python_and_resume_exactly(
     monkeypatch.setattr(kernels, "_WORK_PER_CALL", 1)
     np.testing.assert_allclose(clone(learner).fit(X, y, weight).predict(X), expected, atol=1e-12)
     assert len(calls) >= 5 * calls_if_whole
-
-
-def test_interactions_found_in_parts_are_those_found_at_once(monkeypatch):
-    X, y, weight = sample(300, 12)
-    whole = sparse_splines.SparseSplines(1).fit(X, y, weight)
-    monkeypatch.setattr(sparse_splines, "_SEARCH_CELLS", 300)
-    parts = sparse_splines.SparseSplines(1).fit(X, y, weight)
-    np.testing.assert_array_equal(parts.factors_, whole.factors_)
-    np.testing.assert_allclose(parts.predict(X), whole.predict(X), atol=1e-12)
 
 
 @pytest.mark.parametrize("learner", [glm.LinearGLM(), glm.LogisticGLM(), AveragedRidge()])

@@ -1,0 +1,116 @@
+"""A rule library's fits within one training set."""
+
+from collections.abc import Callable
+from functools import cache, lru_cache
+
+import numpy as np
+
+from odtrformula.core.arrays import Floats, Ints
+from odtrformula.crossfit.candidates import Candidate, FitLog, Fitted, Library
+from odtrformula.crossfit.training import TrainingSet
+from odtrformula.policies.ensemble import predict_arms
+from odtrformula.policies.noise import Denoised
+from odtrformula.policies.objective import Objective
+
+
+class BaseFits:
+    """Making one cross-validates the library. Positions count within the set's rows."""
+
+    def __init__(
+        self,
+        library: Library,
+        training: TrainingSet,
+        objective: Objective,  # for any classifiers
+        denoised: Denoised | None,  # for the default learners
+        has_budget: bool,
+    ) -> None:
+        self.library = library
+        self.training = training
+        self.denoised = denoised
+        self.log = FitLog()
+        self.final: dict[int, tuple[list[Fitted], Floats]] = {}  # with predictions for the study
+        self.held_out = np.zeros((len(training.rows), objective.n_arms, len(library)))
+        # For a budget: each inner fit's held-out block, and its predictions for the whole set.
+        self.inner: list[tuple[slice, Floats]] = []
+        self._objective = objective
+        self._everyone = np.arange(len(training.rows))
+        self._to_fit = [at for at, c in enumerate(library.candidates) if c.outcome_learner is None]
+        for split, held in enumerate(training.validation.blocks if training.validation else ()):
+            predictions = self._fit_inner(split, held, slice(None) if has_budget else held)
+            self.held_out[held] = predictions[held] if has_budget else predictions
+            self.inner += [(held, predictions)] * has_budget
+        for at, candidate in enumerate(library.candidates):
+            if candidate.outcome_learner is not None:
+                held_out, everyone = training.outcome_blips[candidate.outcome_learner]
+                self.held_out[:, :, at], self.final[at] = held_out, ([], everyone)
+                if np.isnan(held_out.sum() + everyone.sum()):
+                    self.log.failures[candidate.name] = "its outcome learner failed"
+
+    @property
+    def alive(self) -> list[int]:
+        return [at for at, name in enumerate(self.library.names) if name not in self.log.failures]
+
+    def fit_final(self, at: int) -> bool:
+        """Fit one learner to the whole set, unless that is done. False if it fails."""
+        if at not in self.final:
+            with self.log.watching(candidate := self.library.candidates[at]):
+                model = self._fitter(self._everyone, None, 0)(candidate)
+                X = self.library.matrices[candidate.matrix][0]
+                self.final[at] = model, predict_arms(candidate, model, X, self._objective.n_arms)
+        return at in self.final
+
+    def _fit_inner(self, split: int, held: slice, wanted: slice) -> Floats:
+        """Fit without the block `held`, and predict `wanted`."""
+        own = self.training.inner_pseudo_outcomes
+        fit = self._fitter(np.delete(self._everyone, held), own[split] if own else None, split + 1)
+        inputs, n_arms = self._inputs(self.training.rows[wanted]), self._objective.n_arms
+        predictions = np.zeros((len(self._everyone[wanted]), n_arms, len(self.library)))
+        for at in (at for at in self.alive if at in self._to_fit):
+            with self.log.watching(candidate := self.library.candidates[at]):
+                model = fit(candidate)
+                predictions[:, :, at] = predict_arms(
+                    candidate, model, inputs(candidate.matrix), n_arms
+                )
+        return predictions
+
+    def _inputs(self, rows: Ints) -> Callable[[int], Floats]:
+        """Learners that follow each other on one matrix share a copy of its rows."""
+        return lru_cache(1)(lambda matrix: self.library.matrices[matrix][0].take(rows, axis=0))
+
+    def _fitter(
+        self, positions: Ints, own: Floats | None, stream: int
+    ) -> Callable[[Candidate], list[Fitted]]:
+        """A function that fits any one learner to these rows, which may have `own` scores."""
+        training, objective = self.training, self._objective
+        if not (counted := training.weight[positions] > 0).all():
+            positions, own = positions[counted], None if own is None else own[counted]
+        inputs, seed = self._inputs(training.rows[positions]), (*training.seed, stream)
+        cluster = None if training.cluster is None else training.cluster[positions]
+
+        @cache
+        def targets(is_default: bool) -> tuple[Floats, Floats]:
+            by_arm, weight = training.pseudo_outcomes, training.weight[positions]
+            if is_default and self.denoised:
+                by_arm, weight = (
+                    self.denoised.pseudo_outcomes,
+                    weight * self.denoised.precision[positions],
+                )
+            return by_arm.take(positions, axis=0) if own is None else own, weight
+
+        def fit(candidate: Candidate) -> list[Fitted]:
+            X, (by_arm, weight) = inputs(candidate.matrix), targets(candidate.is_default)
+            if not candidate.is_classifier:
+                uneven = weight if weight.min() < weight.max() else None
+                blips = (each - by_arm[:, 0] for each in by_arm.T[1:])
+                return [candidate.fit(X, blip, uneven, seed, cluster) for blip in blips]
+            advantage = objective.advantages(by_arm)
+            at, arm = np.nonzero(advantage > objective.tolerance)
+            if not at.size:
+                at, arm, advantage = np.array([0]), np.array([0]), np.ones((1, 1))
+            stakes, groups = (
+                advantage[at, arm] * weight[at],
+                None if cluster is None else cluster[at],
+            )
+            return candidate.fit_classes(X[at], arm, objective.n_arms, stakes, seed, groups)
+
+        return fit
