@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import C
 
+from odtrformula.core.arrays import Label
 from odtrformula.data.arms import Arms
 from odtrformula.data.columns import (
     categorical,
@@ -43,7 +44,7 @@ class Factor:
             gaps = find_gaps(expression, table, treatment, frozen=True)
         self._incomplete = {n: value for n, value in self._fills.items() if gaps.at(n).any()}
         self.notes = expression.notes + gaps.notes
-        self.levels: tuple[Any, ...] | None = None
+        self.levels: tuple[Label, ...] | None = None
         self.contrasts = None
         self.width = 1 if values.ndim == 1 else values.shape[1]
         if is_categorical(values):
@@ -63,7 +64,7 @@ class Factor:
         return self.expression.columns
 
     @property
-    def filled(self) -> dict[str, Any]:
+    def filled(self) -> dict[str, Label]:
         """What stands in for each column or calculation that had gaps in the study."""
         return {self.expression.label_of(node): value for node, value in self._incomplete.items()}
 
@@ -213,7 +214,7 @@ def _floats(values: Any) -> np.ndarray:
     return values
 
 
-def _typical_values(gaps: Gaps, table: Table) -> dict[Node, Any]:
+def _typical_values(gaps: Gaps, table: Table) -> dict[Node, Label]:
     expression, typical = gaps.expression, {}
     for node in gaps.sources:
         name = expression.label_of(node)
@@ -223,7 +224,7 @@ def _typical_values(gaps: Gaps, table: Table) -> dict[Node, Any]:
     return typical
 
 
-def _typical_value(name: str, column: pd.Series) -> Any:
+def _typical_value(name: str, column: pd.Series) -> Label:
     known = column.dropna()
     if known.empty:
         raise OdtrError(f"Column {name!r} is missing in every row. Leave it out of the formula.")

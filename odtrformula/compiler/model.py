@@ -14,7 +14,7 @@ from odtrformula.compiler.propensity import KnownPropensity, is_known, known_col
 from odtrformula.compiler.roles import ColumnRoles, baseline_in_outcome
 from odtrformula.compiler.rows import choose_rows, weighted_rows
 from odtrformula.compiler.study import Study, compile_study
-from odtrformula.core.arrays import Floats
+from odtrformula.core.arrays import Floats, Label
 from odtrformula.core.sample import Column
 from odtrformula.crossfit.candidates import Role
 from odtrformula.data.columns import is_categorical
@@ -35,12 +35,12 @@ class ModelSpec:
 
     formula: str
     treatment: str
-    control: Any
+    control: Label
     better: str
     family: str | None
     propensity: Any
-    learners: Any
-    propensity_learners: Any
+    learners: object
+    propensity_learners: object
     propensity_bound: float
     missing: str
     missingness: str | None
@@ -54,7 +54,7 @@ class ModelSpec:
         return name if name in ("glm", "univariate", *PRESETS) else "auto"
 
     @property
-    def probability_learners(self) -> Any:
+    def probability_learners(self) -> object:
         if self.propensity_learners is not None:
             return self.propensity_learners
         return "auto" if self.preset == "auto" else "glm"

@@ -65,7 +65,7 @@ class Study:
             self._built[design, by_arm] = built
         return built
 
-    def align(self, values: Any, where: str) -> pd.Series:
+    def align(self, values: object, where: str) -> pd.Series:
         """One value for each analysed row: a Series by its index, anything else by position."""
         if isinstance(values, pd.Series):
             if values.index.equals(self.given_index):
@@ -108,7 +108,7 @@ def compile_study(
     table: Table,
     roles: ColumnRoles,
     terms: Collection[Expression],
-    control: Any,
+    control: Label,
     family: str | None,
     missing: str,
 ) -> Study:

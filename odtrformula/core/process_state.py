@@ -66,7 +66,7 @@ def _sorting_warnings_by_thread() -> Iterator[None]:
         yield
 
 
-_sorted_warnings = SharedSetting(_sorting_warnings_by_thread)
+sorted_warnings = SharedSetting(_sorting_warnings_by_thread)
 
 
 @contextmanager
@@ -75,7 +75,7 @@ def recording_warnings() -> Iterator[list[warnings.WarningMessage]]:
     caught: list[warnings.WarningMessage] = []
     outer, _thread.caught = _thread.caught, caught
     try:
-        with _sorted_warnings:
+        with sorted_warnings:
             yield caught
     finally:
         _thread.caught = outer

@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from odtrformula.core.memory import explaining_memory_errors
-from odtrformula.core.process_state import SharedSetting
+from odtrformula.core.process_state import SharedSetting, sorted_warnings
 
 Value = TypeVar("Value")
 
@@ -109,7 +109,8 @@ class Runner:
         to a Dask cluster once, and not with each task.
         """
         results = []
-        with explaining_memory_errors():
+        # Each fit's own `recording_warnings` then finds the filters already set.
+        with explaining_memory_errors(), sorted_warnings:
             for result in run_tasks(function, tasks, self.n_jobs, prefer=self.prefer):
                 results.append(result)
                 self.bar.update()

@@ -46,7 +46,7 @@ class Rule(ABC):
     def _assignment(self, table: Table) -> Floats:
         """Each row's probability of each arm."""
 
-    def _table(self, data: Any) -> Table:
+    def _table(self, data: object) -> Table:
         if isinstance(data, dict):
             is_one_row = all(np.ndim(value) == 0 for value in data.values())
             data = pd.DataFrame([data] if is_one_row else data)
@@ -60,7 +60,7 @@ class Rule(ABC):
             )
         return table
 
-    def predict_proba(self, data: Any) -> pd.DataFrame:
+    def predict_proba(self, data: object) -> pd.DataFrame:
         """Each person's probability of each arm.
 
         Parameters
@@ -77,7 +77,7 @@ class Rule(ABC):
         assignment = self._assignment(table) if len(table) else np.empty((0, len(self._arms)))
         return pd.DataFrame(assignment, index=table.frame.index, columns=self._arms.index)
 
-    def predict(self, data: Any, *, random_seed: int | None = None) -> pd.Series:
+    def predict(self, data: object, *, random_seed: int | None = None) -> pd.Series:
         """Each person's arm.
 
         Parameters

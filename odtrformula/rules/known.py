@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from odtrformula.compiler.study import Study, align_on_index, as_series
-from odtrformula.core.arrays import Floats, one_hot
+from odtrformula.core.arrays import Floats, Ints, one_hot
 from odtrformula.data.arms import Arms
 from odtrformula.data.columns import is_categorical
 from odtrformula.data.precision import as_seen, narrow_type
@@ -154,7 +154,7 @@ class FunctionRule(Rule):
             self._check_missing(frame)
         self._function = frozen
 
-    def _codes(self, frame: pd.DataFrame) -> Any:
+    def _codes(self, frame: pd.DataFrame) -> Ints:
         visible = frame.loc[:, [str(name) not in self._hidden for name in frame.columns]]
         try:
             values = self._function(visible.copy())
@@ -210,5 +210,5 @@ class FunctionRule(Rule):
         return one_hot(codes, len(self._arms))
 
 
-def function_name(function: Any) -> str:
+def function_name(function: object) -> str:
     return getattr(function, "__name__", type(function).__name__)

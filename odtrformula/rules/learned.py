@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -84,7 +83,7 @@ class LearnedRule(Rule):
         self._origin = origin
         self._weights = dict(zip(ensemble.names, ensemble.weights, strict=True))
 
-    def _table(self, data: Any) -> Table:
+    def _table(self, data: object) -> Table:
         table = super()._table(data)
         for coding, (low, high) in self._origin.ranges.items():
             if coding.name in self.columns:
@@ -117,7 +116,7 @@ class LearnedRule(Rule):
     def _blips(self, table: Table) -> Floats:
         raise NotImplementedError
 
-    def blip(self, data: Any) -> pd.Series | pd.DataFrame:
+    def blip(self, data: object) -> pd.Series | pd.DataFrame:
         """The estimated change in each person's mean outcome from treatment, against the control.
 
         It is on the outcome's own scale, before any cost, so with ``better="lower"`` a negative

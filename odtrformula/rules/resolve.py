@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ import pandas as pd
 from odtrformula.compiler.model import CompiledModel
 from odtrformula.compiler.roles import ColumnRoles
 from odtrformula.compiler.study import Study, compile_study
-from odtrformula.core.arrays import Floats, Ints, one_hot
+from odtrformula.core.arrays import Floats, Ints, Label, one_hot
 from odtrformula.core.limits import FEW
 from odtrformula.core.sample import Sample
 from odtrformula.data.arms import Arms
@@ -42,7 +41,7 @@ class Known:
 
 
 def resolve_rules(
-    rules: Any, model: CompiledModel, scope: Scope, notes: list[str]
+    rules: object, model: CompiledModel, scope: Scope, notes: list[str]
 ) -> dict[str, Known | Plan]:
     resolved: dict[str, Known | Plan] = {}
     for label, spec in _labelled(rules, model.study.arms).items():
@@ -79,7 +78,7 @@ def resolve_rules(
 
 
 def rule_for_new_people(
-    spec: Any, people: pd.DataFrame, arms: tuple[Any, ...], scope: Scope
+    spec: object, people: pd.DataFrame, arms: tuple[Label, ...], scope: Scope
 ) -> Rule:
     """Compile a known rule against covariates alone, for a treatment `A` with these arms."""
     n_rows = max(len(people), len(arms))
@@ -102,7 +101,7 @@ def _learned_here(rule: object, study: Study) -> bool:
     return origin.digest == study_digest(study, origin.design.columns)
 
 
-def _labelled(rules: Any, arms: Arms) -> dict[str, Any]:
+def _labelled(rules: object, arms: Arms) -> dict[str, object]:
     if rules is None:
         statics = [(str(label), Static(label)) for label in arms.labels]
         control, active = (label.casefold() for label, _ in statics[:2])
@@ -125,7 +124,7 @@ def _labelled(rules: Any, arms: Arms) -> dict[str, Any]:
     return dict(pairs)
 
 
-def _default_label(spec: Any, position: int) -> str:
+def _default_label(spec: object, position: int) -> str:
     if isinstance(spec, str | RuleSpec):
         return spec if isinstance(spec, str) else repr(spec)
     if isinstance(spec, pd.Series) and isinstance(spec.name, str):
@@ -134,7 +133,7 @@ def _default_label(spec: Any, position: int) -> str:
     return known.function_name(spec) if is_named else f"rule {position}"
 
 
-def _from_text(text: str, study: Study) -> Any:
+def _from_text(text: str, study: Study) -> object:
     word, arms = text.strip(), study.arms
     arm = arms.labels.index(word) if word in arms.labels else -1
     if word in _KEYWORDS:
@@ -166,7 +165,7 @@ def _from_text(text: str, study: Study) -> Any:
     return Optimal(word) if not left or left.isidentifier() else text
 
 
-def _known(spec: Any, study: Study, scope: Scope, where: str) -> Known:
+def _known(spec: object, study: Study, scope: Scope, where: str) -> Known:
     arms, rule = study.arms, spec
     if isinstance(spec, known.ObservedRule):
         return Known(known.ObservedRule(arms), one_hot(study.sample.stage.arm, len(arms)))
@@ -180,7 +179,9 @@ def _known(spec: Any, study: Study, scope: Scope, where: str) -> Known:
         rule = known.ExpressionRule(spec, study, scope, where)
     elif callable(spec):
         if getattr(spec, "__module__", "") == Static.__module__:
-            raise OdtrError(f"{where} is the function {spec.__name__} itself. Call it, with ().")
+            raise OdtrError(
+                f"{where} is the function {known.function_name(spec)} itself. Call it, with ()."
+            )
         rule = known.FunctionRule(spec, study, where)
         return Known(rule, one_hot(rule._on_study, len(arms)))
     elif pd.api.types.is_list_like(spec) and not isinstance(spec, Mapping | set):
@@ -193,7 +194,7 @@ def _known(spec: Any, study: Study, scope: Scope, where: str) -> Known:
     return Known(rule, rule._assignment(study.table))
 
 
-def _listed(values: Any, study: Study, where: str) -> Known:
+def _listed(values: object, study: Study, where: str) -> Known:
     sample = study.sample
     codes = study.arms.assigned(study.align(values, where), where)
     if what := _copied(codes, sample):

@@ -4,6 +4,7 @@ The outcome regression always omits a squared term, so the other models have to 
 """
 
 import argparse
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -52,6 +53,23 @@ class Oversampled(simulate.Scenario):
         return data.assign(wt=1 / chance)[rng.random(len(data)) < chance][:n]
 
 
+def wide_people(rng, n):
+    return pd.DataFrame(rng.normal(size=(n, 20))).rename(columns=lambda at: f"W{at + 1}")
+
+
+def severity(d):
+    """Twenty weak confounders: the hardest case for a propensity that is shrunk."""
+    return d.filter(regex=r"^W\d").sum(axis=1) / np.sqrt(20)
+
+
+def wide_confounding(d):
+    return expit(severity(d))
+
+
+def wide_mean(d):
+    return severity(d) + d.A
+
+
 def three_ways(d):
     return softmax(np.outer(d.W1, [0, 0.4, -0.3]), axis=1)
 
@@ -61,6 +79,7 @@ MISSING = MissingOutcomes(people, risk, propensity=confounding)
 VILLAGES = Villages(people, risk, noise=1)
 OVERSAMPLED = Oversampled(people, risk, propensity=confounding)
 THREE_ARMS = simulate.Scenario(people, risk, propensity=three_ways, arms=(0, 1, 2))
+WIDE = simulate.Scenario(wide_people, wide_mean, propensity=wide_confounding, noise=1)
 # name: (scenario, the rule, the model's options, the seed)
 DESIGNS = {
     "missing outcomes": (MISSING, "optimal", {"missing": "model"}, 1),
@@ -78,6 +97,29 @@ DESIGNS = {
 def describe(cell):
     bias, error, coverage = (cell[name].item() for name in ("bias", "bias_mc_error", "coverage"))
     return f"{bias:+z.4f} ({error:.4f}), {coverage:.1%}"
+
+
+def default_libraries(options):
+    print("\n| study | propensity | all - none | mean standard error |\n" + "| --- " * 4 + "|")
+    studies = {
+        "two covariates": (CONFOUNDED, "Y ~ A * (W1 + W2)"),
+        "twenty weak confounders": (WIDE, "Y ~ A * ."),
+    }
+    for (name, (scenario, formula)), library in product(studies.items(), ("auto", "glm")):
+        study = simulate.run(
+            scenario,
+            formula,
+            ["all", "none"],
+            replicates=options.replicates,
+            contrasts=[("all", "none")],
+            propensity_learners=library,
+            estimators="cv_tmle",
+            checkpoint=options.checkpoints / f"{name}-{library}".replace(" ", "-"),
+            random_seed=7,
+            n_jobs=options.n_jobs,
+        ).sel(target="own", truth="population", rule="all - none", estimator="cv_tmle")
+        error = study["std_error"].mean().item()
+        print(f"| {name} | `{library}` | {describe(study)} | {error:.4f} |", flush=True)
 
 
 def main():
@@ -104,6 +146,7 @@ def main():
         cells = [study.sel(rule=rule, estimator="cv_tmle") for rule in study["rule"].values]
         cells.append(study.sel(rule="rule", estimator="online"))
         print(f"| {name} | {' | '.join(map(describe, cells))} |", flush=True)
+    default_libraries(options)
 
 
 if __name__ == "__main__":

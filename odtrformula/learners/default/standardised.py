@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from odtrformula.core.arrays import Floats
 from odtrformula.errors import OdtrError
 
-_SETTLED = 0.02  # root mean square of a Newton step in the log odds, weighted as the rows are
+_SETTLED = 0.1  # root mean square of a Newton step in the log odds, weighted as the rows are
 
 
 @dataclass(frozen=True)

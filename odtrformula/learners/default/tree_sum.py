@@ -41,7 +41,7 @@ class TreeSum(StandardisedRegressor):
     ----------
     n_trees : int, default 6
         Trees in each sum, at up to 1,000 rows. Larger data get more, and so do less noisy data.
-    n_sweeps : int, default 16
+    n_sweeps : int, default 14
         Sums that are averaged, at up to 1,000 rows. Larger data leave less doubt, and get fewer.
     random_state : int, optional
         Seed for the choice of splits.
@@ -55,7 +55,7 @@ class TreeSum(StandardisedRegressor):
     def __init__(
         self,
         n_trees: int = 6,
-        n_sweeps: int = 16,
+        n_sweeps: int = 14,
         random_state: int | None = None,
         n_arm_columns: int = 0,
     ):

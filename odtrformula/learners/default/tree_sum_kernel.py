@@ -177,14 +177,14 @@ def _draw_columns(
     p, m = len(n_bins), 0
     starts[0] = 0
     for column in range(p):
-        chance = min(1.0, max(_FEWEST_COLUMNS / p, _COLUMN_SHARE) + uses[column])
-        uniform += chance
+        inclusion = min(1.0, max(_FEWEST_COLUMNS / p, _COLUMN_SHARE) + uses[column])
+        uniform += inclusion
         if uniform >= 1:
             uniform -= 1
             columns[m], starts[m + 1] = column, starts[m] + n_bins[column]
             each = (
                 (min(1.0, _PRIOR_USES / p) + 0.7 * uses[column])
-                / chance
+                / inclusion
                 / max(n_bins[column] - 1, 1)
             )
             for cell in range(starts[m], starts[m + 1]):

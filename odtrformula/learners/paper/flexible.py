@@ -85,8 +85,8 @@ class FlexibleClassifier(ClassifierMixin, FlexibleLearner):
 
     def predict_proba(self, X: ArrayLike) -> Floats:
         """Predict the chance of each of `classes_`, shape (n, classes)."""
-        chance = np.clip(self._predict_varying(X), 0.0, 1.0)
-        return np.column_stack([1 - chance, chance])[:, : len(self.classes_)]
+        probability = np.clip(self._predict_varying(X), 0.0, 1.0)
+        return np.column_stack([1 - probability, probability])[:, : len(self.classes_)]
 
     def predict(self, X: ArrayLike) -> NDArray:
         """Predict the likelier class, shape (n,)."""

@@ -140,8 +140,8 @@ class LogisticGLM(ClassifierMixin, _GLM):
         logits = np.asarray(X, dtype=float) @ self.coef_.T + self.intercept_
         if logits.shape[1] == 1:
             against = np.exp(np.minimum(-logits[:, 0], 700))
-            chance = 1 / (1 + against)
-            return np.array([against * chance, chance]).T
+            probability = 1 / (1 + against)
+            return np.array([against * probability, probability]).T
         return softmax(np.column_stack([np.zeros(len(logits)), logits]), axis=1)
 
     def predict(self, X: ArrayLike) -> np.ndarray:
