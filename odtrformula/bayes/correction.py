@@ -57,14 +57,13 @@ def evaluate(
         )
     sample, rules = view.sample, view.scores("other_folds")
     sign, rng = view.settings.sign, np.random.default_rng(seed)
-    analysed = fit["analysed"].values if "analysed" in fit.dataset.coords else slice(None)
     unit = np.arange(len(sample)) if sample.cluster is None else sample.cluster
     shape = len(source.chains), len(source.draws)
     plain, corrected = np.empty((2, *shape, len(rules)))
     benefit, total = np.zeros((2, len(sample), sample.stage.n_arms))
     for chain in range(shape[0]):
         for rows in chunks(shape[1], len(sample) * sample.stage.n_arms):
-            means = source.read(chain, rows)[:, analysed]
+            means = source.read(chain, rows)
             _check_means(means, sample)
             weight = flat_dirichlet(rng, len(means), unit.max() + 1)[:, unit] * sample.weight
             weight /= weight.sum(axis=1, keepdims=True)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from odtrformula.core.arrays import Floats
+from odtrformula.core.arrays import Floats, Ints
 from odtrformula.data.arms import Arms
 from odtrformula.data.columns import distinct_labels
 from odtrformula.data.table import as_frame
@@ -68,24 +68,28 @@ def from_labelled(fit: Result, means: Mapping[Any, xr.DataArray] | xr.DataArray)
     return MeanDraws(first["chain"].values, first["draw"].values, read)
 
 
-def _in_row_order(draws: Any, fit: Result) -> tuple[xr.DataArray, Any]:
+def _in_row_order(draws: Any, fit: Result) -> tuple[xr.DataArray, Ints]:
     if not isinstance(draws, xr.DataArray) or draws.ndim != 3 or {"chain", "draw"} - {*draws.dims}:
         raise OdtrError(
             "Each arm's draws must be a DataArray on chain, draw and one dimension for the rows."
         )
     draws = draws.transpose("chain", "draw", ...)
-    labels, wanted = pd.Index(draws[draws.dims[2]].values), pd.Index(fit["obs"].values)
-    if draws.dims[2] not in draws.indexes and len(labels) == len(wanted):
-        return draws, slice(None)
-    return draws, _positions(labels, wanted, "The draws")
+    labels = pd.Index(draws[draws.dims[2]].values)
+    return draws, _positions(labels, fit, "The draws", draws.dims[2] in draws.indexes)
 
 
-def _positions(labels: pd.Index, wanted: pd.Index, what: str) -> Any:
-    """Where the fit's rows are. Labels 0, 1, 2, ... are a default, so they mean positions."""
-    is_default = labels.equals(pd.RangeIndex(len(wanted)))
-    if labels.equals(wanted) or (is_default and not labels.isin(wanted).all()):
-        return slice(None)
-    if is_default:
+def _positions(labels: pd.Index, fit: Result, what: str, is_labelled: bool = True) -> Ints:
+    """Where the analysed rows are. Labels 0, 1, 2, ... are a default, so they mean positions."""
+    every = pd.Index(fit["obs"].values)
+    analysed = (
+        fit["analysed"].values if "analysed" in fit.dataset.coords else np.ones(len(every), bool)
+    )
+    wanted, is_default = every[analysed], labels.equals(pd.RangeIndex(len(labels)))
+    for rows, positions in ((every, np.flatnonzero(analysed)), (wanted, np.arange(len(wanted)))):
+        by_position = not is_labelled or (is_default and not labels.isin(rows).all())
+        if labels.equals(rows) or (len(labels) == len(rows) and by_position):
+            return positions
+    if is_default and wanted.isin(labels).all() and not wanted.is_monotonic_increasing:
         raise OdtrError(
             f"{what} number their rows from 0, and the fit's index has the same numbers in "
             "another order. Label the rows by the data's index, or reset it before both fits."
@@ -104,7 +108,7 @@ def from_bambi(fit: Result, model: Any, idata: Any, data: Any) -> MeanDraws:
         raise OdtrError("With a Bambi model, also pass what its fit() returned.")
     arms = _arms(fit)
     frame = _bambi_rows(fit, model, data, arms)
-    column, given = frame[arms.column], fit["arm_given"].values
+    column, given = frame[arms.column], fit._view().fits("evaluate()").sample.stage.arm
     # Each arm is copied from a row that had it, so it keeps the type that Bambi was fitted on.
     frames = [
         frame.assign(
@@ -138,19 +142,18 @@ def from_bambi(fit: Result, model: Any, idata: Any, data: Any) -> MeanDraws:
 
 
 def _bambi_rows(fit: Result, model: Any, data: Any, arms: Arms) -> pd.DataFrame:
-    wanted = pd.Index(fit["obs"].values)
+    given = fit._view().fits("evaluate()").sample.stage.arm
     if data is not None:
         frame = as_frame(data)
-    elif len(model.data) < len(wanted) and fit._table is not None:
+    elif len(model.data) < len(given) and fit._table is not None:
         frame = fit._table.frame  # Bambi saw only the rows with an outcome
     else:
         frame = model.data
-    frame = frame.iloc[_positions(pd.Index(frame.index.to_numpy()), wanted, "Bambi's data")]
+    frame = frame.iloc[_positions(pd.Index(frame.index.to_numpy()), fit, "Bambi's data")]
     if arms.column not in frame:
         raise OdtrError(f"Bambi's data has no treatment column {arms.column!r}. Use the same data.")
     codes, labels = distinct_labels(frame[arms.column])
-    given = fit["arm_given"].values  # -1 in a row of weight 0
-    if (np.array([*map(arms.find, labels), -1])[codes] != given)[given >= 0].any():
+    if (np.array([*map(arms.find, labels), -1])[codes] != given).any():
         raise OdtrError(
             f"Bambi's data and the fit disagree on {arms.column!r}, so they are not the same rows "
             "in the same order. Use the same data for both."

@@ -18,6 +18,7 @@ from odtrformula.data.columns import (
     tidy_label,
     truth_of,
 )
+from odtrformula.data.precision import as_seen
 from odtrformula.errors import OdtrError, count, show, suggest
 
 
@@ -41,6 +42,8 @@ class Arms:
             return -1
         label = tidy_label(label)
         code = match_labels([label], self.labels)[0]
+        if code < 0 and isinstance(label, float):  # a float32 that something else widened
+            code = match_labels([as_seen(label, beside_single=True)], self.labels)[0]
         if code < 0 and not isinstance(label, str) and label in (0, 1):
             return match_labels([bool(label)], self.labels)[0]  # 1 and 0 for yes and no
         return code

@@ -1,5 +1,6 @@
 """Reduce any column to one of three kinds, and code new data the same way."""
 
+import math
 import numbers
 import re
 from dataclasses import dataclass
@@ -226,7 +227,9 @@ def _same_band(label: str, level: str) -> bool:
     if not first or not second or second[1] + second[4] not in (first[1] + first[4], "[]"):
         return False
     try:
-        return all(float(first[end]) == float(second[end]) for end in (2, 3))
+        return all(
+            math.isclose(float(first[end]), float(second[end]), rel_tol=1e-14) for end in (2, 3)
+        )
     except ValueError:
         return False
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,16 @@ from odtrformula.compiler.study import Study, align_on_index, as_series
 from odtrformula.core.arrays import Floats, Ints, one_hot
 from odtrformula.data.arms import Arms
 from odtrformula.data.columns import is_categorical
-from odtrformula.data.precision import as_seen, narrow_type
+from odtrformula.data.precision import as_seen, decimals, narrow_type
 from odtrformula.data.table import Table
-from odtrformula.errors import OdtrError, count, shorten, show
+from odtrformula.errors import OdtrError, count, shorten, show, warn
 from odtrformula.rules.base import Rule
 from odtrformula.spec.expression import Expression, Scope, rows_stand_alone
 from odtrformula.spec.gaps import find_gaps
 from odtrformula.spec.scope import freeze, is_widened, tests_for_missing
 from odtrformula.spec.syntax import quote_name
+
+_NUDGE = 1e-12  # far under single precision's step, and far over double's
 
 
 class StaticRule(Rule):
@@ -133,26 +136,55 @@ class StochasticRule(Rule):
 class FunctionRule(Rule):
     """The function gets a copy of the data without the outcome and the treatment.
 
-    Single-precision columns reach it as decimals, and it keeps the variables that it read at fit.
+    It keeps the variables that it read at fit.
     """
 
     def __init__(self, function: Callable[[pd.DataFrame], Any], study: Study, where: str) -> None:
         super().__init__(study.arms, f"the function {function_name(function)}")
         frame = study.table.frame
-        frozen = freeze(function, any(narrow_type(c) == "float32" for _, c in frame.items()))
+        frozen = freeze(function)
+        # The original, where it would agree, as it may keep a count or a log of its own.
         self._function = frozen if is_widened(frozen) else function
         self._where = where
         self._hidden = (*study.roles.outcome_columns, study.roles.treatment)
         self._stands_alone = True
-        frame = as_seen(frame)
-        self._on_study = self._codes(frame)
+        self._on_study = self._as_seen(frame)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             self._stands_alone = rows_stand_alone(
-                self._on_study, lambda rows: self._codes(frame.iloc[rows])
+                self._on_study, lambda rows: self._as_seen(frame.iloc[rows])
             )
-            self._check_missing(frame)
+            self._notes = tuple(self._check_missing(frame))
         self._function = frozen
+
+    def _as_seen(self, frame: pd.DataFrame) -> Ints:
+        """A single-precision 5.7 ties with a threshold of 5.7, however that is stored.
+
+        The function's answer on the columns as they are stands, except where a row's decimals are
+        right on one of its thresholds, as a tiny nudge to them shows.
+        """
+        if (wide := as_seen(frame)) is frame:
+            return self._codes(frame)
+        answers = []
+        for each in (frame, wide):
+            with suppress(OdtrError):  # a look-up by value knows only one of the two
+                answers.append(self._codes(each))
+        answers = answers or [self._codes(frame)]
+        codes, on_decimals = answers[0], answers[-1]
+        if (codes == on_decimals).all():
+            return codes
+        is_tie = np.zeros(len(frame), dtype=bool)
+        for step in (-_NUDGE, _NUDGE):
+            nudged = wide.copy()
+            for position, (_, column) in enumerate(frame.items()):
+                if narrow_type(column):
+                    shown, stored = decimals(column), column.to_numpy(float, na_value=np.nan)
+                    nudged.isetitem(position, shown * (1 + step * (shown != stored)))
+            try:
+                is_tie |= self._codes(nudged) != on_decimals
+            except OdtrError:  # it looks values up exactly, and knows the decimals
+                return on_decimals
+        return np.where(is_tie, on_decimals, codes)
 
     def _codes(self, frame: pd.DataFrame) -> Ints:
         visible = frame.loc[:, [str(name) not in self._hidden for name in frame.columns]]
@@ -175,19 +207,34 @@ class FunctionRule(Rule):
             values = align_on_index(values, frame.index, f"The result of {self._where.lower()}")
         return self._arms.assigned(as_series(values, self._where), self._where)
 
-    def _check_missing(self, frame: pd.DataFrame) -> None:
-        """Refuse a function that reads a column with gaps, where NaN > 0 would pass as false."""
-        if tests_for_missing(self._function):
-            return
+    def _check_missing(self, frame: pd.DataFrame) -> list[str]:
+        """Refuse a function that reads a column with gaps, where NaN > 0 would pass as false.
+
+        One that does test for gaps may still overlook some column's, which gets a note.
+        """
+        notes = []
         for position in np.flatnonzero(frame.isna().any().to_numpy()).tolist():
-            name = str(frame.columns[position])
-            if name not in self._hidden and self._needs(frame, position):
-                gaps = frame.iloc[:, position].isna().sum()
-                raise OdtrError(
-                    f"{self._where} meets missing values of {name!r} in {count(gaps, 'row')}. Say "
-                    "what those people get, using isna() or fillna() in the function, or is.na() "
-                    "in an expression."
-                )
+            name, column = str(frame.columns[position]), frame.iloc[:, position]
+            if name in self._hidden or not self._needs(frame, position):
+                continue
+            problem = (
+                f"{self._where} meets missing values of {name!r} in "
+                f"{count(column.isna().sum(), 'row')}. Say what those people get, using isna() or "
+                "fillna() in the function, or is.na() in an expression."
+            )
+            if not tests_for_missing(self._function):
+                raise OdtrError(problem)
+            if column.dtype.kind == "f" and self._turns_on_gaps(frame, position):
+                notes.append(problem)
+        return notes
+
+    def _turns_on_gaps(self, frame: pd.DataFrame, position: int) -> bool:
+        """Whether its answer is unknown for someone, once comparisons with a gap are."""
+        frame = frame.copy()
+        frame.isetitem(position, frame.iloc[:, position].astype("Float64"))
+        with suppress(Exception):  # not all code takes pandas' NA
+            return bool(np.any(pd.isna(self._function(frame))))
+        return False
 
     def _needs(self, frame: pd.DataFrame, position: int) -> bool:
         try:
@@ -204,9 +251,8 @@ class FunctionRule(Rule):
                 "write it as an expression, where they are frozen at fit; to randomise, use "
                 "stochastic()."
             )
-        frame = as_seen(table.frame)
-        codes = self._codes(frame)
-        self._check_missing(frame)
+        codes = self._as_seen(table.frame)
+        warn(self._check_missing(table.frame), stacklevel=3)
         return one_hot(codes, len(self._arms))
 
 

@@ -190,15 +190,18 @@ def _adapt_default(
         return library, None
     whole = (term.columns[0] for term in compiler.main.factors if _is_whole(term))
     seen = {model.spec.treatment, *(formula.columns if spec.formula is None else whole)}
-    read = {
-        role: {name for design in each.library.designs for name in design.columns}
-        for role, each in model.regressions.items()
-    }
+
+    def sees(role: Role) -> bool:
+        designs = model.regressions[role].library.designs if role in model.regressions else ()
+        factors = {factor for design in designs for factor in design.factors}
+        return all(seen.issuperset(f.columns) for f in factors.difference(compiler.main.factors))
+
     # An outcome learner's inner fits never predict their own rows, which a budget's cut needs.
     is_all_default = all(each.is_default for each in model.outcome.library.candidates)
-    if read.pop("outcome") <= seen and spec.budget is None and is_all_default:
+    if sees("outcome") and spec.budget is None and is_all_default:
         library = library.with_blips_of(model.outcome.library)
-    sees_weights = seen.issuperset(set(model.study.roles.known_propensity).union(*read.values()))
+    sees_known = seen.issuperset(model.study.roles.known_propensity)
+    sees_weights = sees_known and sees("propensity") and sees("missingness")
     return library, None if sees_weights else defaults[-1].matrix
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from odtrformula.core.arrays import Bools
 from odtrformula.data.columns import Coding, is_categorical
 from odtrformula.data.precision import as_seen
-from odtrformula.errors import OdtrError, shorten
+from odtrformula.errors import OdtrError, count, shorten
 from odtrformula.spec import arguments, operators
 from odtrformula.spec.categories import as_factor, positions_note
 from odtrformula.spec.functions import FUNCTIONS
@@ -209,6 +209,14 @@ class Evaluation:
         function, name = self.value(callee), self.expression.text_of(callee)
         if not callable(function):
             raise OdtrError(f"{name} is not a function. To multiply, write *")
+        if function in (np.logical_or, np.logical_and) and len(values) == 2:
+            symbol = "|" if function is np.logical_or else "&"
+            return operators.apply(
+                symbol,
+                operators.as_logical(values[0]),
+                operators.as_logical(values[1]),
+                self.fitting,
+            )
         self.memory.calls_foreign = True
         # Other libraries take NaN > 0 as false, so their answer for a missing input is not kept.
         unseen = [child for child in node.children if not self.expression.guards(child)]
@@ -235,6 +243,16 @@ class Evaluation:
             gaps |= self.missing[child]
         if not gaps.any() or not is_per_row(result, self.n_rows):
             return result
+        # A lone column's false for a gap is the usual slip; anything else may have been meant.
+        is_slip = (
+            _is_series(result) and result.dtype == "boolean" and sum(map(_is_series, values)) < 2
+        )
+        if self.fitting and not is_slip and (n_lost := int((gaps & ~is_na(result)).sum())):
+            self.memory.notes.append(
+                f"{name}() gave a value in {count(n_lost, 'row')} where an input is missing, and "
+                "those rows are taken as missing. If its value there is right, write it with "
+                "ifelse(), or compute it as a column first."
+            )
         return result.mask(gaps) if result.ndim == 1 else np.where(gaps[:, None], np.nan, result)
 
 

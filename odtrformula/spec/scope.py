@@ -3,6 +3,7 @@
 import copy
 import dis
 import pickle
+import re
 import sys
 import sysconfig
 import types
@@ -130,7 +131,9 @@ def _parts(code: types.CodeType) -> Iterator[types.CodeType]:
 
 def _globals_read(code: types.CodeType) -> set[str]:
     steps = (step for part in _parts(code) for step in dis.get_instructions(part))
-    return {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+    texts = (each for part in _parts(code) for each in part.co_consts if isinstance(each, str))
+    in_queries = re.findall(r"@(\w+)", " ".join(texts))  # as in d.query("x > @cutoff")
+    return {*in_queries, *(s.argval for s in steps if s.opname in ("LOAD_GLOBAL", "LOAD_NAME"))}
 
 
 def _can_pickle(value: object) -> bool:

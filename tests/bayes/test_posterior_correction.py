@@ -110,3 +110,23 @@ for call in (fit.plot, lambda: of.Model("Y ~ A", data, learners=[bayes.BARTLearn
 """
     printed = subprocess.check_output([sys.executable, "-c", script], text=True)
     assert '".[report]"' in printed and '".[bayes]"' in printed
+
+
+@pytest.mark.filterwarnings("ignore::odtrformula.OdtrWarning")
+def test_draws_are_matched_to_the_rows_that_were_analysed():
+    def draws(data, labelled):
+        means = np.stack([0 * data.x, 1.5 * data.x], axis=1)[None, None].repeat(4, axis=1)
+        coords = {"arm": [0, 1]} | ({"obs": data.index.to_numpy()} if labelled else {})
+        return xr.DataArray(means, coords, ("chain", "draw", "obs", "arm"))
+
+    data = make_trial().assign(wt=lambda d: 1 * (d.k > 1))
+    used = data[data.wt > 0]
+    fit = fit_glm("Z ~ A * x", data, "all", weights="wt")
+    for given in (draws(data, True), draws(data, False), draws(used, True)):
+        found = bayes.evaluate(fit, given, random_seed=1)
+        np.testing.assert_allclose(found.dataset["gcomp"], 1.5 * used.x.mean())
+        assert found.benefit.sizes["obs"] == len(data)
+    shuffled = data.assign(w=data.w.mask(data.index < 5)).sort_values("x")
+    fit = fit_glm("Z ~ A * x + w", shuffled, "all", missing="drop")
+    with refused("in another order"):
+        bayes.evaluate(fit, draws(shuffled, False))

@@ -125,3 +125,28 @@ def test_a_missing_weight_is_not_a_zero(trial):
         of.Model("Y ~ A", trial, weights="wt", missing="drop")
     with refused("zero in every row"):
         of.Model("Y ~ A", trial.assign(wt=0), weights="wt")
+
+
+@pytest.mark.parametrize(
+    ("rule", "share"),
+    [
+        (lambda d: d.h > np.float32(5.7), 0.5),
+        (lambda d: d.h >= np.float64(5.7), 0.75),
+        (lambda d: d.h == np.float32(5.7), 0.25),
+        (lambda d: d.h.isin([5.7, 5.8]), 0.5),
+        (lambda d: (d.h > float(np.float32(5.7))) & (d.one == 1), 0.5),
+        (lambda d: d.apply(lambda row: row.h >= 5.7, axis=1), 0.75),
+        (lambda d: pd.cut(d.h, [0, 5.7, 9], right=False, labels=False), 0.75),
+        (lambda d: d.h.map({5.6: 0, 5.7: 1, 5.8: 0, 5.9: 0}), 0.25),
+    ],
+)
+def test_a_function_sees_single_precision_ties_however_its_threshold_is_stored(trial, rule, share):
+    data = trial.assign(h=np.tile(np.float32([5.6, 5.7, 5.8, 5.9]), 100), one=np.float32(1))
+    fit = fit_glm("Z ~ A", data, {"r": rule})
+    assert fit["share"].loc["r", 1] == share == fit.rules["r"].predict(data).mean()
+
+
+def test_a_widened_single_precision_arm_is_still_that_arm(trial):
+    data = trial.assign(A=np.float32(0.3) * trial.A.astype("float32"))
+    fit = fit_glm("Z ~ A", data, {"r": of.static(data.A.max().item())})
+    assert fit["share"].loc["r", 0.3] == 1

@@ -56,7 +56,7 @@ def test_an_outcome_is_missing_only_where_its_value_is(trial, outcome, missing):
 def test_a_term_that_handles_gaps_is_a_column_to_every_default(survey, term, missing):
     rules = ["optimal", "~ .", of.tree(depth=1)]
     options = {"learners": ["main_terms", "univariate"], "missing": missing, "fit": {"folds": 2}}
-    fits = [fit_glm(f"Z ~ A * {text} + w", survey, rules, **options) for text in (term, "made")]
+    fits = [fit_glm(f"Z ~ w + A * {text}", survey, rules, **options) for text in (term, "made")]
     assert_same(*fits)
 
 
@@ -170,3 +170,29 @@ def test_treating_the_censored_as_missing_overstates_the_risk(missing):
     data["died"] = (1.0 * (data.event < 1)).where(data.lost > data.event.clip(upper=1))
     fit = fit_glm("died ~ A", data, "all", missing=missing)
     assert (data.event < 1).mean() == 0.5 < fit["ci_low"].loc["all", "cv_tmle"]
+
+
+@pytest.fixture
+def deaths(trial):
+    dead = 1 * (trial.k == 1)
+    return trial.assign(dead=dead, hosp=trial.Y.mask(dead == 1), qol=trial.w.mask(dead == 1))
+
+
+def test_numpys_logical_functions_follow_rs_logic(deaths):
+    fit = fit_glm("np.logical_or(dead == 1, hosp == 1) ~ A", deaths, "all", missing="model")
+    assert (fit["outcome"] == ((deaths.dead == 1) | (deaths.hosp == 1)).to_numpy()).all()
+
+
+@pytest.mark.parametrize("outcome", ["zero_if(dead, qol)", "qol.add(dead, fill_value=0)"])
+def test_a_python_value_that_is_set_aside_is_pointed_out(deaths, outcome):
+    def zero_if(dead, qol):
+        return np.where(dead == 1, 0, qol)
+
+    with warned(f"gave a value in {deaths.dead.sum()} rows where an input is missing"):
+        of.Model(f"{outcome} ~ A", deaths, missing="model")
+
+
+def test_handling_one_columns_gaps_does_not_excuse_anothers(deaths):
+    with warned("meets missing values of 'qol'") as caught:
+        fit_glm("Z ~ A", deaths, lambda d: (d.hosp.fillna(0) > 0) | (d.qol > 3))
+    assert not any("'hosp'" in str(each.message) for each in caught)
