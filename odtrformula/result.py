@@ -20,6 +20,7 @@ from odtrformula.inference.datasets import checked
 from odtrformula.inference.draws import bootstrap_draws, probability_best
 from odtrformula.inference.effect_modifiers import effect_modifiers
 from odtrformula.inference.gain import gain_curve
+from odtrformula.inference.ranges import out_of_range
 from odtrformula.inference.simultaneous import simultaneous as widen
 from odtrformula.inference.subgroups import split_rows, subgroups
 from odtrformula.inference.view import View
@@ -122,11 +123,14 @@ class Result:
         Returns
         -------
         DataFrame
-            Indexed by rule (or contrast) and estimator.
+            Indexed by rule (or contrast) and estimator. If some value is one that the outcome
+            could not have, a last column, `out_of_range`, marks the rows that rest on it.
         """
         names = [name for name in _SUMMARY if name in self.dataset]
         view = self._view(simultaneous)
-        return view.dataset[names].to_dataframe([view.dim, "estimator"])[names]
+        table = view.dataset[names].to_dataframe([view.dim, "estimator"])[names]
+        flagged = out_of_range(view)
+        return table.assign(out_of_range=flagged.ravel()) if flagged.any() else table
 
     def contrast(
         self, rule: str, reference: str | Sequence[str], *, scale: str = "difference"

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from odtrformula.analysis.balance import imbalance_notes
 from odtrformula.compiler.model import CompiledModel
 from odtrformula.core.arrays import Floats, Ints, at_arm, one_hot
 from odtrformula.core.sample import Sample
@@ -95,6 +96,7 @@ def about_fits(stage: StageFit, sample: Sample, rules: Mapping[str, Known | Plan
     yield from _floor_notes(list(stage.nuisances.values()))
     yield from _overfit_notes(sample, stage.nuisances)
     yield from _worse_than_mean_notes(stage, sample)
+    yield from imbalance_notes(stage, sample)
     for label in stage.rules:
         blips = np.concatenate([stage.blips(label, scheme) for scheme in stage.nuisances], axis=1)
         yield from blip_notes(blips, sample.outcome.span, f"the rule {label!r}")

@@ -202,7 +202,8 @@ class LibraryCompiler:
         written, mean = self.written, self._named("mean", "mean")
         if self.role in ("propensity", "missingness"):
             # No unpenalised fit: a few of its predictions near 0 would make huge weights.
-            yield from mean
+            # Nor the mean beside it, as an ensemble would shrink the relaxed fit again.
+            yield from () if written.terms else mean
             names, design = ["splines"], written
         else:
             is_safe = all(map(auto.suits_plain_glm, self.study.build(written, self.by_arm)[0]))

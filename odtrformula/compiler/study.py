@@ -127,6 +127,8 @@ def compile_study(
         cluster, cluster_labels = code_groups(table.raw(roles.cluster))
         notes += _check_clusters(roles.cluster, np.bincount(cluster, weight))
         notes += doubts.spelling_notes(roles.cluster, cluster_labels)
+    elif roles.weights is not None:
+        notes += _weight_notes(roles.weights, weight)
     sample = Sample.of_one_stage(outcome, arm, len(arms), weight, cluster)
     table = table.with_column(arms.coding(), arms.values(arm))
     factors = FactorSet(table, arms, fill=missing == "model")
@@ -181,6 +183,16 @@ def _check_clusters(name: str, sizes: np.ndarray) -> list[str]:
     if len(sizes) >= FEW_CLUSTERS:
         problem = f"The {len(sizes):,} clusters are so uneven that they count as only {effective}"
     return [f"{problem}. With fewer than {FEW_CLUSTERS}, intervals tend to be too narrow."]
+
+
+def _weight_notes(name: str, weight: np.ndarray) -> list[str]:
+    effective = round(weight.sum() ** 2 / (weight @ weight))
+    if effective >= min(FEW_CLUSTERS, len(weight) / 2):
+        return []
+    return [
+        f"weights={name!r} is so uneven that the {len(weight):,} rows count as only {effective}. "
+        "Every estimate rests on those few, and intervals are too narrow. Check the largest."
+    ]
 
 
 def _rare_notes(sample: Sample, arms: Arms) -> list[str]:

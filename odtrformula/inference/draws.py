@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from odtrformula.core.arrays import Floats
-from odtrformula.errors import OdtrError
+from odtrformula.errors import OdtrError, warn
+from odtrformula.inference.ranges import value_notes
 from odtrformula.inference.view import View
 
 _CELLS_PER_CHUNK = 4_000_000
@@ -26,6 +27,7 @@ def flat_dirichlet(rng: np.random.Generator, n_draws: int, n_units: int) -> Floa
 def bootstrap_draws(view: View, estimator: str, n_draws: int, seed: int) -> xr.Dataset:
     if view.pick_estimator(estimator) == "gcomp":
         raise OdtrError("'gcomp' has no influence curve to draw from. Use 'cv_tmle'.")
+    warn(value_notes(view.select([estimator])), stacklevel=3)
     estimates, rng = view.select([estimator]).estimates, np.random.default_rng(seed)
     by_unit = view.n_units * estimates.unit_errors[:, 0].T
     draws = np.tile(estimates.value[:, 0], (n_draws, 1))

@@ -11,6 +11,8 @@ from odtrformula.inference.datasets import figures
 from odtrformula.inference.diagnostics import overlap_notes
 from odtrformula.inference.view import FitView
 
+_CAUSE = "Do not report this table; a few rows with large weights made it. See diagnostics()."
+
 
 def effect_modifiers(view: FitView, X: Floats, names: list[str]) -> pd.DataFrame:
     """Regress each arm's cross-fitted pseudo-outcome, less the control's, on the columns of `X`."""
@@ -21,6 +23,11 @@ def effect_modifiers(view: FitView, X: Floats, names: list[str]) -> pd.DataFrame
     tables = {}
     for arm, label in enumerate(view.arms[1:], 1):
         blip = pseudo_outcomes[:, arm] - pseudo_outcomes[:, 0]
+        if abs(np.average(blip, weights=view.sample.weight)) > view.sample.outcome.span:
+            warn(
+                [f"Out of range: arm {label!r} has an impossible mean effect here. {_CAUSE}"],
+                stacklevel=3,
+            )
         fit = _least_squares(blip, X[:, kept], view.sample)
         columns = figures(fit, view.ci_prob) | {"p_value": fit.p_value()}
         table = pd.DataFrame({name: column[:, 0] for name, column in columns.items()}, kept)

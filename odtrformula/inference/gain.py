@@ -2,6 +2,7 @@
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from odtrformula.core.arrays import Floats, at_arm
 from odtrformula.core.limits import FEW
@@ -45,8 +46,18 @@ def gain_curve(result: View, rule: str | None) -> xr.Dataset:
         points.append(
             figures(one_estimate(gain, influence, view.cluster).on_every_cluster(), view.ci_prob)
         )
+    warn(gain_notes([p["estimate"] for p in points], view.sample.outcome.span), stacklevel=3)
     variables = {name: ("share", [point[name].item() for point in points]) for name in points[0]}
     return xr.Dataset(variables, {"share": _SHARES}, {"rule": label}).rename(estimate="gain")
+
+
+def gain_notes(gains: ArrayLike, span: float) -> list[str]:
+    if (largest := np.abs(gains).max()) <= span * (1 + 1e-6):
+        return []
+    return [
+        f"Out of range: the gain curve reaches {largest:.3g}, more than the outcome's whole range "
+        f"of {span:.3g}. Do not report it; value rules with a budget= by 'cv_tmle' instead."
+    ]
 
 
 def _queue(priority: Floats, view: FitView) -> tuple[Floats, Floats]:

@@ -37,6 +37,7 @@ def value_notes(view: View) -> list[str]:
     labels = [label for label, row in zip(view.labels, flagged, strict=True) if row.any()]
     names = [name for name, each in zip(view.estimators, flagged.T, strict=True) if each.any()]
     return [
-        f"Out of range: by {show(names)}, {show(labels)} rests on a value outside the outcome's "
-        f"range, {low:.4g} to {high:.4g}. Do not report it; 'cv_tmle' stays in range."
+        f"Out of range: the estimate for {show(labels)} rests on a value outside the outcome's "
+        f"range, {low:.4g} to {high:.4g}, when made by {show(names)}. Do not report it; 'cv_tmle' "
+        "stays in range."
     ]

@@ -29,7 +29,7 @@ def members(role: str, binary: bool, n_arm_columns: int) -> dict[str, BaseEstima
     steps = 0 if not binary else 1 if role == "outcome" else 4
     return {
         "ridge": AveragedRidge(2 * steps),
-        "splines": SparseSplines(n_arm_columns, steps),
+        "splines": SparseSplines(n_arm_columns, steps, relaxed=role != "outcome"),
         # An outcome usually has more going on than a treatment effect, so it gets more trees.
         "tree_sum": TreeSum(n_trees=8, n_sweeps=7, n_arm_columns=n_arm_columns),
     }

@@ -21,7 +21,7 @@ from odtrformula.reporting.rule_plots import histograms
 _MOST_LEARNERS = 20
 
 
-def propensity(view: FitView, arm: Label, ax: Where) -> Axes:
+def propensity(view: FitView, arm: Label, where: Where) -> Axes:
     arms, treatment = view.arms, view.settings.treatment
     if arm is not None and arm not in arms:
         raise OdtrError(f"There is no arm {show([arm])}. {suggest(arm, arms)}")
@@ -30,7 +30,7 @@ def propensity(view: FitView, arm: Label, ax: Where) -> Axes:
     nuisances = view.nuisances(view.reported_scheme)
     probability = nuisances.propensity[:, code]
     groups = [(sample.stage.arm == at) & ~np.isnan(probability) for at in range(len(arms))]
-    ax = get_axes(ax)
+    ax = get_axes(where)
     handles = histograms(
         ax,
         [probability[rows] for rows in groups],
@@ -45,7 +45,7 @@ def propensity(view: FitView, arm: Label, ax: Where) -> Axes:
     return ax
 
 
-def learner_weights(view: FitView, library: str | None, ax: Where) -> Axes:
+def learner_weights(view: FitView, library: str | None, where: Where) -> Axes:
     libraries = view.dataset["library"].values.tolist()
     if not libraries:
         raise OdtrError("This fit has no learners: its propensity is known, and it is IPTW alone.")
@@ -61,7 +61,7 @@ def learner_weights(view: FitView, library: str | None, ax: Where) -> Axes:
     order = (lead + table.sum(axis=1) * 1e-9).sort_values(ascending=False, kind="stable").index
     shown = order[:_MOST_LEARNERS]
     labels = [wrapped(name, 30) for name in shown]
-    ax = get_axes(ax, height=0.5 + rows_height(labels))
+    ax = get_axes(where, height=0.5 + rows_height(labels))
     position = np.arange(len(shown))
     handles: list[Artist | tuple[Artist, ...]] = [
         ax.barh(position, lead[shown], 0.62, color=colour(1), alpha=0.55)

@@ -13,7 +13,7 @@ from odtrformula.reporting.axes import Axes, Where, colour, get_axes, rows_heigh
 from odtrformula.reporting.estimates import pick_estimators, style_of
 
 
-def forest(view: View, estimator: str | Sequence[str] | None, ax: Where) -> Axes:
+def forest(view: View, estimator: str | Sequence[str] | None, where: Where) -> Axes:
     names = pick_estimators(view, estimator)
     view = view.select(names)
     style = style_of(view)
@@ -31,7 +31,7 @@ def forest(view: View, estimator: str | Sequence[str] | None, ax: Where) -> Axes
             + f"{gap}({', '.join(remarks)})" * bool(remarks)
         )
     longest = max(len(line) for label in labels for line in label.splitlines() or [""])
-    ax = get_axes(ax, 6.2 + 0.075 * longest, rows_height(labels))
+    ax = get_axes(where, 6.2 + 0.075 * longest, rows_height(labels))
 
     position = np.arange(len(labels))
     colours = [colour(1 + at % len(names)) for at in range(len(labels))]

@@ -5,7 +5,7 @@ import numpy as np
 from odtrformula.core.arrays import Bools, Floats
 from odtrformula.core.sample import Column
 from odtrformula.errors import OdtrError
-from odtrformula.inference.gain import gain_curve
+from odtrformula.inference.gain import gain_curve, gain_notes
 from odtrformula.inference.ranges import FLAG
 from odtrformula.inference.settings import Settings
 from odtrformula.inference.view import FitView, View
@@ -33,7 +33,7 @@ def _units(settings: Settings) -> tuple[int, str]:
     return (100, ", percentage points") if settings.is_binary else (1, "")
 
 
-def blip(view: FitView, rule: str | None, covariate: Column | None, ax: Where) -> Axes:
+def blip(view: FitView, rule: str | None, covariate: Column | None, where: Where) -> Axes:
     blips = view.blips(view.pick_learned(rule), "plot_blip()")
     settings, weight = view.settings, view.sample.weight
     is_flagged = blip_notes(blips, view.sample.outcome.span, "")
@@ -44,12 +44,12 @@ def blip(view: FitView, rule: str | None, covariate: Column | None, ax: Where) -
     label = f"Estimated effect on {settings.outcome}{unit} ({helps} 0 is a benefit)"
     label += f"; some blips are {FLAG}" * bool(is_flagged)
     if covariate is None:
-        ax = get_axes(ax)
+        ax = get_axes(where)
         handles = histograms(ax, list(blips.T), [weight] * len(arms), first_colour=1)
         is_horizontal = True
     else:
         is_horizontal = covariate.levels is not None
-        ax, handles = (_by_level if is_horizontal else _by_number)(ax, covariate, blips, weight)
+        ax, handles = (_by_level if is_horizontal else _by_number)(where, covariate, blips, weight)
     (ax.axvline if is_horizontal else ax.axhline)(0, color=colour(0), linewidth=0.9, linestyle="--")
     (ax.set_xlabel if is_horizontal else ax.set_ylabel)(
         wrapped(label, 60 if is_horizontal else 42, 4)
@@ -93,7 +93,9 @@ def _large_enough(name: str, groups: dict[str, Bools], weight: Floats) -> dict[s
     return kept
 
 
-def _by_number(ax: Where, by: Column, blips: Floats, weight: Floats) -> tuple[Axes, list[Artist]]:
+def _by_number(
+    where: Where, by: Column, blips: Floats, weight: Floats
+) -> tuple[Axes, list[Artist]]:
     name, values = by.name, by.values
     known = values[~np.isnan(values)]
     cuts = np.unique(known)
@@ -102,7 +104,7 @@ def _by_number(ax: Where, by: Column, blips: Floats, weight: Floats) -> tuple[Ax
     band = np.where(np.isnan(values), -1, np.searchsorted(cuts, values))
     groups = _large_enough(name, {str(at): band == at for at in range(len(cuts) + 1)}, weight)
     centres = [float(np.average(values[rows], weights=weight[rows])) for rows in groups.values()]
-    ax, handles = get_axes(ax), list[Artist]()
+    ax, handles = get_axes(where), list[Artist]()
     for at, (low, middle, high) in enumerate(_quartiles(blips, weight, list(groups.values())), 1):
         ax.fill_between(centres, low, high, color=colour(at), alpha=0.2, linewidth=0)
         handles += ax.plot(centres, middle, "o-", color=colour(at))
@@ -110,14 +112,14 @@ def _by_number(ax: Where, by: Column, blips: Floats, weight: Floats) -> tuple[Ax
     return ax, handles
 
 
-def _by_level(ax: Where, by: Column, blips: Floats, weight: Floats) -> tuple[Axes, list[Artist]]:
+def _by_level(where: Where, by: Column, blips: Floats, weight: Floats) -> tuple[Axes, list[Artist]]:
     name, values, levels = by.name, by.values, by.levels or []
     sizes = np.bincount(values[~np.isnan(values)].astype(int))
     common = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_LEVELS])
     groups = {str(levels[code]): values == code for code in common}
     groups = _large_enough(name, {**groups, "(missing)": np.isnan(values)}, weight)
     labels = [wrapped(label, 26) for label in groups]
-    ax, handles = get_axes(ax, height=max(3, 0.6 + rows_height(labels))), list[Artist]()
+    ax, handles = get_axes(where, height=max(3, 0.6 + rows_height(labels))), list[Artist]()
     for at, (low, middle, high) in enumerate(_quartiles(blips, weight, list(groups.values())), 1):
         position = np.arange(len(labels)) + 0.6 * (at / (blips.shape[1] + 1) - 0.5)
         ax.hlines(position, low, high, colour(at), alpha=0.35, linewidth=6)
@@ -128,11 +130,11 @@ def _by_level(ax: Where, by: Column, blips: Floats, weight: Floats) -> tuple[Axe
     return ax, handles
 
 
-def gain(view: View, rule: str | None, ax: Where) -> Axes:
+def gain(view: View, rule: str | None, where: Where) -> Axes:
     curve, settings = gain_curve(view, rule), view.settings
     factor, unit = _units(settings)
     share, curve = 100 * curve["share"].values, factor * curve
-    ax = get_axes(ax)
+    ax = get_axes(where)
     band = ax.fill_between(
         share, curve["ci_low"], curve["ci_high"], color=colour(1), alpha=0.2, lw=0
     )
@@ -142,13 +144,14 @@ def gain(view: View, rule: str | None, ax: Where) -> Axes:
     ax.set(xlim=(0, 100), xlabel="Share of people treated, %")
     change = "Rise" if settings.better == "higher" else "Fall"
     label = f"{change} in the {display.subject(settings)} from treating none{unit}"
-    ax.set_ylabel(wrapped(label, 42))
+    is_flagged = gain_notes(curve["gain"].values / factor, view.fits("").sample.outcome.span)
+    ax.set_ylabel(wrapped(label + f"; {FLAG}" * bool(is_flagged), 42))
     interval = f"Pointwise {100 * view.ci_prob:g}% CI"
     legend(ax, [line, band, at_random], ["Best blips first", interval, "In random order"])
     return ax
 
 
-def tree(view: FitView, rule: str | None, ax: Where) -> Axes:
+def tree(view: FitView, rule: str | None, where: Where) -> Axes:
     settings = view.settings
     trees = [label for label, entry in settings.rules.items() if entry.tree]
     label = trees[0] if rule is None and len(trees) == 1 else str(rule)
@@ -176,7 +179,7 @@ def tree(view: FitView, rule: str | None, ax: Where) -> Axes:
     n_columns, n_rows = max(box[0] for box in boxes) + 1, sum(box[3] >= 0 for box in boxes)
     texts = [wrapped(box[2], 22, 7) for box in boxes]
     n_lines = max(text.count("\n") for text in texts) + 1
-    ax = get_axes(ax, 2.3 * n_columns + 0.3, 0.2 + n_rows * (0.45 + LINE_HEIGHT * n_lines))
+    ax = get_axes(where, 2.3 * n_columns + 0.3, 0.2 + n_rows * (0.45 + LINE_HEIGHT * n_lines))
     for depth, row, child, answer in links:
         ax.plot([depth, depth, depth + 1], [row, child, child], color=colour(0), linewidth=1)
         ax.annotate(answer, (depth + 0.3, child), (0, 3), textcoords="offset points", ha="center")

@@ -187,10 +187,17 @@ class EnsembleRule(LearnedRule):
 
 def blip_notes(blips: Floats, span: float, rule: str) -> list[str]:
     """`blips` is (rows, arms)."""
-    if not (n_rows := int((np.abs(blips) > span * (1 + 1e-6)).any(axis=1).sum())):
-        return []
-    return [
-        f"Out of range: {rule} has blips of up to {np.nanmax(np.abs(blips)):.3g} in size, more "
-        f"than the outcome's whole range of {span:.3g}, in {count(n_rows, 'row')}. Learn it with "
-        "learners='auto', whose blips stay in range."
-    ]
+    sizes = np.abs(blips)
+    if n_rows := int((sizes > span * (1 + 1e-6)).any(axis=1).sum()):
+        return [
+            f"Out of range: {rule} has blips of up to {np.nanmax(sizes):.4g} in size, more than "
+            f"the outcome's whole range of {span:.3g}, in {count(n_rows, 'row')}. Those of "
+            "optimal(learners='auto') stay in range."
+        ]
+    if span and (n_rows := int((sizes == span).any(axis=1).sum())):
+        return [
+            f"Out of range: {rule} has blips at or past the outcome's whole range of {span:.3g} in "
+            f"{count(n_rows, 'row')}, and gives them as that. A few rows with large weights may "
+            "have made them; see diagnostics()."
+        ]
+    return []

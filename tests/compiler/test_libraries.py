@@ -138,7 +138,7 @@ def test_a_learner_is_dropped_where_it_fails_with_one_warning(trial, fault):
     flaky = {"flaky": Scripted(lambda X: fault() if marked in X else 0), "glm": "glm"}
     with warned("'flaky' failed") as caught:
         fit = fit_glm(FORMULA, trial, of.optimal(learners=flaky), {"folds": "fold"}, learners=flaky)
-    assert len(caught) == 1
+    assert sum("failed" in str(each.message) for each in caught) == 1
     assert_finite(fit)
     risk = fit["learner_risk"].loc["outcome", "flaky"].dropna("training_set")
     assert risk["training_set"].values.tolist() == ["without fold 0"]

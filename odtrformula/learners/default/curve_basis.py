@@ -41,7 +41,7 @@ class CurveBasis:
         ranks = np.linspace(0, len(X) - 1, _N_KNOTS).round().astype(int)
         self._ranges, self._ramps = np.empty((p, 2)), np.zeros((p, _N_KNOTS - 1, 3), np.float32)
         for at, column in enumerate(X.T):
-            knots = np.sort(column)[ranks].clip(*usual_range(column))
+            knots = _without_strays(np.sort(column))[ranks].clip(*usual_range(column))
             span = knots[-1] - knots[0]
             self._ranges[at] = knots[0], 1 / span if span else 0
             if span:
@@ -91,6 +91,16 @@ def usual_range(column: Floats) -> tuple[float, float]:
             break
         low, high = narrower
     return low, high
+
+
+def _without_strays(ordered: Floats) -> Floats:
+    """Pull in a row or two that stand far beyond the rest, or they would get a curve each."""
+    if len(ordered) < 100 or (low := ordered[2]) == (high := ordered[-3]):
+        return ordered
+    reach = (high - low) / 4
+    return ordered.clip(
+        low if ordered[0] < low - reach else -np.inf, high if ordered[-1] > high + reach else np.inf
+    )
 
 
 def _ramps(knots: Floats) -> Floats:

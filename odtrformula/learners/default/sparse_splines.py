@@ -13,6 +13,8 @@ from odtrformula.learners.default.standardised import LinkedRegressor, Standardi
 from odtrformula.learners.default.term_search import TermFamily, TermSearch, main_terms
 
 _HELD_CELLS = 2**25  # of the basis; past this it is evaluated again on each pass
+_LEAST_ROWS = 15  # in the rarer class, beside one for each column
+_MOST_STRETCH = 2.0
 
 
 class SparseSplines(LinkedRegressor):
@@ -27,13 +29,19 @@ class SparseSplines(LinkedRegressor):
         the others, and may involve two covariates.
     newton_steps : int, default 0
         For an outcome between 0 and 1, the most steps to take on the log odds.
+    relaxed : bool, default False
+        Whether to stretch the shrunk log odds until they match these rows. Weights need that:
+        shrinkage is best for prediction, but leaves its share of the confounding in place.
     """
 
     _basis: CurveBasis | None = None
+    intercept_: float
+    coef_: Floats
 
-    def __init__(self, n_arm_columns: int = 0, newton_steps: int = 0):
+    def __init__(self, n_arm_columns: int = 0, newton_steps: int = 0, relaxed: bool = False):
         self.n_arm_columns = n_arm_columns
         self.newton_steps = newton_steps
+        self.relaxed = relaxed
 
     def working_cells(self, n: int, p: int) -> int:
         return min(5 * n * p, _HELD_CELLS) + 8 * n
@@ -41,6 +49,14 @@ class SparseSplines(LinkedRegressor):
     def share_coding(self, X: Floats) -> Self:
         self._basis = CurveBasis(X)
         return self
+
+    def _fit(self, X: Floats, y: Floats, weight: Floats) -> None:
+        super()._fit(X, y, weight)
+        if self.relaxed:
+            # With few rows in the rarer class the fit is mostly noise, and is shrunk further.
+            most = min(min(y.sum(), len(y) - y.sum()) / (_LEAST_ROWS + X.shape[1]), _MOST_STRETCH)
+            shift, slope = _recalibrate(self._linear_predictor(X).clip(-12, 12), y, weight, most)
+            self.intercept_, self.coef_ = shift + slope * self.intercept_, slope * self.coef_
 
     def _fitter(self, X: Floats) -> Callable[[Standardised, bool], Floats]:
         self.basis_ = basis = self._basis or CurveBasis(X)
@@ -115,6 +131,19 @@ class SparseSplines(LinkedRegressor):
         coef = shrink_groups(products, noise, families)
         self.factors_, self.coef_ = factors, response.scale * coef
         self.intercept_ = response.centre - float(totals @ self.coef_) / n_rows
+
+
+def _recalibrate(log_odds: Floats, y: Floats, weight: Floats, most: float) -> tuple[float, float]:
+    """The intercept and slope, at most `most`, of a logistic regression on the log odds."""
+    shift, slope = 0.0, 1.0
+    for _ in range(4):
+        risk = 1 / (1 + np.exp(-shift - slope * log_odds))
+        variance, residual = weight * risk * (1 - risk), weight * (y - risk)
+        centre = variance @ log_odds / variance.sum()
+        step = residual @ (log_odds - centre) / (variance @ (log_odds - centre) ** 2 + 1e-9)
+        step = min(max(slope + step, 1.0), most) - slope
+        shift, slope = shift + residual.sum() / variance.sum() - step * centre, slope + step
+    return shift, slope
 
 
 @kernel(fastmath={"contract", "reassoc"})

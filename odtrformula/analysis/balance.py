@@ -1,0 +1,56 @@
+"""Shrinking a propensity steadies its weights, but can leave confounding in them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from odtrformula.core.arrays import Floats, at_arm, one_hot
+from odtrformula.core.sample import Sample
+from odtrformula.crossfit.backward import StageFit
+from odtrformula.estimators.variance import one_estimate
+
+
+def imbalance_notes(stage: StageFit, sample: Sample) -> Iterator[str]:
+    library = stage.model.libraries.get("propensity")
+    fits = stage.nuisances.get("whole_sample") or stage.nuisances.get("other_folds")
+    if library is None or fits is None or not any(c.is_default for c in library.candidates):
+        return
+    if "outcome" in stage.ensembles:
+        prognosis = fits.prediction.mean(axis=1)
+    else:
+        prognosis = _linear_prognosis(library.matrices[0][0], sample)
+    inverse = sample.weight / at_arm(fits.propensity, sample.stage.arm).clip(fits.propensity_floor)
+    outcome = np.where(sample.outcome.seen, sample.outcome.values, prognosis)
+    for arm in range(1, sample.stage.n_arms):
+        crude, chance = _difference(prognosis, sample.weight, arm, sample)
+        left = _difference(prognosis, inverse, arm, sample)[0]
+        error = _difference(outcome, inverse, arm, sample)[1]
+        # In a trial the arms differ by chance alone, which the intervals allow for.
+        is_confounded = abs(crude) > 3 * chance + 1e-9 * sample.outcome.span
+        if is_confounded and left * np.sign(crude) > error / 2:
+            yield (
+                "The propensity's weights leave some confounding: predicted outcomes still differ "
+                f"between arms by {abs(left):.3g}. 'iptw' is biased by about that much, and the "
+                "doubly robust estimators may keep a part. Check that the propensity has every "
+                "confounder, and compare with propensity_learners='glm', which is not shrunk."
+            )
+            return
+
+
+def _linear_prognosis(covariates: Floats, sample: Sample) -> Floats:
+    """For 'iptw' alone, which fits no outcome regression."""
+    seen, n_arms = sample.outcome.seen, sample.stage.n_arms
+    X = np.hstack([one_hot(sample.stage.arm, n_arms), covariates - covariates.mean(axis=0)])
+    coef = np.linalg.lstsq(X[seen], sample.outcome.values[seen])[0]
+    return X[:, n_arms:] @ coef[n_arms:] + coef[:n_arms].mean()
+
+
+def _difference(values: Floats, weight: Floats, arm: int, sample: Sample) -> tuple[float, float]:
+    """An arm's weighted mean less the control's, and its standard error."""
+    gap, curve = 0.0, np.zeros(len(sample))
+    for sign, code in ((1, arm), (-1, 0)):
+        members = weight * (sample.stage.arm == code)
+        mean = np.average(values, weights=members)
+        gap += sign * mean
+        curve += sign * members * (values - mean) / members.mean()
+    return gap, one_estimate(gap, curve, sample.cluster).std_error.item()
