@@ -34,15 +34,20 @@ paper: $(VENV)/.examples
 validate: $(VENV)/.examples
 	$(RUN) tests/benchmarks/validation.py
 
-bench: $(VENV)/.bench
+bench: $(VENV)/acic
 	$(RUN) tests/benchmarks/speed.py
 	$(RUN) tests/benchmarks/against_release.py
 	$(RUN) tests/benchmarks/scaling.py
 
-bench-learners: $(VENV)/.bench
+bench-learners: $(VENV)/acic
 	$(RUN) tests/benchmarks/regret.py --n-jobs -1
 	$(RUN) tests/benchmarks/acic.py --n-jobs -1
 	$(RUN) tests/benchmarks/learner_accuracy.py
+
+# Only causallib's data files are read, and its code would hold pandas back.
+$(VENV)/acic: $(VENV)/.bench
+	$(RUN) -m pip install --quiet --no-deps "causallib>=0.10"
+	touch $@
 
 # PyMC holds some shared packages back, so it gets an environment of its own.
 example-bayes: $(BAYES_VENV)/installed
@@ -70,6 +75,7 @@ $(LOWEST_VENV)/installed: pyproject.toml
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
 
+.PRECIOUS: $(VENV)/.%
 $(VENV)/.%: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(RUN) -m pip install --quiet --editable ".[$*]"
 	touch $@
