@@ -16,11 +16,12 @@ examples: example
 	$(RUN) examples/nhefs.py
 
 test: $(VENV)/.test
-	$(RUN) -m pytest -q
+	$(RUN) -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 # The pages quote figures from current versions, and dask is not part of the core.
 test-lowest: $(LOWEST_VENV)/installed
-	$(LOWEST_VENV)/bin/python -m pytest -q -k "not test_docs and not test_examples and not dask"
+	$(LOWEST_VENV)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile \
+		-k "not test_docs and not test_examples and not dask"
 
 lint: $(VENV)/.lint
 	$(RUN) -m ruff check .
@@ -32,6 +33,7 @@ paper: $(VENV)/.examples
 	$(RUN) examples/paper/rebuild.py
 
 validate: $(VENV)/.examples
+	$(RUN) tests/benchmarks/personalising.py
 	$(RUN) tests/benchmarks/validation.py
 
 bench: $(VENV)/acic

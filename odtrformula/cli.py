@@ -67,7 +67,9 @@ _FLAGS: dict[str, list[tuple[str, Any, str]]] = {
     "fit": [
         ("estimators", _names, "separated by commas; those named are printed (default: cv_tmle)"),
         ("folds", _number_or_text, "a count (default: 10) or a column"),
-        ("targeting", str, "fold (the default) or pooled"),
+        ("targeting", str, "fold or pooled (default: fold, where the design is plain)"),
+        ("variance", str, "corrected (the default) or paper"),
+        ("repeats", _number_or_text, "partitions to average over (default: auto)"),
         ("ci-prob", float, "the intervals' probability (default: 0.95)"),
         ("random-seed", int, "by default one is drawn and printed"),
         ("n-jobs", int, "jobs to run at once, or -1 for all cores"),
@@ -207,16 +209,15 @@ def _run(arguments: argparse.Namespace) -> None:
         fit.contrast(rule, references, scale=arguments.scale) if references else fit.derive(rule)
         for rule, *references in arguments.contrast or []
     ]
+    results = [fit, *(contrasts or fit._against_static())]
     shown = {"digits": arguments.digits, "simultaneous": arguments.simultaneous}
-    blocks = [result.table(arguments.estimators, **shown) for result in [fit, *contrasts]]
+    blocks = [result.table(arguments.estimators, **shown) for result in results]
     blocks += [f"{label}: {fit.rules[label]}" for label in fit["learned_rule"].values]
     if arguments.report:
         fit.report(arguments.report, contrasts or None, simultaneous=arguments.simultaneous)
-    from odtrformula.inference.diagnostics import stability_notes  # as late as `of.Model`
+    from odtrformula.reporting.display import seed_line  # as late as `of.Model`
 
-    for note in stability_notes(fit._view()):
-        _say("warning", note)
-    print(*blocks, f"Seed: {fit.dataset.attrs['random_seed']}", sep="\n\n")
+    print(*blocks, seed_line([each._view() for each in results]), sep="\n\n")
 
 
 def _in_flags(message: str, *groups: str) -> str:

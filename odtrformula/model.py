@@ -10,7 +10,7 @@ from odtrformula.compiler.model import CompiledRegression, ModelSpec, compile_mo
 from odtrformula.data.columns import is_categorical
 from odtrformula.data.table import as_frame
 from odtrformula.errors import OdtrError, count, shorten, show, warn
-from odtrformula.estimators.registry import Targeting
+from odtrformula.estimators.registry import Targeting, Variance
 from odtrformula.reporting.baseline import baseline_table
 from odtrformula.reporting.table import PublicationTable
 from odtrformula.result import Result
@@ -110,7 +110,9 @@ class Model:
         *,
         estimators: Any = None,
         folds: Any = 10,
-        targeting: Targeting = "fold",
+        targeting: Targeting | None = None,
+        variance: Variance = "corrected",
+        repeats: int | str = "auto",
         ci_prob: float = 0.95,
         random_seed: int | None = None,
         n_jobs: int = 1,
@@ -127,8 +129,14 @@ class Model:
             From "gcomp", "iptw", "iptw_dr", "tmle", "cv_tmle" (together the default) and "online".
         folds : int, str or array
             A count, a column's name, or a label for each row.
-        targeting : {"fold", "pooled"}
-            Whether CV-TMLE fits an intercept in each fold, or one for all.
+        targeting : {"fold", "pooled"}, optional
+            Whether CV-TMLE fits an intercept in each fold, or one for all. By default "fold", but
+            "pooled" with weights, clusters, poor overlap, or few followers or events in a fold.
+        variance : {"corrected", "paper"}
+            Whether a learned rule's CV-TMLE interval adds the covariance between folds.
+        repeats : int or "auto"
+            How many partitions to average over. "auto" is 1 where nothing is learned or the folds
+            are given; otherwise 10, falling to 1 as the work grows.
         ci_prob : float
             The intervals' probability.
         random_seed : int, optional
@@ -143,10 +151,18 @@ class Model:
         Result
         """
         request = read_request(
-            estimators, folds, targeting, ci_prob, random_seed, n_jobs, progressbar
+            estimators,
+            folds,
+            targeting,
+            variance,
+            repeats,
+            ci_prob,
+            random_seed,
+            n_jobs,
+            progressbar,
         )
-        dataset, fitted = analyse(self._compiled, rules, request, caller_scope())
-        return Result._from_fit(dataset, fitted, self._compiled.study.table)
+        analysis = analyse(self._compiled, rules, request, caller_scope())
+        return Result._from_fit(analysis, self._compiled.study.table)
 
     def describe(self) -> PublicationTable:
         """The outcome and covariates by arm, with missing counts and standardised differences."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from odtrformula.analysis.analyse import Analysis
 from odtrformula.analysis.request import read_seed
 from odtrformula.compiler.model import read_column
 from odtrformula.core.arrays import Label
@@ -16,20 +17,22 @@ from odtrformula.data.doubts import spelling_notes
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, show, suggest, warn
 from odtrformula.inference import contrasts, diagnostics, storage
+from odtrformula.inference.caveats import FEW_DIFFER, caveat_notes, caveats
 from odtrformula.inference.datasets import checked
 from odtrformula.inference.draws import bootstrap_draws, probability_best
 from odtrformula.inference.effect_modifiers import effect_modifiers
 from odtrformula.inference.gain import gain_curve
-from odtrformula.inference.ranges import out_of_range
 from odtrformula.inference.simultaneous import simultaneous as widen
 from odtrformula.inference.subgroups import split_rows, subgroups
 from odtrformula.inference.view import View
 from odtrformula.inference.weightless import padded_like, unpadded
 from odtrformula.reporting import diagnostic_plots, display, report, rule_plots
 from odtrformula.reporting.axes import Axes
+from odtrformula.reporting.diagnostic_tables import Diagnostics
 from odtrformula.reporting.estimates import estimates_table
 from odtrformula.reporting.forest_plot import forest
 from odtrformula.reporting.table import PublicationTable
+from odtrformula.rules.learned import Versions
 from odtrformula.spec.rules import check_count
 
 _SUMMARY = ("estimate", "std_error", "ci_low", "ci_high", "p_value", "estimand")
@@ -62,12 +65,14 @@ class Result:
     def __init__(self, dataset: xr.Dataset) -> None:
         self.dataset = checked(dataset)
         self._rules: _Rules | None = None
+        self._versions: dict[str, list[Versions]] = {}
         self._table: Table | None = None
 
     @classmethod
-    def _from_fit(cls, dataset: xr.Dataset, rules: Mapping[str, Any], table: Table) -> "Result":
-        result = cls(dataset)
-        result._rules, result._table = _Rules(rules), table
+    def _from_fit(cls, analysis: Analysis, table: Table) -> "Result":
+        result = cls(analysis.dataset)
+        result._rules, result._versions = _Rules(analysis.rules), analysis.versions
+        result._table = table
         return result
 
     def __getitem__(self, name: str) -> xr.DataArray:
@@ -77,10 +82,10 @@ class Result:
         return self.dataset[name]
 
     def __repr__(self) -> str:
-        return display.as_text(self._view())
+        return display.printout(self._view()).as_text()
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._view())
+        return display.printout(self._view()).as_html()
 
     @property
     def rules(self) -> Mapping[str, Any]:
@@ -98,6 +103,15 @@ class Result:
 
     def _derived(self, dataset: xr.Dataset) -> "Result":
         return Result(padded_like(dataset, self.dataset))
+
+    def _compared(self, dataset: xr.Dataset) -> "Result":
+        view = View(dataset)
+        warn(caveat_notes(view, [FEW_DIFFER], view.pick_estimator()), stacklevel=3)
+        return self._derived(dataset)
+
+    def _against_static(self) -> list["Result"]:
+        found = display.against_static(self._view())
+        return [] if found is None else [self._derived(found.dataset)]
 
     def _baseline_column(self, name: str, purpose: str) -> Column:
         view = self._view().fits(purpose)
@@ -123,14 +137,33 @@ class Result:
         Returns
         -------
         DataFrame
-            Indexed by rule (or contrast) and estimator. If some value is one that the outcome
-            could not have, a last column, `out_of_range`, marks the rows that rest on it.
+            Indexed by rule (or contrast) and estimator. If any row is in doubt, a last column,
+            `caveat`, says why.
         """
         names = [name for name in _SUMMARY if name in self.dataset]
         view = self._view(simultaneous)
         table = view.dataset[names].to_dataframe([view.dim, "estimator"])[names]
-        flagged = out_of_range(view)
-        return table.assign(out_of_range=flagged.ravel()) if flagged.any() else table
+        found = caveats(view).ravel()
+        return table.assign(caveat=found) if any(found) else table
+
+    def covariance(self, estimator: str | None = None) -> pd.DataFrame:
+        """The covariance matrix of the values or contrasts, as R's ``vcov``.
+
+        Parameters
+        ----------
+        estimator : str, optional
+            By default the one that printing leads with.
+
+        Returns
+        -------
+        DataFrame
+            Its diagonal is `std_error` squared, so for ratios it is on the log scale.
+        """
+        view = self._view()
+        if (name := view.pick_estimator(estimator)) == "gcomp":
+            raise OdtrError("'gcomp' has no influence curve, and so no covariance. Use 'cv_tmle'.")
+        labels = pd.Index(view.labels, name=view.dim)
+        return pd.DataFrame(view.select([name]).estimates.covariance()[0], labels, labels)
 
     def contrast(
         self, rule: str, reference: str | Sequence[str], *, scale: str = "difference"
@@ -149,10 +182,10 @@ class Result:
         Returns
         -------
         Result
-            With a `contrast` dimension in place of `rule`, and a two-sided `p_value`. Rules that
-            agree on everyone differ by exactly 0, with p = 1.
+            With a `contrast` dimension in place of `rule`, a two-sided `p_value`, and `n_differ`:
+            for how many people the two rules differ. If none, they differ by 0, with p = 1.
         """
-        return self._derived(contrasts.contrast(self._view(), rule, reference, scale))
+        return self._compared(contrasts.contrast(self._view(), rule, reference, scale))
 
     def derive(self, expression: str | Sequence[str] | dict[str, str]) -> "Result":
         """Estimate a smooth function of values, by the delta method.
@@ -168,11 +201,11 @@ class Result:
         Result
             As from `contrast`; `p_value` tests against zero.
         """
-        return self._derived(contrasts.derive(self._view(), expression))
+        return self._compared(contrasts.derive(self._view(), expression))
 
     def diagnostics(self) -> xr.Dataset:
         """Learners' weights and risks, each rule's followers, and the range of propensities."""
-        return diagnostics.diagnostics(self._view().fits("diagnostics()"))
+        return Diagnostics.of(diagnostics.diagnostics(self._view().fits("diagnostics()")))
 
     def stability(self, rule: str | None = None) -> xr.Dataset:
         """How far the fold-specific versions of a learned rule agree.
@@ -189,7 +222,8 @@ class Result:
             `agreement` its mean, and `unanimous` the share of people on whom all of them agree.
         """
         view = self._view().fits("stability()", cross_validated=True)
-        return padded_like(diagnostics.stability(view, view.pick_learned(rule)), self.dataset)
+        found = diagnostics.stability(view, view.pick_learned(rule))
+        return Diagnostics.of(padded_like(found, self.dataset))
 
     def effect_modifiers(self, rule: str | None = None) -> pd.DataFrame:
         """Regress the cross-fitted doubly robust scores on a learned rule's formula.
@@ -248,8 +282,8 @@ class Result:
     ) -> xr.Dataset:
         """Joint Bayesian-bootstrap draws of the values or contrasts, for ArviZ.
 
-        They reweight the influence curves, so they restate the estimator's sampling error. They
-        use no prior and refit nothing, and so keep any bias that the estimate has.
+        They reweight the influence curves and add the error between folds, so they restate the
+        estimator's own. They use no prior and refit nothing, and so keep any bias that it has.
 
         Returns
         -------

@@ -2,6 +2,23 @@ import pandas as pd
 import pytest
 from helpers import FIXTURES, make_trial
 
+from odtrformula.analysis import repeats
+
+MOST_REPEATS = repeats.MOST
+
+
+@pytest.fixture(scope="session", autouse=True)
+def two_repeats():
+    """Two partitions run all the code that ten do, in a fifth of the time."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(repeats, "MOST", 2)
+        yield
+
+
+@pytest.fixture
+def every_repeat(monkeypatch):
+    monkeypatch.setattr(repeats, "MOST", MOST_REPEATS)
+
 
 @pytest.fixture
 def cohort():

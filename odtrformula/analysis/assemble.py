@@ -3,14 +3,14 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from odtrformula.analysis.request import Request
-from odtrformula.analysis.run import Run
+from odtrformula.analysis.run import Pooled, Run
 from odtrformula.compiler.model import CompiledModel
 from odtrformula.core.arrays import Floats, Label
 from odtrformula.crossfit.backward import StageFit
@@ -18,7 +18,7 @@ from odtrformula.crossfit.candidates import Role
 from odtrformula.crossfit.partition import Blocks
 from odtrformula.estimators.registry import ESTIMATORS, KNOWN_RULE, LEARNED_ESTIMAND
 from odtrformula.estimators.scores import Scheme
-from odtrformula.estimators.variance import Estimates
+from odtrformula.inference.caveats import value_caveats
 from odtrformula.inference.datasets import Variables, estimate_variables, new_dataset
 from odtrformula.inference.settings import RegressionRecord, RuleRecord, Settings, versions
 from odtrformula.inference.weightless import padded
@@ -28,6 +28,10 @@ from odtrformula.rules.resolve import Known
 from odtrformula.rules.tree import TreeRule
 
 _ROWS_PER_CHUNK = 20_000
+_PAIR_VARIABLES: dict[str, Literal["assignment", "blips"]] = {
+    "pair_assignment": "assignment",
+    "pair_blip": "blips",
+}
 _SET_NAMES: dict[Scheme, str] = {"other_folds": "without", "earlier_folds": "before"}
 
 
@@ -36,11 +40,10 @@ def assemble(
     request: Request,
     resolved: Mapping[str, Known | Plan],
     rules: Mapping[str, Rule],
-    run: Run,
-    estimates: Estimates,
+    pooled: Pooled,
     warnings: list[str],
 ) -> xr.Dataset:
-    """Per-person fits are those of `run`."""
+    run, estimates = pooled.runs[0], pooled.estimates
     study, sample, stage = model.study, model.study.sample, run.stage
     learned = [label for label in resolved if label in stage.rules]
     estimand = np.full(estimates.value.shape, KNOWN_RULE, dtype=object)
@@ -50,15 +53,17 @@ def assemble(
     columns = model.baseline([name for rule in rules.values() for name in rule.columns])
     covariates = np.array([each.values for each in columns]).reshape(-1, len(sample)).T
     shares = np.array([stage.shares(label, sample.weight) for label in resolved])
-    learner_variables, learner_coords = _learner_tables(run, learned)
+    learner_variables, learner_coords = _learner_tables(run, pooled.fold_labels, learned)
+    caveats = value_caveats(run.scores, request.estimators, estimates.value)
     variables = {
-        **estimate_variables("rule", estimates, estimand, request.ci_prob),
+        **estimate_variables("rule", estimates, estimand, caveats, request.ci_prob),
         "share": (("rule", "arm"), shares),
         "covariates": (("obs", "covariate"), covariates),
         "outcome": ("obs", sample.outcome.values.copy()),
         "arm_given": ("obs", sample.stage.arm.copy()),
         "weight": ("obs", sample.weight.copy()),
-        **_fitted_values(run, learned),
+        **_fitted_values(run, run, learned),
+        **_by_partition(pooled.runs, learned),
         **learner_variables,
     }
     records = {label: _rule_record(resolved[label], rule) for label, rule in rules.items()}
@@ -79,7 +84,7 @@ def assemble(
         "estimator": _labels(request.estimators),
         "arm": _labels(study.arms.labels),
         "obs": _index_labels(study.table.frame.index),
-        "fold": ("obs", _labels(run.fold_labels)[stage.partition.fold]),
+        "fold": ("obs", _labels(pooled.fold_labels)[stage.partition.fold]),
         "cluster": ("obs", cluster),
         "scheme": _labels(list(run.scores)),
         "learned_rule": _labels(learned),
@@ -92,7 +97,7 @@ def assemble(
         "random_seed": request.seed,
         "clustered": int(sample.cluster is not None),
         "n_obs": len(sample),
-        "settings": _settings(model, request, run, records, levels, warnings).to_json(),
+        "settings": _settings(model, request, pooled, records, levels, warnings).to_json(),
     }
     figures = estimates.value.tobytes() + estimates.std_error.tobytes()
     attrs["fit_id"] = hashlib.sha256(repr(attrs).encode() + figures).hexdigest()[:16]
@@ -120,21 +125,45 @@ def _index_labels(index: pd.Index) -> np.ndarray:
     return index.to_numpy()
 
 
-def _fitted_values(run: Run, learned: list[str]) -> Variables:
-    stage = run.stage
-    assignment = np.array([[each.steps[0].assignment for each in s] for s in run.scores.values()])
-    blips = np.array([[stage.blips(label, scheme) for label in learned] for scheme in run.scores])
+def _fitted_values(run: Run, first: Run, learned: list[str]) -> Variables:
+    """A scheme that `run` lacks is that of the first partition."""
+    schemes = {scheme: run if scheme in run.scores else first for scheme in first.scores}
+    assignment = np.array(
+        [[rule.steps[0].assignment for rule in each.scores[s]] for s, each in schemes.items()]
+    )
+    blips = np.array(
+        [[each.stage.blips(label, s) for label in learned] for s, each in schemes.items()]
+    )
     variables: Variables = {
         "assignment": (("scheme", "rule", "obs", "arm"), assignment),
         "blip": (
             ("scheme", "learned_rule", "obs", "arm"),
-            blips.reshape(len(run.scores), len(learned), *assignment.shape[2:]),
+            blips.reshape(len(schemes), len(learned), *assignment.shape[2:]),
         ),
     }
     for name in ("prediction", "propensity", "seen_probability"):
-        by_scheme = [getattr(nuisances, name) for nuisances in stage.nuisances.values()]
+        by_scheme = [getattr(each.stage.nuisances[s], name) for s, each in schemes.items()]
         if by_scheme[0] is not None:
             variables[name] = ("scheme", "obs", "arm"), np.stack(by_scheme)
+    return variables
+
+
+def _by_partition(runs: list[Run], learned: list[str]) -> Variables:
+    """What subgroups and the gain curve need beyond the first partition's fits."""
+    first = runs[0]
+    variables: Variables = {}
+    is_paired = any(each.has_pairs for each in first.scores.get("other_folds", ()))
+    if is_paired or len(runs) > 1:
+        folds = np.array([each.stage.partition.fold for each in runs], dtype=np.int16)
+        variables["repeat_fold"] = ("repeat", "obs"), folds
+    if len(runs) > 1:
+        fits = [_fitted_values(each, first, learned) for each in runs]
+        for name, (dims, _) in fits[0].items():
+            values = np.stack([each[name][1] for each in fits], axis=-3)
+            variables[f"repeat_{name}"] = (*dims[:-2], "repeat", *dims[-2:]), values
+    for name, source in _PAIR_VARIABLES.items() if is_paired else ():
+        by_pair = [[each.stage.by_pair(label, source) for each in runs] for label in learned]
+        variables[name] = ("learned_rule", "repeat", "obs", "left_out", "arm"), np.array(by_pair)
     return variables
 
 
@@ -151,7 +180,9 @@ def _agreement(stage: StageFit, label: str) -> Floats:
     return agreement
 
 
-def _learner_tables(run: Run, learned: list[str]) -> tuple[Variables, dict[str, np.ndarray]]:
+def _learner_tables(
+    run: Run, fold_labels: list[Label], learned: list[str]
+) -> tuple[Variables, dict[str, np.ndarray]]:
     """Weights and risks by (library, learner, training set); NaN where there is no such fit."""
     stage = run.stage
     sets: dict[str, Blocks] = {"whole sample": stage.partition.everything}
@@ -159,7 +190,7 @@ def _learner_tables(run: Run, learned: list[str]) -> tuple[Variables, dict[str, 
         for training, (fold,) in (
             stage.partition.scored(scheme).items() if scheme in run.scores else ()
         ):
-            sets[f"{word} fold {run.fold_labels[fold]}"] = training
+            sets[f"{word} fold {fold_labels[fold]}"] = training
     libraries = {str(role): ensembles for role, ensembles in stage.ensembles.items()}
     for label in learned:
         libraries[f"rule: {label}"] = {t: fit.ensemble for t, fit in stage.rules[label].items()}
@@ -179,7 +210,7 @@ def _learner_tables(run: Run, learned: list[str]) -> tuple[Variables, dict[str, 
 def _settings(
     model: CompiledModel,
     request: Request,
-    run: Run,
+    pooled: Pooled,
     rules: dict[str, RuleRecord],
     levels: dict[str, list[Label] | None],
     warnings: list[str],
@@ -188,7 +219,7 @@ def _settings(
     fitted: dict[Role, RegressionRecord] = {
         role: RegressionRecord(f"~ {each.design}", each.library.names)
         for role, each in model.regressions.items()
-        if role in run.stage.ensembles
+        if role in pooled.runs[0].stage.ensembles
     }
     return Settings(
         formula=spec.formula,
@@ -210,9 +241,11 @@ def _settings(
         counts_every_cluster=False,
         weights=spec.weights,
         cluster=spec.cluster,
-        n_folds=len(run.fold_labels),
+        n_folds=len(pooled.fold_labels),
         folds_drawn=request.folds_drawn,
-        targeting=request.targeting,
+        targeting=pooled.targeting,
+        variance=pooled.variance,
+        repeats=len(pooled.runs),
         rules=rules,
         covariate_levels=levels,
         warnings=warnings,

@@ -72,6 +72,18 @@ def check_stored_predictions(stage: StageModel, n_folds: int) -> None:
         check_memory(n_bytes, what, "Use fewer folds, or pseudo_outcome='cross_fit'.")
 
 
+def check_kept_fits(loop: BackwardLoop, n_repeats: int) -> None:
+    """Each partition's per-person fits are kept, and copied once into the dataset."""
+    cells = 0
+    for stage in loop.stages:
+        n_learned = sum(len(each.labels) for each in stage.learners)
+        per_scheme = 3 + len(stage.known_rules) + 2 * n_learned
+        per_arm = len(loop.schemes) * per_scheme + n_learned * len(loop.paired)
+        cells += len(loop.sample) * stage.decision.n_arms * per_arm
+    what = f"Keeping {count(n_repeats, 'partition')} of {loop.partition.n_folds} folds"
+    check_memory(16 * n_repeats * cells, what, "Use fewer repeats, folds or rules.")
+
+
 def check_training_sets(loop: BackwardLoop, study: Study) -> None:
     """Every fit needs people with an outcome in every arm."""
     decision = study.sample.stage

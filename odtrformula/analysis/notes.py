@@ -5,17 +5,17 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from odtrformula.analysis.balance import imbalance_notes
+from odtrformula.analysis.repeats import planned_fits
 from odtrformula.compiler.model import CompiledModel
 from odtrformula.core.arrays import Floats, Ints, at_arm, one_hot
 from odtrformula.core.sample import Sample
 from odtrformula.crossfit.backward import BackwardLoop, StageFit
-from odtrformula.crossfit.candidates import Candidate, FitLog, Role
+from odtrformula.crossfit.candidates import FitLog, Role
 from odtrformula.crossfit.stage import StageModel
 from odtrformula.errors import count, show
 from odtrformula.estimators.scores import Nuisances, Scheme, Scores
 from odtrformula.estimators.values import FoldChecks
 from odtrformula.estimators.variance import Estimates, one_estimate
-from odtrformula.policies.ensemble_learning import EnsembleLearner
 from odtrformula.rules.learned import blip_notes
 from odtrformula.rules.plans import EnsemblePlan, Plan
 from odtrformula.rules.resolve import Known
@@ -24,6 +24,10 @@ QUADRATIC_ROWS = 5_000
 MANY_FOLDS = 30
 _SUREST = 1e-3  # so that one row cannot decide a log loss
 _UNEXPLAINED = 0.02  # of an arm's variance
+TWO_FOLDS = (
+    "With two folds no rule can be learned without both, so a learned rule's interval leaves out "
+    "the covariance between them, and may be too narrow. Use three folds or more."
+)
 _QUADRATIC = ("SVM", "SVC", "SVR", "NuSV", "GaussianProcess", "KernelRidge")
 
 
@@ -59,24 +63,15 @@ def before_planning(stage: StageModel, n_folds: int) -> Iterator[str]:
         )
 
 
-def before_fitting(loop: BackwardLoop) -> Iterator[str]:
+def before_fitting(loops: Sequence[BackwardLoop]) -> Iterator[str]:
     """What a user should hear before waiting: learners that are slow, and how often they run."""
-    fits: list[tuple[Candidate, int]] = []
-    for stage in loop.stages:
-        for role, library in stage.libraries.items():
-            fits += [(each, len(loop.planned[stage, role])) for each in library.candidates]
-        for learner in stage.learners:
-            if isinstance(learner, EnsembleLearner):
-                inner = map(
-                    loop.partition.inner_blocks, loop.scored if learner.needs.validation else ()
-                )
-                n_fits = (len(loop.scored) + sum(map(len, inner))) * (stage.decision.n_arms - 1)
-                fits += [(each, n_fits) for each in learner.library.candidates]
+    fits = [(each, n_fits) for loop in loops for each, _, n_fits in planned_fits(loop)]
+    n_rows = len(loops[0].sample)
     quadratic = [(c.name, n) for c, n in fits if any(map(_is_quadratic, c.parts))]
-    if quadratic and len(loop.sample) > QUADRATIC_ROWS:
+    if quadratic and n_rows > QUADRATIC_ROWS:
         yield (
             f"The time taken by {show(dict(quadratic))} is quadratic in the rows, and this needs "
-            f"{sum(n for _, n in quadratic):,} fits on up to {len(loop.sample):,} rows. It may "
+            f"{sum(n for _, n in quadratic):,} fits on up to {n_rows:,} rows. It may "
             "be very slow; learners='auto' is near-linear."
         )
     sampled = [(c.name, n) for c, n in fits if any(hasattr(p, "runs_sampler") for p in c.parts)]
@@ -91,8 +86,12 @@ def _is_quadratic(estimator: object) -> bool:
     return type(estimator).__name__.startswith(_QUADRATIC)
 
 
-def about_fits(stage: StageFit, sample: Sample, rules: Mapping[str, Known | Plan]) -> Iterator[str]:
-    yield from _learner_notes(stage)
+def about_fits(
+    repeats: Sequence[StageFit], sample: Sample, rules: Mapping[str, Known | Plan]
+) -> Iterator[str]:
+    """Counts are those of the first partition, as in the diagnostics."""
+    stage = repeats[0]
+    yield from _learner_notes(repeats)
     yield from _floor_notes(list(stage.nuisances.values()))
     yield from _overfit_notes(sample, stage.nuisances)
     yield from _worse_than_mean_notes(stage, sample)
@@ -111,13 +110,16 @@ def about_fits(stage: StageFit, sample: Sample, rules: Mapping[str, Known | Plan
                 )
 
 
-def _learner_notes(stage: StageFit) -> Iterator[str]:
+def _learner_notes(repeats: Sequence[StageFit]) -> Iterator[str]:
     logs = {
-        f"the {role} model": FitLog.merged(ensemble.log for ensemble in ensembles.values())
-        for role, ensembles in stage.ensembles.items()
+        f"the {role} model": FitLog.merged(
+            ensemble.log for each in repeats for ensemble in each.ensembles[role].values()
+        )
+        for role in repeats[0].ensembles
     }
-    for label, fits in stage.rules.items():
-        logs[f"the rule {label!r}"] = FitLog.merged(fit.ensemble.log for fit in fits.values())
+    for label in repeats[0].rules:
+        fits = (fit for each in repeats for fit in each.rules[label].values())
+        logs[f"the rule {label!r}"] = FitLog.merged(fit.ensemble.log for fit in fits)
     for kind, wording in (
         ("failures", "failed in some training sets and was dropped there"),
         ("warnings", "gave a warning"),
@@ -203,17 +205,19 @@ def about_estimates(
     labels: Sequence[str],
     scores: Mapping[Scheme, Sequence[Scores]],
     estimates: Estimates,
-    checks: Sequence[Sequence[FoldChecks]],
+    checks: Sequence[Sequence[Sequence[FoldChecks]]],  # by partition, rule and estimator
 ) -> Iterator[str]:
     span = next(iter(scores.values()))[0].sample.outcome.span
     unfollowed, empty_fold, one_outcome, apart = [], [], [], []
     for row, label in enumerate(labels):
+        found = [each for partition in checks for each in partition[row]]
         if not all((rules[row].follower_weight > 0).any() for rules in scores.values()):
             unfollowed.append(label)
         else:
-            empty_fold += [label] * any(each.unfollowed for each in checks[row])
-            one_outcome += [label] * any(each.one_outcome for each in checks[row])
-        gaps = np.abs(estimates.value[row] - [each.pooled_value for each in checks[row]])
+            empty_fold += [label] * any(each.unfollowed for each in found)
+            one_outcome += [label] * any(each.one_outcome for each in found)
+        pooled = np.reshape([each.pooled_value for each in found], (len(checks), -1)).mean(axis=0)
+        gaps = np.abs(estimates.value[row] - pooled)
         apart += [label] * bool((gaps - 1e-9 * span > estimates.std_error[row] / 2).any())
     if unfollowed:
         yield (

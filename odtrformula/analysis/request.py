@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from odtrformula.core.limits import MAX_REPEATS
 from odtrformula.errors import OdtrError, check_choice, show
 from odtrformula.estimators import registry
-from odtrformula.estimators.registry import Targeting
+from odtrformula.estimators.registry import Targeting, Variance
 from odtrformula.estimators.scores import Scheme
 from odtrformula.spec.rules import is_whole_number
 
@@ -20,7 +21,9 @@ Seed = int | np.random.Generator | None
 class Request:
     estimators: tuple[str, ...]
     folds: Folds
-    targeting: Targeting
+    targeting: Targeting | None
+    variance: Variance
+    repeats: int | None  # None to follow the size of the work
     ci_prob: float
     seed: int
     n_jobs: int
@@ -38,7 +41,9 @@ class Request:
 def read_request(
     estimators: str | Iterable[str] | None,
     folds: Folds,
-    targeting: Targeting,
+    targeting: Targeting | None,
+    variance: Variance,
+    repeats: int | str,
     ci_prob: float,
     random_seed: Seed,
     n_jobs: int,
@@ -52,14 +57,33 @@ def read_request(
         raise OdtrError(f"estimators is empty. Choose from {show(registry.ESTIMATORS)}.")
     for name in names:
         check_choice("estimators", name, registry.ESTIMATORS)
-    check_choice("targeting", targeting, ("fold", "pooled"))
+    if targeting is not None:
+        check_choice("targeting", targeting, ("fold", "pooled"))
+    check_choice("variance", variance, ("corrected", "paper"))
     if not (isinstance(ci_prob, float) and 0 < ci_prob < 1):
         raise OdtrError(f"ci_prob={ci_prob!r} must lie between 0 and 1, such as 0.95.")
     check_jobs(n_jobs)
     seed = read_seed(random_seed)
+    chosen, n_repeats = tuple(dict.fromkeys(names)), _read_repeats(repeats, folds)
     return Request(
-        tuple(dict.fromkeys(names)), folds, targeting, ci_prob, seed, n_jobs, progressbar
+        chosen, folds, targeting, variance, n_repeats, ci_prob, seed, n_jobs, progressbar
     )
+
+
+def _read_repeats(repeats: int | str, folds: Folds) -> int | None:
+    if isinstance(repeats, str) and repeats == "auto":
+        return None if is_whole_number(folds) else 1
+    if not is_whole_number(repeats) or not 1 <= int(repeats) <= MAX_REPEATS:
+        raise OdtrError(
+            f"repeats={repeats!r} must be 'auto', or a number of partitions from 1 to the limit "
+            f"of {MAX_REPEATS}."
+        )
+    if int(repeats) > 1 and not is_whole_number(folds):
+        raise OdtrError(
+            f"repeats={repeats} draws new folds each time, but the folds were given. Give folds= "
+            "a count, or leave out repeats=."
+        )
+    return int(repeats)
 
 
 def check_jobs(n_jobs: int) -> None:

@@ -15,7 +15,8 @@ from odtrformula.core.sample import Sample
 from odtrformula.errors import OdtrError, OdtrWarning
 from odtrformula.estimators.registry import KNOWN_RULE, LEARNED_ESTIMAND
 from odtrformula.estimators.variance import one_estimate
-from odtrformula.inference.draws import chunks, flat_dirichlet
+from odtrformula.inference.draws import chunks, errors_beyond_curves, flat_dirichlet
+from odtrformula.inference.view import FitView
 from odtrformula.inference.weightless import padded_like
 from odtrformula.result import Result
 
@@ -29,7 +30,7 @@ def evaluate(
     ----------
     fit : Result
         It gives the rules, the propensities, and any weights and clusters. A learned rule is
-        valued through its fold-specific assignments.
+        valued through its fold-specific assignments, in every partition.
     model : bambi.Model, xarray.DataArray or dict
         A fitted Bambi model; or draws of the mean outcome, on `chain`, `draw`, the rows and `arm`;
         or a dict from each arm to such draws.
@@ -55,7 +56,16 @@ def evaluate(
             f"evaluate() cannot use a {type(model).__name__}. Pass a Bambi model and its fit, or "
             "a DataArray of the mean outcome under each arm."
         )
-    sample, rules = view.sample, view.scores("other_folds")
+    sample = view.sample
+    # A rule's score is linear in these two, so their means give the mean over partitions.
+    partitions = [view.scores("other_folds", at) for at in range(view.settings.repeats)]
+    rules = [
+        (
+            np.mean([each.steps[0].assignment for each in repeats], axis=0),
+            np.mean([each.clever_covariates[0] for each in repeats], axis=0),
+        )
+        for repeats in zip(*partitions, strict=True)
+    ]
     sign, rng = view.settings.sign, np.random.default_rng(seed)
     unit = np.arange(len(sample)) if sample.cluster is None else sample.cluster
     shape = len(source.chains), len(source.draws)
@@ -68,13 +78,14 @@ def evaluate(
             weight = flat_dirichlet(rng, len(means), unit.max() + 1)[:, unit] * sample.weight
             weight /= weight.sum(axis=1, keepdims=True)
             residual = sample.outcome.filled - means[:, np.arange(len(sample)), sample.stage.arm]
-            for at, scores in enumerate(rules):
-                plug_in = np.einsum("dra,ra->dr", means, scores.steps[0].assignment)
+            for at, (assignment, clever) in enumerate(rules):
+                plug_in = np.einsum("dra,ra->dr", means, assignment)
                 plain[chain, rows, at] = plug_in @ sample.weight / len(sample)
-                score = plug_in + scores.clever_covariates[0] * residual
+                score = plug_in + clever * residual
                 corrected[chain, rows, at] = np.einsum("dr,dr->d", score, weight)
             benefit += (sign * (means - means[:, :, :1]) > 0).sum(axis=0)
             total += means.sum(axis=0)
+    corrected += _between_folds(view, rng, corrected[..., 0].size).reshape(corrected.shape)
     _check_fit(total / np.prod(shape), sample)
 
     dims = ("chain", "draw", "rule")
@@ -90,6 +101,15 @@ def evaluate(
         for label in view.labels
     ]
     return Posterior(draws, padded_like(helps.to_dataset(), fit.dataset)["benefit"], estimands)
+
+
+def _between_folds(view: FitView, rng: np.random.Generator, n_draws: int) -> Floats:
+    """The bootstrap holds the fold rules fixed, so it misses the error that folds share."""
+    if "pair_effect" not in view.dataset and view.settings.repeats == 1:
+        return np.zeros((n_draws, len(view.labels)))
+    if "cv_tmle" not in view.estimators:
+        raise OdtrError("evaluate() needs the 'cv_tmle' estimator. Keep it in the dataset.")
+    return errors_beyond_curves(view.select(["cv_tmle"]).estimates, rng, n_draws)
 
 
 def _check_means(means: Floats, sample: Sample) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]  # for what is large, and only corrects a variance
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 Label = Hashable  # of an arm, a level, a fold or a cluster: whatever the user's column holds

@@ -4,11 +4,12 @@ A study with one treatment goes round it once.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal, Self
 
 import numpy as np
 
-from odtrformula.core.arrays import Floats
+from odtrformula.core.arrays import Floats, Singles
 from odtrformula.core.sample import Sample
 from odtrformula.crossfit.candidates import Role
 from odtrformula.crossfit.partition import Blocks, Partition
@@ -32,6 +33,7 @@ class StageFit:
     nuisances: dict[Scheme, Nuisances]
     ensembles: dict[Role, dict[Blocks, Ensemble]]
     rules: dict[str, dict[Blocks, RuleFit]]  # the learned ones
+    whole_samples: dict[str, TrainingSet]  # by learned rule, where it is yet to be steadied
 
     def assignment(self, label: str, scored: Mapping[Blocks, Blocks]) -> Floats:
         """Each fold's rows by the rule of the training set that scores it; NaN in the others."""
@@ -54,9 +56,57 @@ class StageFit:
             blips[self.partition.rows(folds)] = self.rules[label][training].scored_blips
         return blips
 
+    def by_pair(self, label: str, name: Literal["assignment", "blips"]) -> Singles | None:
+        """For each row, that of the rule learned without its fold and each other fold in turn.
+
+        Shaped (rows, folds, arms). A row's own fold has the rule that scores it.
+        """
+        sets = self.partition.scored("other_folds")
+        fits = [self.rules.get(label, {}).get(training) for training in sets]
+        pairs = [fit.pairs for fit in fits if fit and fit.pairs]
+        if not pairs:
+            return None
+        own = self.blips(label, "other_folds") if name == "blips" else self.assignment(label, sets)
+        found = np.repeat(own.astype(np.float32)[:, None], len(sets), axis=1)
+        for left_out, (training, each) in enumerate(zip(sets, pairs, strict=True)):
+            rows, values = self.partition.rows(training), getattr(each, name)
+            if not (made := ~np.isnan(values[:, 0])).all():
+                rows, values = rows[made], values[made]
+            found[rows, left_out] = values
+        return found
+
     def step(self, label: str, scheme: Scheme) -> Step:
-        assignment = self.assignment(label, self.partition.scored(scheme))
-        return Step(self.nuisances[scheme], assignment, label in self.model.observed_rules)
+        return Step(
+            self.nuisances[scheme],
+            self.assignment(label, self.partition.scored(scheme)),
+            label in self.model.observed_rules,
+            self.by_pair(label, "assignment") if scheme == "other_folds" else None,
+        )
+
+    @classmethod
+    def steadied(cls, repeats: Sequence[Self]) -> list[Self]:
+        """One stage under several partitions, which now share one whole-sample rule."""
+        if len(repeats) == 1:
+            return list(repeats)
+        whole = repeats[0].partition.everything
+        steady = {
+            label: learner.steady(
+                [each.rules[label][whole] for each in repeats],
+                [each.whole_samples[label] for each in repeats],
+            )
+            for learner in repeats[0].model.learners
+            for label in learner.labels
+        }
+
+        def rules(stage: Self) -> dict[str, dict[Blocks, RuleFit]]:
+            rows = stage.partition.rows(whole)
+            return {
+                label: stage.rules[label]
+                | {whole: replace(fit, scored_blips=fit.scored_blips[rows])}
+                for label, fit in steady.items()
+            }
+
+        return [replace(each, rules=rules(each), whole_samples={}) for each in repeats]
 
 
 class BackwardLoop:
@@ -68,11 +118,13 @@ class BackwardLoop:
         partition: Partition,
         stages: Sequence[StageModel],
         schemes: Sequence[Scheme],
+        with_pairs: bool = False,
     ) -> None:
         self.sample = sample
         self.partition = partition
         self.stages = stages
         self.schemes = schemes
+        self.paired = set(partition.scored("other_folds")) if with_pairs else set()
         # Each training set, and the folds that it scores, which are the same under every scheme.
         self.scored: dict[Blocks, Blocks] = {partition.everything: ()}
         for scheme in schemes:
@@ -90,7 +142,9 @@ class BackwardLoop:
         n_learners = sum(len(stage.learners) for stage in self.stages)
         return sum(map(len, self.planned.values())) + n_learners * len(self.scored)
 
-    def run(self, labels: Sequence[str], runner: Runner) -> dict[str, list[StageFit]]:
+    def run(
+        self, labels: Sequence[str], runner: Runner, is_repeated: bool = False
+    ) -> dict[str, list[StageFit]]:
         """Each rule's stages, in time order."""
         outcome = Response(self.sample.outcome.values, self.sample.outcome.values)
         # Every rule has the same response at the last stage, and its own before that.
@@ -104,7 +158,7 @@ class BackwardLoop:
             for group, responses in pending.items():
                 fits = self._regress(stage, responses, runner) | shared
                 nuisances = StageNuisances(stage, self.sample, self.partition, responses, fits)
-                fit = self._keep(nuisances, self._learn(nuisances, group, runner))
+                fit = self._keep(nuisances, *self._learn(nuisances, group, runner, is_repeated))
                 for label in group:
                     fitted[label].insert(0, fit)
                     if stage is not self.stages[0]:
@@ -188,26 +242,36 @@ class BackwardLoop:
         return {"outcome": fits}
 
     def _learn(
-        self, nuisances: StageNuisances, labels: Sequence[str], runner: Runner
-    ) -> dict[str, dict[Blocks, RuleFit]]:
+        self, nuisances: StageNuisances, labels: Sequence[str], runner: Runner, is_repeated: bool
+    ) -> tuple[dict[str, dict[Blocks, RuleFit]], dict[str, TrainingSet]]:
+        def training_set(learner: RuleLearner, training: Blocks) -> TrainingSet:
+            scored, with_pairs = self.scored[training], training in self.paired
+            return nuisances.training_set(training, learner.needs, scored, with_pairs)
+
         rules: dict[str, dict[Blocks, RuleFit]] = {}
+        whole_samples: dict[str, TrainingSet] = {}
         for learner in nuisances.model.learners:
             if wanted := [label for label in learner.labels if label in labels]:
-                tasks = (
-                    (learner, nuisances.training_set(training, learner.needs, folds), wanted)
-                    for training, folds in self.scored.items()
-                )
+                tasks = ((learner, training_set(learner, each), wanted) for each in self.scored)
                 found = dict(zip(self.scored, runner.map(_learn_rules, tasks), strict=True))
                 rules |= {label: {t: fits[label] for t, fits in found.items()} for label in wanted}
-        return rules
+                if is_repeated:
+                    whole = training_set(learner, self.partition.everything)
+                    whole_samples |= dict.fromkeys(wanted, whole)
+        return rules, whole_samples
 
-    def _keep(self, nuisances: StageNuisances, rules: dict[str, dict[Blocks, RuleFit]]) -> StageFit:
+    def _keep(
+        self,
+        nuisances: StageNuisances,
+        rules: dict[str, dict[Blocks, RuleFit]],
+        whole_samples: dict[str, TrainingSet],
+    ) -> StageFit:
         ensembles = {
             role: {training: fit.ensembles[training] for training, fit in fits.items()}
             for role, fits in nuisances.fits.items()
         }
         by_scheme = {scheme: nuisances.under(scheme) for scheme in self.schemes}
-        return StageFit(nuisances.model, self.partition, by_scheme, ensembles, rules)
+        return StageFit(nuisances.model, self.partition, by_scheme, ensembles, rules, whole_samples)
 
     def _pass_back(self, nuisances: StageNuisances, fit: StageFit, label: str) -> Responses:
         """Each training set's response for the stage before, from that set's own fits and rule."""

@@ -94,7 +94,9 @@ class StageNuisances:
             self.responses[training].doubly_robust[rows]
         )
 
-    def training_set(self, training: Blocks, needs: Needs, scored: Blocks) -> TrainingSet:
+    def training_set(
+        self, training: Blocks, needs: Needs, scored: Blocks, with_pairs: bool
+    ) -> TrainingSet:
         sample, partition, response = self.sample, self.partition, self.responses[training]
         splits = partition.inner_splits(training) if needs.held_out else []
         blocks = partition.inner_blocks(training) if needs.held_out else training
@@ -123,6 +125,7 @@ class StageNuisances:
             inner,
             propensity,
             {at: self._outcome_blips(training, splits, at) for at in needs.outcome_learners},
+            partition.spans(training) if with_pairs else (),
         )
 
     def _outcome_blips(

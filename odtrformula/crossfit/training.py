@@ -7,7 +7,7 @@ from typing import Generic, Protocol, Self, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from odtrformula.core.arrays import Bools, Floats, Ints, one_hot
+from odtrformula.core.arrays import Bools, Floats, Ints, Singles, one_hot
 from odtrformula.crossfit.candidates import Role
 from odtrformula.crossfit.stacking import Ensemble
 from odtrformula.estimators.scores import Nuisances
@@ -41,6 +41,11 @@ class TrainingSet:
     propensity: Floats | None = None  # of every row in the study
     # By outcome learner: its blips for `rows`, held out, and for every row in the study.
     outcome_blips: Mapping[int, tuple[Floats, Floats]] = field(default_factory=dict)
+    pair_blocks: Sequence[slice] = ()  # its folds, where `PairRules` are wanted
+
+    def in_study_order(self, values: Floats) -> Floats:
+        """For the whole sample, an array that follows `rows`."""
+        return values[np.argsort(self.rows)]
 
 
 @dataclass(frozen=True)
@@ -66,6 +71,21 @@ class Choices:
 
 
 @dataclass(frozen=True)
+class PairRules:
+    """Each fold of a training set by the rule learned without it: a pair of folds is left out.
+
+    Both are (rows, arms), and NaN where there is no such rule or blip.
+    """
+
+    assignment: Singles
+    blips: Singles
+
+    @classmethod
+    def blank(cls, training: TrainingSet) -> Self:
+        return cls(*np.full((2, *training.pseudo_outcomes.shape), np.nan, np.float32))
+
+
+@dataclass(frozen=True)
 class RuleFit(Generic[Policy_co]):
     """A rule learned on one training set."""
 
@@ -73,6 +93,7 @@ class RuleFit(Generic[Policy_co]):
     ensemble: Ensemble
     choices: Choices  # for every row in the study
     scored_blips: Floats  # (scored rows, arms); NaN for a rule that has none
+    pairs: PairRules | None = None
 
 
 @dataclass(frozen=True)
@@ -107,3 +128,9 @@ class RuleLearner(Protocol):
     def needs(self) -> Needs: ...
 
     def learn(self, training: TrainingSet, labels: Sequence[str]) -> dict[str, RuleFit]: ...
+
+    def steady(self, fits: Sequence[RuleFit], sets: Sequence[TrainingSet]) -> RuleFit:
+        """One rule from its whole-sample fits under several partitions.
+
+        Its `scored_blips` are for every row, in the study's order.
+        """

@@ -12,6 +12,7 @@ from odtrformula.estimators.scores import Scheme, Scores
 from odtrformula.estimators.variance import Estimates
 
 Targeting = Literal["fold", "pooled"]
+Variance = Literal["corrected", "paper"]
 
 
 @dataclass(frozen=True)
@@ -47,12 +48,28 @@ def estimate(
     any_scheme = next(iter(scores.values()))
     sample, value = any_scheme[0].sample, np.empty((len(any_scheme), len(names)))
     influence = np.empty((*value.shape, len(sample)))
+    is_paired = any(each.has_pairs for each in scores.get("other_folds", ()))
+    n_folds = len(scores["other_folds"][0].folds) if is_paired else 0
+    pair_effect = np.zeros((*value.shape, 1, n_folds, n_folds))
     checks: list[list[values.FoldChecks]] = [[] for _ in any_scheme]
     for column, name in enumerate(names):
         compute, rules = ESTIMATORS[name].compute, scores[ESTIMATORS[name].scheme]
         if name == "cv_tmle" and targeting == "fold":
             compute = partial(values.cv_tmle, sparse=values.has_sparse_folds(rules))
-        for row, found in enumerate(map(compute, rules)):
+        for row, (rule, found) in enumerate(zip(rules, map(compute, rules), strict=True)):
             value[row, column], influence[row, column] = found.value, found.influence
             checks[row].append(found.checks)
-    return Estimates.of(value, influence, sample.cluster), checks
+            if rule.has_pairs:
+                weight = rule.sample.weight if found.weight is None else found.weight
+                pair_effect[row, column] = values.pair_effects(rule, weight)
+    return Estimates.of(value, influence, sample.cluster, pair_effect), checks
+
+
+def estimate_repeats(
+    repeats: Sequence[Mapping[Scheme, Sequence[Scores]]], names: Sequence[str], targeting: Targeting
+) -> tuple[Estimates, list[list[list[values.FoldChecks]]]]:
+    """Their mean. Only the first partition has the earlier folds, which are shown for them all."""
+    found = [estimate({**repeats[0], **each}, names, targeting) for each in repeats]
+    estimates = Estimates.pool([each for each, _ in found])
+    estimates.shift[:, [ESTIMATORS[name].scheme == "earlier_folds" for name in names]] = np.nan
+    return estimates, [checks for _, checks in found]

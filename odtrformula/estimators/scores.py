@@ -1,14 +1,14 @@
 """From fitted values to each row's score. A fit and a stored result both come through here."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 from typing import Literal
 
 import numpy as np
 
-from odtrformula.core.arrays import Bools, Floats, Ints, at_arm, under_rule
+from odtrformula.core.arrays import Bools, Floats, Ints, Singles, at_arm, under_rule
 from odtrformula.core.sample import Decision, Sample
 
 # Which rows trained the fits that score a person.
@@ -56,6 +56,13 @@ class Step:
     nuisances: Nuisances
     assignment: Floats
     as_observed: bool = False  # treatment as it was given: everyone is sure to get their own arm
+    # (rows, folds, arms), by the rule learned without the row's own fold and each other in turn.
+    pair_assignment: Singles | None = None
+
+    def without(self, fold: int) -> "Step":
+        if self.pair_assignment is None:
+            return self
+        return Step(self.nuisances, self.pair_assignment[:, fold].astype(float))
 
     @property
     def decision(self) -> Decision:
@@ -102,6 +109,14 @@ class Scores:
     @property
     def scored(self) -> Bools:
         return ~np.isnan(self.steps[0].nuisances.propensity[:, 0])
+
+    @property
+    def has_pairs(self) -> bool:
+        return any(step.pair_assignment is not None for step in self.steps)
+
+    def without(self, fold: int) -> "Scores":
+        """The same, had this fold not helped to learn the rules that score the others."""
+        return replace(self, steps=[step.without(fold) for step in self.steps])
 
     def plug_in(self) -> Floats:
         response = self.sample.outcome.filled

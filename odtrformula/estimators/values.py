@@ -10,6 +10,8 @@ from odtrformula.estimators.scores import Scores
 from odtrformula.estimators.targeting import Targeter
 
 SMALL_FOLD = 10  # rows, or effective followers
+_AMPLE_FOLD = 16  # with 15 effective followers, an intercept in each fold costs coverage
+_POOR_OVERLAP = 0.1  # someone's probability of an arm, over its mean
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class RuleValue:
     value: float
     influence: Floats
     checks: FoldChecks = FoldChecks()
+    weight: Floats | None = None  # each row's part in the value, if not its sampling weight
 
 
 def _mean(score: Floats, weight: Floats) -> RuleValue:
@@ -75,7 +78,7 @@ def cv_tmle(scores: Scores, sparse: bool) -> RuleValue:
     else:
         influence = weight * sum(targeted.residuals, _centre(targeted.plug_in, weight, folds))
     checks = FoldChecks.of(targeted.intercepts, pooled.value(scores.sample.weight))
-    return RuleValue(targeted.value(weight), influence, checks)
+    return RuleValue(targeted.value(weight), influence, checks, weight)
 
 
 def online(scores: Scores) -> RuleValue:
@@ -86,9 +89,43 @@ def online(scores: Scores) -> RuleValue:
     return RuleValue(mean.value, mean.influence, FoldChecks(unfollowed))
 
 
+def pair_effects(scores: Scores, weight: Floats) -> Floats:
+    """At (v, u): how much fold v adds to the value because fold u helped to learn its rule."""
+    own, effects = scores.doubly_robust(), np.zeros((len(scores.folds), len(scores.folds)))
+    fold = np.empty(len(own), dtype=np.intp)
+    for at, rows in enumerate(scores.folds):
+        fold[rows] = at
+    for left_out in range(len(effects)):
+        change = own - scores.without(left_out).doubly_robust()
+        effects[:, left_out] = np.bincount(fold, weight * change) / len(own)
+    np.fill_diagonal(effects, 0)
+    return effects
+
+
+def suits_fold_targeting(rules: Sequence[Scores]) -> bool:
+    """Whether the design is plain. Elsewhere the mean of the folds' own intercepts is biased."""
+    sample, stages = rules[0].sample, [step.nuisances for step in rules[0].steps]
+    if sample.cluster is not None or sample.weight.min() < sample.weight.max():
+        return False
+    fits = (p for each in stages for p in (each.propensity, each.seen_probability) if p is not None)
+    is_poor = any(arm.min() < _POOR_OVERLAP * arm.mean() for each in fits for arm in each.T)
+    is_thin = (
+        _has_few_units(each) or _has_few_followers(each, _AMPLE_FOLD) or _has_blank_fold(each)
+        for each in rules
+    )
+    return not (is_poor or any(is_thin))
+
+
+def _has_blank_fold(scores: Scores) -> bool:
+    """Whether some fold has no follower, or only followers with one extreme outcome."""
+    outcome, follows = scores.sample.outcome, scores.follower_weight > 0
+    by_fold = (outcome.values[rows[follows[rows]]] for rows in scores.folds)
+    return any((each == bound).all() for each in by_fold for bound in outcome.bounds)
+
+
 def has_sparse_folds(rules: Iterable[Scores]) -> bool:
     """Decided once for all rules: under two formulas, what two rules share would not cancel."""
-    return any(_has_few_units(scores) or _has_few_followers(scores) for scores in rules)
+    return any(_has_few_units(scores) or _has_few_followers(scores, SMALL_FOLD) for scores in rules)
 
 
 def _has_few_units(scores: Scores) -> bool:
@@ -97,12 +134,12 @@ def _has_few_units(scores: Scores) -> bool:
     return is_clustered or min(map(len, scores.folds)) < SMALL_FOLD
 
 
-def _has_few_followers(scores: Scores) -> bool:
-    """Whether the folds' intercepts would absorb over a tenth of the residual variance."""
+def _has_few_followers(scores: Scores, least: int) -> bool:
+    """Whether the folds' intercepts would absorb over 1 / `least` of the residual variance."""
     weight = scores.follower_weight
     by_fold = (weight[rows] for rows in scores.folds)
     absorbed = [(each @ each) / each.sum() ** 2 for each in by_fold if each.any()]
-    return bool(absorbed) and np.mean(absorbed).item() > 1 / SMALL_FOLD + 1e-9
+    return bool(absorbed) and np.mean(absorbed).item() > 1 / least + 1e-9
 
 
 def _fold_weights(scores: Scores) -> Floats:

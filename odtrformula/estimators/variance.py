@@ -21,29 +21,51 @@ class Estimates:
     influence: Floats  # (quantities, estimators, rows); NaN for an estimator that has none
     cluster: Ints | None
     counted: Bools  # the clusters that each draws on, (quantities, estimators, clusters)
-    extra: Floats  # covariance that the curves do not show, (estimators, quantities, quantities)
+    # How each fold's score moves when another helps to learn its rule, times its share of the
+    # estimate: (quantities, estimators, repeats, folds, folds). There are no folds where none does.
+    pair_effect: Floats
+    shift: Floats  # each partition's estimate less their mean, (quantities, estimators, repeats)
+    # A root of the covariance that averaging the curves took away, (quantities, estimators, any).
+    spread: Floats
 
     @classmethod
     def of(
-        cls, value: Floats, influence: Floats, cluster: Ints | None, extra: Floats | None = None
+        cls,
+        value: Floats,
+        influence: Floats,
+        cluster: Ints | None,
+        pair_effect: Floats | None = None,
+        shift: Floats | None = None,
+        spread: Floats | None = None,
     ) -> Self:
         counted = np.empty((*value.shape, 0), dtype=bool)
         if cluster is not None:  # a curve is zero in the rows that have no weight in it
             counted = _unit_sums((influence != 0).astype(float), cluster) > 0
-        if extra is None:
-            extra = np.zeros((value.shape[1], len(value), len(value)))
-        return cls(value, influence, cluster, counted, extra)
+        shift = np.zeros((*value.shape, 1)) if shift is None else shift
+        pair_effect = np.zeros((*shift.shape, 0, 0)) if pair_effect is None else pair_effect
+        spread = np.zeros((*value.shape, 0)) if spread is None else spread
+        return cls(value, influence, cluster, counted, pair_effect, shift, spread)
 
     @classmethod
-    def pool(cls, runs: Sequence[Self]) -> Self:
-        """The mean over partitions of the same rows, with the mean of their covariances."""
-        if len(runs) == 1:
-            return runs[0]
-        value = np.mean([run.value for run in runs], axis=0)
-        influence = sum((run.influence for run in runs[1:]), runs[0].influence) / len(runs)
-        of_mean = cls.of(value, influence, runs[0].cluster).covariance()
-        extra = np.mean([run.covariance() for run in runs], axis=0) - of_mean
-        return cls.of(value, influence, runs[0].cluster, extra)
+    def pool(cls, repeats: Sequence[Self]) -> Self:
+        """The mean over partitions of the same rows, with the mean of their variances.
+
+        The mean curve's variance is smaller. It is right on average, but covers too rarely where
+        a rule is near a tie.
+        """
+        if len(repeats) == 1:
+            return repeats[0]
+        values = np.stack([each.value for each in repeats], axis=-1)
+        value = values[..., 0] + (values - values[..., :1]).mean(axis=-1)  # exact where all agree
+        influence = sum((each.influence for each in repeats[1:]), repeats[0].influence)
+        mean = cls.of(value, influence / len(repeats), repeats[0].cluster)
+        roots = [_root(np.nan_to_num(each.unit_errors - mean.unit_errors)) for each in repeats]
+        return replace(
+            mean,
+            pair_effect=np.concatenate([each.pair_effect for each in repeats], axis=2),
+            shift=values - value[..., None],
+            spread=_root(np.concatenate(roots, axis=2)) / np.sqrt(len(repeats)),
+        )
 
     def on_every_cluster(self) -> Self:
         return replace(self, counted=np.ones_like(self.counted))
@@ -60,16 +82,41 @@ class Estimates:
         """What each independent unit adds to the error, (quantities, estimators, units)."""
         return _unit_sums(self.influence, self.cluster) / self.influence.shape[-1]
 
+    def beyond_curves(self) -> Floats:
+        """The covariance that the curves do not show, (estimators, quantities, quantities).
+
+        The pairs' term is floored at zero for each quantity and each difference, which fixes it.
+        """
+        effect = self.pair_effect.swapaxes(0, 1)
+        flat, mirrored = (each.reshape(*effect.shape[:2], -1) for each in (effect, effect.mT))
+        products = flat @ mirrored.mT / effect.shape[2]
+        own = np.einsum("eqq->eq", products)
+        of_differences = own[:, :, None] + own[:, None] - 2 * products
+        own, spread = own.clip(0), self.spread.swapaxes(0, 1)
+        return (own[:, :, None] + own[:, None] - of_differences.clip(0)) / 2 + spread @ spread.mT
+
     def covariance(self) -> Floats:
         """Shaped (estimators, quantities, quantities)."""
         errors = self.unit_errors.swapaxes(0, 1)
-        return errors @ errors.mT + self.extra
+        covariance = errors @ errors.mT
+        for each, extra in zip(covariance, self.beyond_curves(), strict=True):
+            if extra.any():
+                each[:] = semidefinite(each + extra)
+        return covariance
 
     @cached_property
     def std_error(self) -> Floats:
-        sums = _unit_sums(self.influence, self.cluster)
+        sums, effect = _unit_sums(self.influence, self.cluster), self.pair_effect
         of_curves = np.einsum("qeu,qeu->qe", sums, sums) / self.influence.shape[-1] ** 2
-        return np.sqrt(of_curves + np.einsum("eqq->qe", self.extra).clip(0))
+        of_pairs = np.einsum("qervu,qeruv->qe", effect, effect) / effect.shape[2]
+        return np.sqrt(of_curves + (self.spread**2).sum(axis=-1) + of_pairs.clip(0))
+
+    @property
+    def seed_error(self) -> Floats:
+        """The Monte Carlo error of the mean over partitions; NaN with only one."""
+        if (n_repeats := self.shift.shape[-1]) == 1:
+            return np.full(self.value.shape, np.nan)
+        return np.sqrt((self.shift**2).sum(axis=-1) / (n_repeats - 1) / n_repeats)
 
     def critical_value(self, ci_prob: float) -> Floats:
         tail = (1 + ci_prob) / 2
@@ -92,24 +139,49 @@ class Estimates:
 
         `jacobian` is shaped (estimators, functions, quantities).
         """
-        influence = (jacobian @ self.influence.swapaxes(0, 1)).swapaxes(0, 1)
+        linear = self.influence, self.pair_effect, self.shift, self.spread
+        influence, *others = (_mixed(jacobian, each) for each in linear)
         # What cancels but for rounding is made exact: the ratio of two roundings is noise.
         sizes = np.abs(self.value) + np.nan_to_num(_largest(self.influence))
         rounding = ROUNDING * np.einsum("efq,qe->fe", np.abs(jacobian), sizes)
-        influence[_largest(influence) <= rounding] = 0
+        for each in (influence, *others):
+            each[_largest(each) <= rounding] = 0
         value = np.where((np.abs(value) <= rounding) & ~(_largest(influence) > 0), 0.0, value)
-        counted = (1.0 * (jacobian != 0) @ self.counted.swapaxes(0, 1)).swapaxes(0, 1) > 0
-        return type(self)(
-            value, influence, self.cluster, counted, jacobian @ self.extra @ jacobian.mT
-        )
+        counted = _mixed(1.0 * (jacobian != 0), self.counted) > 0
+        return type(self)(value, influence, self.cluster, counted, *others)
+
+
+def semidefinite(covariance: Floats) -> Floats:
+    """With the same variances, and correlations that are possible. NaN rows are left alone."""
+    kept = np.ix_(*[covariance.diagonal() > 0] * 2)
+    scale = np.sqrt(covariance[kept].diagonal())
+    size, directions = np.linalg.eigh(covariance[kept] / scale / scale[:, None])
+    if size.min(initial=0) >= -1e-10:
+        return covariance
+    root, mended = directions * np.sqrt(size.clip(0)), covariance.copy()
+    root *= (scale / np.linalg.norm(root, axis=1))[:, None]
+    mended[kept] = root @ root.T
+    return mended
 
 
 def one_estimate(value: float, influence: Floats, cluster: Ints | None) -> Estimates:
     return Estimates.of(np.full((1, 1), value), influence[None, None], cluster)
 
 
-def _largest(influence: Floats) -> Floats:
-    return np.maximum(influence.max(axis=-1), -influence.min(axis=-1))
+def _root(table: Floats) -> Floats:
+    """The same sums of products between quantities, from no more columns than there are of them."""
+    return np.asarray(np.linalg.qr(table.transpose(1, 2, 0), mode="r")).transpose(2, 0, 1)
+
+
+def _mixed(jacobian: Floats, table: Floats | Bools) -> Floats:
+    """From (quantities, estimators, ...) to (functions, estimators, ...)."""
+    flat = table.reshape(*table.shape[:2], -1).swapaxes(0, 1)
+    return (jacobian @ flat).swapaxes(0, 1).reshape(jacobian.shape[1], *table.shape[1:])
+
+
+def _largest(table: Floats) -> Floats:
+    axes = tuple(range(2, table.ndim))
+    return np.maximum(table.max(axis=axes, initial=0), -table.min(axis=axes, initial=0))
 
 
 def _unit_sums(influence: Floats, cluster: Ints | None) -> Floats:

@@ -10,9 +10,10 @@ import xarray as xr
 from odtrformula.core.arrays import Bools, Floats
 from odtrformula.errors import OdtrError, check_choice, shorten, show, warn
 from odtrformula.estimators.registry import KNOWN_RULE
+from odtrformula.inference.caveats import FEW_DIFFER, caveats, joined
 from odtrformula.inference.datasets import derived_dataset, estimate_variables
 from odtrformula.inference.delta import LOG, LOGIT, Dual, Smooth, differentiate, rule_value
-from odtrformula.inference.ranges import out_of_range
+from odtrformula.inference.differences import between
 from odtrformula.inference.view import View, pick
 from odtrformula.spec.syntax import parse
 
@@ -108,16 +109,30 @@ def _build(view: View, functions: _Functions, scale: str, groups: list[str]) -> 
         for of_rule in view.estimand[used]:
             estimand[row] = np.where(of_rule == KNOWN_RULE, estimand[row], of_rule)
     estimates, is_log = view.estimates.transform(value, jacobian), scale in ("ratio", "odds_ratio")
-    variables = estimate_variables("contrast", estimates, estimand, view.ci_prob, is_log)
-    if (flagged := out_of_range(view)).any():
-        inherited = np.array([flagged[used].any(axis=0) for _, used in functions.values()])
-        variables["out_of_range"] = ("contrast", "estimator"), inherited
+    n_differ, doubts = _support(view, [used for _, used in functions.values()])
+    variables = estimate_variables("contrast", estimates, estimand, doubts, view.ci_prob, is_log)
+    variables["n_differ"] = ("contrast", "estimator"), n_differ
     involved = {view.base_rules[rule] for _, used in functions.values() for rule in used}
     rules = {label: rule for label, rule in view.settings.rules.items() if label in involved}
     labels = {"contrast": list(functions)} | ({"subgroup": groups} if groups else {})
     dataset = derived_dataset(view, variables, labels, replace(view.settings, rules=rules))
     dataset.attrs["scale"] = scale
     return dataset
+
+
+def _support(view: View, functions: list[list[int]]) -> tuple[Floats, np.ndarray]:
+    """For how many people each function's two rules differ, and its caveats, with its rules'."""
+    n_differ, of_rules = np.full((len(functions), len(view.estimators)), np.nan), caveats(view)
+    doubts = np.empty(n_differ.shape, dtype=object)
+    for row, used in enumerate(functions):
+        few = np.zeros(len(view.estimators), dtype=bool)
+        if len(set(used)) == 2 or len(used) == 2:
+            n_differ[row], few = between(view, min(used), max(used))
+        doubts[row] = [
+            joined([*inherited, FEW_DIFFER * bool(is_few)])
+            for inherited, is_few in zip(of_rules[used].T, few, strict=True)
+        ]
+    return n_differ, doubts
 
 
 def _report_undefined(label: str, defined: Bools, estimators: list[str], scale: str) -> None:

@@ -5,9 +5,11 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.indexes import PandasIndex
 
 from odtrformula.core.arrays import Floats
 from odtrformula.errors import OdtrError, show
+from odtrformula.estimators.registry import LEARNED_ESTIMAND
 from odtrformula.estimators.variance import Estimates
 from odtrformula.inference.settings import Settings
 from odtrformula.inference.view import View
@@ -17,8 +19,8 @@ Variables = dict[str, tuple[str | tuple[str, ...], np.ndarray]]
 _REQUIRED = ("estimate", "std_error", "ci_low", "ci_high", "estimand", "influence", "cluster")
 _REQUIRED_ATTRS = ("ci_prob", "clustered", "fit_id", "random_seed", "settings")
 _DIMENSIONS = (
-    *("scheme", "rule", "contrast", "learned_rule", "estimator", "obs", "arm", "covariate"),
-    *("library", "learner", "training_set"),
+    *("scheme", "rule", "contrast", "learned_rule", "estimator", "other_rule", "repeat", "obs"),
+    *("component", "scored", "left_out", "arm", "covariate", "library", "learner", "training_set"),
 )
 
 
@@ -31,14 +33,28 @@ def figures(estimates: Estimates, ci_prob: float, is_log: bool = False) -> dict[
 
 
 def estimate_variables(
-    dim: str, estimates: Estimates, estimand: np.ndarray, ci_prob: float, is_log: bool = False
+    dim: str,
+    estimates: Estimates,
+    estimand: np.ndarray,
+    caveats: np.ndarray,
+    ci_prob: float,
+    is_log: bool = False,
 ) -> Variables:
     tables = figures(estimates, ci_prob, is_log)
     if dim == "contrast":
         tables["p_value"] = estimates.p_value()
-    variables: Variables = {name: ((dim, "estimator"), table) for name, table in tables.items()}
-    variables["estimand"] = (dim, "estimator"), estimand
-    variables["influence"] = (dim, "estimator", "obs"), estimates.influence
+    # Every partition scores the one steadied rule, so their spread misses that rule's own.
+    is_steadied = estimand == LEARNED_ESTIMAND["whole_sample"]
+    tables["seed_error"] = np.where(is_steadied, np.nan, estimates.seed_error)
+    tables |= {"estimand": estimand, "caveat": caveats}
+    dims = (dim, "estimator")
+    variables: Variables = {name: (dims, table) for name, table in tables.items()}
+    variables["influence"] = (*dims, "obs"), estimates.influence
+    if estimates.shift.shape[-1] > 1:
+        variables["repeat_shift"] = (*dims, "repeat"), estimates.shift
+        variables["repeat_spread"] = (*dims, "component"), estimates.spread
+    if estimates.pair_effect.size:
+        variables["pair_effect"] = (*dims, "repeat", "scored", "left_out"), estimates.pair_effect
     return variables
 
 
@@ -53,9 +69,7 @@ def new_dataset(
     indexes: dict[Hashable, xr.Index] = {}
     for name, (dim, values) in coords.items():
         if name == dim:
-            index = xr.indexes.PandasIndex(
-                pd.Index(values, values.dtype, tupleize_cols=False), name
-            )
+            index = PandasIndex(pd.Index(values, values.dtype, tupleize_cols=False), name)
             indexes[name], labels[name] = index, index.create_variables()[name]
     if shared is not None:
         labels |= {name: shared.variables[name] for name in ("estimator", "obs", "fold", "cluster")}
@@ -89,7 +103,9 @@ def checked(dataset: object) -> xr.Dataset:
             "This dataset holds only some of the rows, but its estimates are for all of them. "
             "Pass every row; for part of the study, use subgroups()."
         )
-    arms = View(dataset).settings.arms  # they are known by position
+    view = View(dataset)
+    _check_partitions(view)
+    arms = view.settings.arms  # they are known by position
     if (
         "arm" in dataset.coords
         and list(map(str, np.ravel(dataset.variables["arm"]).tolist())) != arms
@@ -102,3 +118,22 @@ def checked(dataset: object) -> xr.Dataset:
     if all(rank == sorted(rank) for rank in ranks):
         return dataset
     return dataset.transpose(*_DIMENSIONS, ..., missing_dims="ignore")
+
+
+def _check_partitions(view: View) -> None:
+    """Without all of them, a contrast's interval would not match its values'."""
+    dataset, settings = view.dataset, view.settings
+    sizes = {"repeat": settings.repeats, "scored": settings.n_folds, "left_out": settings.n_folds}
+    is_cut = any(dataset.sizes.get(dim, size) != size for dim, size in sizes.items())
+    is_cut |= "repeat" not in dataset.dims and ("pair_effect" in dataset or settings.repeats > 1)
+    is_paired = (
+        settings.variance == "corrected" and LEARNED_ESTIMAND["other_folds"] in view.estimand
+    )
+    needed = ["pair_effect"] * is_paired + ["repeat_shift", "repeat_spread"] * (
+        settings.repeats > 1
+    )
+    if is_cut or not all(name in dataset for name in needed):
+        raise OdtrError(
+            "This dataset lacks some of its partitions or pairs of folds, which the intervals "
+            "need. Select only rules and estimators."
+        )

@@ -4,9 +4,8 @@ import numpy as np
 import xarray as xr
 
 from odtrformula.errors import count
+from odtrformula.estimators.registry import LEARNED_ESTIMAND
 from odtrformula.inference.view import FitView, View
-
-LOW_AGREEMENT = 0.9
 
 
 def diagnostics(view: FitView) -> xr.Dataset:
@@ -45,16 +44,13 @@ def stability(view: FitView, label: str) -> xr.Dataset:
     )
 
 
-def stability_notes(view: View) -> list[str]:
-    """Advice for each rule whose fold rules disagree."""
-    rules, has_online = view.settings.rules, "online" in view.estimators
-    advice = "Report 'online'." if has_online else "Fit with the 'online' estimator, and report it."
-    return [
-        f"The rule {label!r} is unstable: rules from different folds agree on only "
-        f"{agreement:.0%} of people, so its cv_tmle interval may be too narrow. {advice}"
-        for label in (dict.fromkeys(view.base_rules) if view.dim == "rule" else rules)
-        if (agreement := rules[label].agreement) is not None and agreement < LOW_AGREEMENT
-    ]
+def variance_notes(view: View) -> list[str]:
+    if view.settings.variance == "paper" and LEARNED_ESTIMAND["other_folds"] in view.estimand:
+        return [
+            "With variance='paper', a learned rule's interval leaves out the covariance between "
+            "folds, and is often too narrow. Fit with variance='corrected' and three folds or more."
+        ]
+    return []
 
 
 def overlap_notes(view: FitView, subject: str) -> list[str]:

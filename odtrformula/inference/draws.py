@@ -7,7 +7,8 @@ import xarray as xr
 
 from odtrformula.core.arrays import Floats
 from odtrformula.errors import OdtrError, warn
-from odtrformula.inference.ranges import value_notes
+from odtrformula.estimators.variance import Estimates, semidefinite
+from odtrformula.inference.caveats import OUT_OF_RANGE, caveat_notes
 from odtrformula.inference.view import View
 
 _CELLS_PER_CHUNK = 4_000_000
@@ -24,15 +25,27 @@ def flat_dirichlet(rng: np.random.Generator, n_draws: int, n_units: int) -> Floa
     return weights / weights.sum(axis=1, keepdims=True)
 
 
+def errors_beyond_curves(estimates: Estimates, rng: np.random.Generator, n_draws: int) -> Floats:
+    """Normal draws of one estimator's errors that its curves do not show, (draws, quantities)."""
+    covariance = np.nan_to_num(estimates.beyond_curves()[0])
+    errors, varies = np.zeros((n_draws, len(covariance))), covariance.diagonal() > 0
+    if varies.any():
+        size, directions = np.linalg.eigh(semidefinite(covariance[np.ix_(varies, varies)]))
+        root = directions * np.sqrt(np.where(size > 1e-10 * size.max(), size, 0))
+        errors[:, varies] = rng.standard_normal((n_draws, len(root))) @ root.T
+    return errors
+
+
 def bootstrap_draws(view: View, estimator: str, n_draws: int, seed: int) -> xr.Dataset:
     if view.pick_estimator(estimator) == "gcomp":
         raise OdtrError("'gcomp' has no influence curve to draw from. Use 'cv_tmle'.")
-    warn(value_notes(view.select([estimator])), stacklevel=3)
+    warn(caveat_notes(view, [OUT_OF_RANGE], estimator), stacklevel=3)
     estimates, rng = view.select([estimator]).estimates, np.random.default_rng(seed)
     by_unit = view.n_units * estimates.unit_errors[:, 0].T
     draws = np.tile(estimates.value[:, 0], (n_draws, 1))
     for rows in chunks(n_draws, view.n_units):
         draws[rows] += flat_dirichlet(rng, rows.stop - rows.start, view.n_units) @ by_unit
+    draws += errors_beyond_curves(estimates, rng, n_draws)
     return xr.Dataset(
         {"value": (("chain", "draw", view.dim), (np.exp(draws) if view.is_ratio else draws)[None])},
         {"chain": [0], "draw": np.arange(n_draws), view.dim: view.dataset[view.dim].values},

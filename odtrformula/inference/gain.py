@@ -1,13 +1,15 @@
 """What treating the people with the largest blips gains, at each share treated."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from odtrformula.core.arrays import Floats, at_arm
+from odtrformula.core.arrays import Floats, Ints, at_arm
 from odtrformula.core.limits import FEW
 from odtrformula.errors import warn
-from odtrformula.estimators.variance import one_estimate
+from odtrformula.estimators.variance import Estimates
 from odtrformula.inference.datasets import figures
 from odtrformula.inference.diagnostics import overlap_notes
 from odtrformula.inference.view import FitView, View
@@ -15,6 +17,18 @@ from odtrformula.policies.budget import among_first, standing
 
 _SHARES = np.linspace(0, 1, 51)
 _WINDOW = 0.1
+
+
+@dataclass(frozen=True)
+class _Queue:
+    """People in the order of their blips."""
+
+    ahead: Floats  # the share of their fold that ranks before them
+    tied: Floats
+    benefit: Floats  # the score of their best active arm, less the control's
+
+    def treated(self, share: float) -> Floats:
+        return among_first(share, self.ahead, self.tied)
 
 
 def gain_caveats(view: FitView) -> list[str]:
@@ -29,23 +43,16 @@ def gain_caveats(view: FitView) -> list[str]:
 
 def gain_curve(result: View, rule: str | None) -> xr.Dataset:
     view = result.fits("The gain curve", cross_validated=True)
-    label, weight, sign = view.pick_learned(rule), view.sample.weight, view.settings.sign
-    blips, pseudo_outcomes = sign * view.blips(label, "The gain curve"), view.pseudo_outcomes()
+    label, repeats = view.pick_learned(rule), range(view.settings.repeats)
+    queues = [_queue(view, view.blips(label, "The gain curve", at), at) for at in repeats]
     warn(gain_caveats(view), stacklevel=3)
-    best = 1 + blips[:, 1:].argmax(axis=1)
-    benefit = sign * (at_arm(pseudo_outcomes, best) - pseudo_outcomes[:, 0])
-    queue = _queue(at_arm(blips, best), view)
+    effects = [_pair_effects(view, label, at) for at in repeats]
     points = []
-    for share in _SHARES:
-        treated = among_first(share, *queue)
-        gain = np.average(treated * benefit, weights=weight)
-        # The share is fixed, so one more person past the cut displaces one who is at it.
-        near = among_first(share + _WINDOW, *queue) - among_first(share - _WINDOW, *queue)
-        displaced = np.average(benefit, weights=weight * near) * (treated - share)
-        influence = weight * (treated * benefit - displaced - gain)
-        points.append(
-            figures(one_estimate(gain, influence, view.cluster).on_every_cluster(), view.ci_prob)
+    for at, share in enumerate(_SHARES):  # one at a time, as each has a curve over every row
+        each = (
+            _gain(view, q, share, effect[at]) for q, effect in zip(queues, effects, strict=True)
         )
+        points.append(figures(Estimates.pool(list(each)).on_every_cluster(), view.ci_prob))
     warn(gain_notes([p["estimate"] for p in points], view.sample.outcome.span), stacklevel=3)
     variables = {name: ("share", [point[name].item() for point in points]) for name in points[0]}
     return xr.Dataset(variables, {"share": _SHARES}, {"rule": label}).rename(estimate="gain")
@@ -60,13 +67,45 @@ def gain_notes(gains: ArrayLike, span: float) -> list[str]:
     ]
 
 
-def _queue(priority: Floats, view: FitView) -> tuple[Floats, Floats]:
-    """The shares of each person's fold that rank ahead of them, and level with them.
+def _gain(view: FitView, queue: _Queue, share: float, pair_effect: Floats) -> Estimates:
+    weight, treated = view.sample.weight, queue.treated(share)
+    gain = np.average(treated * queue.benefit, weights=weight)
+    # The share is fixed, so one more person past the cut displaces one who is at it.
+    near = queue.treated(share + _WINDOW) - queue.treated(share - _WINDOW)
+    displaced = np.average(queue.benefit, weights=weight * near) * (treated - share)
+    influence = weight * (treated * queue.benefit - displaced - gain)
+    return Estimates.of(
+        np.full((1, 1), gain), influence[None, None], view.cluster, pair_effect[None, None, None]
+    )
 
-    Ranking across folds would leak: a fold's outcomes move the blips of all the others.
-    """
+
+def _queue(view: FitView, blips: Floats, repeat: int) -> _Queue:
+    """Ranking across folds would leak: a fold's outcomes move the blips of all the others."""
+    blips, scores = view.settings.sign * blips, view.settings.sign * view.pseudo_outcomes(repeat)
+    best = 1 + blips[:, 1:].argmax(axis=1)
+    priority, weight = at_arm(blips, best), view.sample.weight
     ahead, tied = np.empty((2, len(priority)))
-    tolerance, weight = 1e-10 * np.abs(priority).max(), view.sample.weight
-    for rows in view.folds:
+    tolerance = 1e-10 * np.abs(priority).max()
+    for rows in view.folds(repeat):
         ahead[rows], tied[rows] = standing(priority[rows], priority[rows], weight[rows], tolerance)
-    return ahead, tied
+    return _Queue(ahead, tied, at_arm(scores, best) - scores[:, 0])
+
+
+def _pair_effects(view: FitView, label: str, repeat: int) -> Floats:
+    """As `Estimates` has them, for each share: (shares, folds, folds)."""
+    if (blips := view.by_pair("pair_blip", label, repeat)) is None:
+        return np.zeros((len(_SHARES), 0, 0))
+    folds = view.folds(repeat)
+    queues = (_queue(view, blips[:, at].astype(float), repeat) for at in range(len(folds)))
+    totals = np.stack([_totals(each, view.sample.weight, folds) for each in queues], axis=2)
+    return (np.einsum("svv->sv", totals)[:, :, None] - totals) / view.n_rows
+
+
+def _totals(queue: _Queue, weight: Floats, folds: list[Ints]) -> Floats:
+    """Each fold's weighted gain, (shares, folds). It is linear from one rank to the next."""
+    totals = np.empty((len(_SHARES), len(folds)))
+    for total, rows in zip(totals.T, folds, strict=True):
+        starts, rank = np.unique(queue.ahead[rows], return_inverse=True)
+        gains = np.bincount(rank, weight[rows] * queue.benefit[rows]).cumsum()
+        total[:] = np.interp(_SHARES, np.append(starts, 1), np.append(0, gains))
+    return totals

@@ -11,7 +11,7 @@ import numpy as np
 
 from odtrformula.core.arrays import Label
 from odtrformula.core.sample import Family
-from odtrformula.estimators.registry import Targeting
+from odtrformula.estimators.registry import Targeting, Variance
 from odtrformula.rules.tree import Outline
 from odtrformula.spec.rules import Optimal, Tree
 
@@ -51,7 +51,7 @@ class RuleRecord:
     budget: float | None = None
     min_propensity: float | None = None
     denoised: bool | None = None  # by the default library; see policies.noise
-    agreement: float | None = None  # here too, so that a contrast can say when a rule is unstable
+    agreement: float | None = None  # between two of its fold-specific versions
 
     @property
     def is_learned(self) -> bool:
@@ -103,6 +103,8 @@ class Settings:
     # Whether degrees of freedom count unused clusters, as those of the oldest files' values do.
     counts_every_cluster: bool = True
     subgroup_sizes: dict[str, int] = field(default_factory=dict)
+    variance: Variance = "paper"
+    repeats: int = 1
 
     @property
     def is_binary(self) -> bool:

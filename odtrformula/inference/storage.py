@@ -20,7 +20,8 @@ from scipy.io import netcdf_file
 from odtrformula.core.atomic import PathLike, replacing
 from odtrformula.errors import OdtrError
 
-FORMAT_VERSION = 1
+# Version 2 has variables that a reader of 1 would ignore, and so give too narrow a contrast.
+FORMAT_VERSION = 2
 _SIGNATURE = b"CDF\x02"
 _LARGEST_VARIABLE = 2**31 - 4  # bytes
 
@@ -124,7 +125,7 @@ def _checksum(contents: str, arrays: dict[str, np.ndarray]) -> str:
 
 def _encode(values: np.ndarray) -> tuple[str, np.ndarray]:
     if values.dtype.kind == "f":
-        return "numbers", values.astype(np.float64, copy=False)
+        return "numbers", values if values.dtype == np.float32 else values.astype(float, copy=False)
     if values.dtype.kind in "iub" and (values.astype(np.int32) == values).all():
         return "numbers", values.astype(np.int32)
     if values.dtype.kind in "mM":

@@ -8,14 +8,14 @@ import numpy as np
 import xarray as xr
 
 from odtrformula.core.arrays import Bools
-from odtrformula.core.limits import FEW, FEW_CLUSTERS, MAX_SUBGROUPS
-from odtrformula.core.sample import Column, Sample
+from odtrformula.core.limits import MAX_SUBGROUPS
+from odtrformula.core.sample import Column
 from odtrformula.data.precision import as_seen
-from odtrformula.errors import OdtrError, count, show, warn
+from odtrformula.errors import OdtrError, warn
 from odtrformula.estimators import registry
-from odtrformula.estimators.scores import Scores
+from odtrformula.inference.caveats import caveat_notes, value_caveats
 from odtrformula.inference.datasets import derived_dataset, estimate_variables
-from odtrformula.inference.ranges import value_notes
+from odtrformula.inference.differences import within_subgroups
 from odtrformula.inference.view import FitView, View
 
 _MOST_NUMBERS = 12  # distinct values that a numeric column may have without breaks
@@ -65,65 +65,42 @@ def _bands(by: Column, breaks: Sequence[float]) -> dict[str, Bools]:
 
 def subgroups(view: FitView, groups: dict[str, Bools]) -> xr.Dataset:
     """Influence curves span every row, so that subgroups can be compared with each other."""
-    notes = _cluster_notes(view.sample, groups)
-    cells = list(product(groups, view.labels))
-    labels = [f"{rule} [{group}]" for group, rule in cells]
-    scores, thin = {}, set()
-    for name in view.estimators:
-        if (scheme := registry.ESTIMATORS[name].scheme) in scores:
-            continue
-        rules = view.scores(scheme)
-        for label, rows in groups.items():
-            if not view.sample.weight[rows & rules[0].scored].any():
-                raise OdtrError(f"Nobody in the subgroup {label!r} counts for {name!r}. Merge it.")
-        samples = [view.sample.within(rows) for rows in groups.values()]
-        scores[scheme] = [replace(rule, sample=each) for each, rule in product(samples, rules)]
-        thin |= {
-            label for label, each in zip(labels, scores[scheme], strict=True) if _is_thin(each)
+    _check_groups(view, groups)
+    samples = [view.sample.within(rows) for rows in groups.values()]
+    repeats = [
+        {
+            scheme: [replace(rule, sample=each) for each, rule in product(samples, rules)]
+            for scheme, rules in scores.items()
         }
-    if listed := show(label for label in labels if label in thin):
-        notes.append(
-            f"Fewer than {FEW} people with an outcome followed {listed}, or nearly all of them "
-            "had the same outcome. Those values and intervals are unreliable; merge subgroups."
-        )
-    warn(notes, stacklevel=3)
-
+        for scores in view.repeats
+    ]
     # One fluctuation for the whole subgroup: a fold may hold few of its people, or none.
-    estimates, _ = registry.estimate(scores, view.estimators, "pooled")
-    estimand = np.tile(view.estimand, (len(groups), 1))
-    coords = {"rule": labels, "subgroup": [g for g, _ in cells], "base_rule": [r for _, r in cells]}
+    estimates, _ = registry.estimate_repeats(repeats, view.estimators, "pooled")
+    estimand, cells = np.tile(view.estimand, (len(groups), 1)), list(product(groups, view.labels))
+    caveats = value_caveats(repeats[0], view.estimators, estimates.value)
+    variables = estimate_variables("rule", estimates, estimand, caveats, view.ci_prob)
+    variables |= within_subgroups(repeats, view.estimators, len(view.labels))
+    coords = {
+        "rule": [f"{rule} [{group}]" for group, rule in cells],
+        "subgroup": [group for group, _ in cells],
+        "base_rule": [rule for _, rule in cells],
+    }
     sizes = {label: int(rows.sum()) for label, rows in groups.items()}
-    settings = replace(
-        view.settings,
-        warnings=view.settings.warnings + notes,
-        subgroup_sizes=sizes,
-        counts_every_cluster=False,
-    )
-    variables = estimate_variables("rule", estimates, estimand, view.ci_prob)
+    settings = replace(view.settings, subgroup_sizes=sizes, counts_every_cluster=False)
     dataset = derived_dataset(view, variables, coords, settings)
-    warn(value_notes(View(dataset)), stacklevel=3)
+    dataset.coords["other_rule"] = np.array(view.labels, object)
+    warn(caveat_notes(View(dataset)), stacklevel=3)
     return dataset
 
 
-def _is_thin(scores: Scores) -> bool:
-    outcomes = scores.sample.outcome.values[scores.follower_weight > 0]
-    if len(outcomes) < FEW:
-        return True
-    return bool(len(outcomes) - np.unique(outcomes, return_counts=True)[1].max() < FEW / 2)
-
-
-def _cluster_notes(sample: Sample, groups: dict[str, Bools]) -> list[str]:
-    if sample.cluster is None:
-        return []
-    sizes = {k: len(np.unique(sample.cluster[rows])) for k, rows in groups.items()}
-    smallest = min(sizes, key=sizes.__getitem__)
-    if sizes[smallest] < 2:
-        raise OdtrError(
-            f"The subgroup {smallest!r} lies in one cluster, so it has no variance. Merge it."
-        )
-    if sizes[smallest] >= FEW_CLUSTERS:
-        return []
-    return [
-        f"The subgroup {smallest!r} spans only {count(sizes[smallest], 'cluster')}. With fewer "
-        f"than {FEW_CLUSTERS}, intervals tend to be too narrow."
-    ]
+def _check_groups(view: FitView, groups: dict[str, Bools]) -> None:
+    sample = view.sample
+    for label, rows in groups.items():
+        if sample.cluster is not None and len(np.unique(sample.cluster[rows])) < 2:
+            raise OdtrError(
+                f"The subgroup {label!r} lies in one cluster, so it has no variance. Merge it."
+            )
+    for name, (label, rows) in product(view.estimators, groups.items()):
+        scored = view.repeats[0][registry.ESTIMATORS[name].scheme][0].scored
+        if not sample.weight[rows & scored].any():
+            raise OdtrError(f"Nobody in the subgroup {label!r} counts for {name!r}. Merge it.")

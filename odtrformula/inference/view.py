@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from odtrformula.core.arrays import Floats, Ints, Label
+from odtrformula.core.arrays import Floats, Ints, Label, Singles
 from odtrformula.core.sample import Column, Outcome, Sample
 from odtrformula.errors import OdtrError, check_choice, show, suggest
 from odtrformula.estimators.registry import ESTIMATORS
@@ -28,6 +28,9 @@ class View:
 
     def _array(self, name: str) -> np.ndarray:
         return self.dataset.variables[name].values
+
+    def _optional(self, name: str) -> np.ndarray | None:
+        return self._array(name) if name in self.dataset.variables else None
 
     def _list(self, name: str) -> list:
         return self._array(name).tolist()
@@ -99,6 +102,16 @@ class View:
         return self._array("p_value") if "p_value" in self.dataset else None
 
     @property
+    def n_differ(self) -> Floats | None:
+        """Of a contrast: for how many people its rules differ; NaN where that is not known."""
+        return self._optional("n_differ") if self.dim == "contrast" else None
+
+    @property
+    def seed_error(self) -> Floats:
+        found = self._optional("seed_error")
+        return np.full(self.estimate.shape, np.nan) if found is None else found
+
+    @property
     def estimand(self) -> np.ndarray:
         return self._array("estimand")
 
@@ -115,7 +128,10 @@ class View:
     def estimates(self) -> Estimates:
         """On the scale of the influence curves, which for a ratio is the logarithm."""
         value = np.log(self.estimate) if self.is_ratio else self.estimate
-        estimates = Estimates.of(value, self._array("influence"), self.cluster)
+        optional = (
+            self._optional(name) for name in ("pair_effect", "repeat_shift", "repeat_spread")
+        )
+        estimates = Estimates.of(value, self._array("influence"), self.cluster, *optional)
         return estimates.on_every_cluster() if self.settings.counts_every_cluster else estimates
 
     def select(self, estimators: Sequence[str]) -> Self:
@@ -133,17 +149,17 @@ class View:
             )
         return estimator
 
+    @cached_property
+    def _with_fits(self) -> "FitView":
+        return FitView(self.dataset, self.lead, self.is_simultaneous)
+
     def fits(self, purpose: str, cross_validated: bool = False) -> "FitView":
         """The per-person fits, which `purpose` needs."""
         if not self.has_fits:
             raise OdtrError(
                 f"{purpose} needs the fit's own result, not its contrasts or subgroups."
             )
-        view = (
-            self
-            if isinstance(self, FitView)
-            else FitView(self.dataset, self.lead, self.is_simultaneous)
-        )
+        view = self if isinstance(self, FitView) else self._with_fits
         if cross_validated and "other_folds" not in view.schemes:
             raise OdtrError(f"{purpose} needs cross-validated fits. Add 'cv_tmle' to estimators=.")
         return view
@@ -183,37 +199,62 @@ class FitView(View):
         arm, weight = self._array("arm_given").astype(np.intp), self._array("weight")
         return Sample.of_one_stage(outcome, arm, len(self.arms), weight, self.cluster)
 
-    @cached_property
-    def folds(self) -> list[Ints]:
+    def folds(self, repeat: int = 0) -> list[Ints]:
         """Each fold's rows."""
-        fold = pd.factorize(self._array("fold"))[0]
+        stored = self._optional("repeat_fold")
+        fold = pd.factorize(self._array("fold"))[0] if stored is None else stored[repeat]
         return np.split(np.argsort(fold, kind="stable"), np.bincount(fold).cumsum()[:-1])
 
-    def _under(self, name: str, scheme: Scheme) -> Floats:
-        return self._array(name)[self.schemes.index(scheme)]
+    def _under(self, name: str, scheme: Scheme, repeat: int) -> Floats:
+        if not repeat:
+            return self._array(name)[self.schemes.index(scheme)]
+        return self._array(f"repeat_{name}")[self.schemes.index(scheme), ..., repeat, :, :]
 
-    def nuisances(self, scheme: Scheme) -> Nuisances:
+    def by_pair(self, name: str, rule: str, repeat: int) -> Singles | None:
+        """`pair_assignment` or `pair_blip`, (rows, folds, arms), if the rule has it."""
+        if name not in self.dataset or rule not in self.learned_rules:
+            return None
+        return self._array(name)[self.learned_rules.index(rule), repeat]
+
+    def nuisances(self, scheme: Scheme, repeat: int = 0) -> Nuisances:
         floor, has_gaps = self.settings.propensity_bound, "seen_probability" in self.dataset
         return Nuisances(
             self.sample.stage,
-            self._under("prediction", scheme),
-            self._under("propensity", scheme),
-            self._under("seen_probability", scheme) if has_gaps else None,
+            self._under("prediction", scheme, repeat),
+            self._under("propensity", scheme, repeat),
+            self._under("seen_probability", scheme, repeat) if has_gaps else None,
             0.0 if self.settings.known_propensity else floor,
             floor,
         )
 
-    def pseudo_outcomes(self) -> Floats:
+    def pseudo_outcomes(self, repeat: int) -> Floats:
         """Cross-fitted, (rows, arms)."""
-        return self.nuisances("other_folds").pseudo_outcomes(self.sample.outcome.values)
+        return self.nuisances("other_folds", repeat).pseudo_outcomes(self.sample.outcome.values)
 
-    def scores(self, scheme: Scheme) -> list[Scores]:
+    def scores(self, scheme: Scheme, repeat: int = 0) -> list[Scores]:
         """For each rule."""
-        nuisances, rules = self.nuisances(scheme), self.settings.rules
-        folds = [rows for rows in self.folds if not np.isnan(nuisances.propensity[rows[0], 0])]
+        nuisances, rules = self.nuisances(scheme, repeat), self.settings.rules
+        folds = self.folds(repeat if scheme != "earlier_folds" else 0)
+        folds = [rows for rows in folds if not np.isnan(nuisances.propensity[rows[0], 0])]
+        assignments = zip(self.labels, self._under("assignment", scheme, repeat), strict=True)
+        steps = (
+            Step(
+                nuisances,
+                assignment,
+                rules[label].kind == "observed",
+                self.by_pair("pair_assignment", label, repeat) if scheme == "other_folds" else None,
+            )
+            for label, assignment in assignments
+        )
+        return [Scores(self.sample, [step], folds) for step in steps]
+
+    @cached_property
+    def repeats(self) -> list[dict[Scheme, list[Scores]]]:
+        """Each partition's scores, under the schemes that the estimators use."""
+        schemes = dict.fromkeys(ESTIMATORS[name].scheme for name in self.estimators)
         return [
-            Scores(self.sample, [Step(nuisances, each, rules[label].kind == "observed")], folds)
-            for label, each in zip(self.labels, self._under("assignment", scheme), strict=True)
+            {scheme: self.scores(scheme, repeat) for scheme in schemes}
+            for repeat in range(self.settings.repeats)
         ]
 
     def pick_learned(self, rule: object) -> str:
@@ -227,9 +268,9 @@ class FitView(View):
             labels[0] if rule is None and len(labels) == 1 else pick(rule, labels, "learned rule")
         )
 
-    def blips(self, rule: str, purpose: str) -> Floats:
+    def blips(self, rule: str, purpose: str, repeat: int = 0) -> Floats:
         """Each person's blips from the rule learned without their fold, (rows, arms)."""
-        blips = self._under("blip", "other_folds")[self.learned_rules.index(rule)]
+        blips = self._under("blip", "other_folds", repeat)[self.learned_rules.index(rule)]
         if np.isnan(blips).any():
             raise OdtrError(
                 f"{purpose} needs blips, but the rule {rule!r} gives weight to a classifier, which "

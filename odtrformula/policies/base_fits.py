@@ -36,9 +36,19 @@ class BaseFits:
         self._everyone = np.arange(len(training.rows))
         self._to_fit = [at for at, c in enumerate(library.candidates) if c.outcome_learner is None]
         for split, held in enumerate(training.validation.blocks if training.validation else ()):
-            predictions = self._fit_inner(split, held, slice(None) if has_budget else held)
+            predictions = self._fit_inner(
+                split, held, slice(None) if has_budget else held, self.log
+            )
             self.held_out[held] = predictions[held] if has_budget else predictions
             self.inner += [(held, predictions)] * has_budget
+        # A lone learner is left out of folds for the variance alone, and survives a failure there.
+        for split, held in enumerate(() if training.validation else training.pair_blocks):
+            self.held_out[held] = self._fit_inner(split, held, held, log := FitLog())
+            for name, cause in log.failures.items():
+                self.held_out[held] = np.nan
+                self.log.warnings[name] = (
+                    f"it failed without a second fold, so the interval may be too narrow: {cause}"
+                )
         for at, candidate in enumerate(library.candidates):
             if candidate.outcome_learner is not None:
                 held_out, everyone = training.outcome_blips[candidate.outcome_learner]
@@ -59,14 +69,14 @@ class BaseFits:
                 self.final[at] = model, predict_arms(candidate, model, X, self._objective.n_arms)
         return at in self.final
 
-    def _fit_inner(self, split: int, held: slice, wanted: slice) -> Floats:
+    def _fit_inner(self, split: int, held: slice, wanted: slice, log: FitLog) -> Floats:
         """Fit without the block `held`, and predict `wanted`."""
         own = self.training.inner_pseudo_outcomes
         fit = self._fitter(np.delete(self._everyone, held), own[split] if own else None, split + 1)
         inputs, n_arms = self._inputs(self.training.rows[wanted]), self._objective.n_arms
         predictions = np.zeros((len(self._everyone[wanted]), n_arms, len(self.library)))
         for at in (at for at in self.alive if at in self._to_fit):
-            with self.log.watching(candidate := self.library.candidates[at]):
+            with log.watching(candidate := self.library.candidates[at]):
                 model = fit(candidate)
                 predictions[:, :, at] = predict_arms(
                     candidate, model, inputs(candidate.matrix), n_arms

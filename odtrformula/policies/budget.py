@@ -18,6 +18,7 @@ class Cut:
     threshold: float
     tie_probability: float
     tolerance: float
+    share: float  # of the rows that it was set on, which it lets through at most
 
     def choices(self, gains: Floats, allowed: Bools | None) -> Choices:
         """Only those past the cut get their best active arm."""
@@ -40,15 +41,16 @@ def cut_at_share(gain: Floats, weight: Floats, share: float, tolerance: float) -
     """The cut that treats `share` of these people, or all who gain if they are fewer."""
     places = share * weight.sum()
     if weight[gain > tolerance].sum() <= places and share > 0:
-        return Cut(0.0, 0.0, tolerance)
+        return Cut(0.0, 0.0, tolerance, share)
     if share == 0:
-        return Cut(np.finfo(float).max, 0.0, tolerance)
+        return Cut(np.finfo(float).max, 0.0, tolerance, share)
     order = np.argsort(-gain)
     last = min(np.searchsorted(np.cumsum(weight[order]), places, side="right"), len(gain) - 1)
     threshold = float(min(gain[order[last]], np.finfo(float).max))
     tied = weight[np.abs(gain - threshold) <= tolerance].sum()
     above = weight[gain > threshold + tolerance].sum()
-    return Cut(threshold, float(np.clip((places - above) / tied, 0, 1)) if tied else 0.0, tolerance)
+    tie_probability = float(np.clip((places - above) / tied, 0, 1)) if tied else 0.0
+    return Cut(threshold, tie_probability, tolerance, share)
 
 
 def share_for_new_people(

@@ -12,6 +12,7 @@ from odtrformula.policies.budget import Cut
 from odtrformula.policies.objective import Objective, best_arm, indicators
 
 VOTE_TOLERANCE = 1e-6
+OutcomeLearner = tuple[int, int]  # a partition, and a position in the outcome's library
 
 
 def predict_arms(candidate: Candidate, model: list[Fitted], X: Floats, n_arms: int) -> Floats:
@@ -53,24 +54,31 @@ class EnsemblePolicy:
     weights: Floats
     objective: Objective
     cut: Cut | None = None
+    repeats: tuple[int, ...] = ()  # of a steadied rule: the partition that each learner is from
 
     @property
     def has_blip(self) -> bool:
         return not any(candidate.is_classifier for candidate in self.candidates)
 
     @property
-    def outcome_learners(self) -> list[int]:
-        return [at for each in self.candidates if (at := each.outcome_learner) is not None]
+    def outcome_learners(self) -> list[OutcomeLearner | None]:
+        """The one that each learner stands for, if any."""
+        repeats = self.repeats or (0,) * len(self.candidates)
+        return [
+            None if each.outcome_learner is None else (repeat, each.outcome_learner)
+            for repeat, each in zip(repeats, self.candidates, strict=True)
+        ]
 
     def predictions(
-        self, matrices: Mapping[int, Floats], outcome_blips: Mapping[int, Floats]
+        self, matrices: Mapping[int, Floats], outcome_blips: Mapping[OutcomeLearner, Floats]
     ) -> Floats:
-        """`matrices` is indexed as the rule's library is, and `outcome_blips` as the outcome's."""
+        """`matrices` is indexed as the rule's library is."""
+        learners = zip(self.candidates, self.models, self.outcome_learners, strict=True)
         each = [
             predict_arms(candidate, model, matrices[candidate.matrix], self.objective.n_arms)
-            if candidate.outcome_learner is None
-            else outcome_blips[candidate.outcome_learner]
-            for candidate, model in zip(self.candidates, self.models, strict=True)
+            if source is None
+            else outcome_blips[source]
+            for candidate, model, source in learners
         ]
         return np.stack(each, axis=2)
 

@@ -8,14 +8,15 @@ import numpy as np
 from odtrformula.core.arrays import Bools, Floats
 from odtrformula.crossfit.candidates import Library
 from odtrformula.crossfit.stacking import Ensemble
-from odtrformula.crossfit.training import Needs, RuleFit, TrainingSet
+from odtrformula.crossfit.training import Needs, PairRules, RuleFit, TrainingSet
 from odtrformula.errors import OdtrError
 from odtrformula.policies.base_fits import BaseFits
 from odtrformula.policies.budget import Cut, best_gain, cut_at_share, share_for_new_people
 from odtrformula.policies.ensemble import EnsemblePolicy
-from odtrformula.policies.metalearner import weigh
+from odtrformula.policies.metalearner import Metalearner
 from odtrformula.policies.noise import Denoised, denoise
 from odtrformula.policies.objective import Objective
+from odtrformula.policies.steadying import steady_ensemble
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,9 @@ class EnsembleLearner:
         fits = BaseFits(self.library, training, objectives[0], self._denoised(training), has_budget)
         return {label: _learn(label, self.objectives[label], fits) for label in labels}
 
+    def steady(self, fits: Sequence[RuleFit], sets: Sequence[TrainingSet]) -> RuleFit:
+        return steady_ensemble(self.library, fits, sets)
+
     def _denoised(self, training: TrainingSet) -> Denoised | None:
         is_default = any(each.is_default for each in self.library.candidates)
         if not is_default or training.validation is None:
@@ -73,7 +77,7 @@ def _learn(label: str, objective: Objective, fits: BaseFits) -> RuleFit[Ensemble
     training, candidates = fits.training, fits.library.candidates
     allowed = objective.allowed(training.propensity)
     own_allowed = None if allowed is None else allowed[training.rows]
-    ensemble = _weigh(label, objective, fits, own_allowed)
+    ensemble, metalearner = _weigh(label, objective, fits, own_allowed)
     used = np.flatnonzero(ensemble.weights).tolist()
     models, by_learner = zip(*(fits.final[at] for at in used), strict=True)
     policy = EnsemblePolicy(
@@ -85,26 +89,57 @@ def _learn(label: str, objective: Objective, fits: BaseFits) -> RuleFit[Ensemble
         cut = _cut(label, objective, fits, ensemble.weights, blips, own_allowed)
         policy = replace(policy, cut=cut)
     scored_blips = policy.blips(predictions.take(training.scored_rows, axis=0))
-    return RuleFit(policy, ensemble, policy.choices(predictions, allowed), scored_blips)
+    pairs = _pair_rules(policy, fits, metalearner, own_allowed) if training.pair_blocks else None
+    return RuleFit(policy, ensemble, policy.choices(predictions, allowed), scored_blips, pairs)
 
 
-def _weigh(label: str, objective: Objective, fits: BaseFits, allowed: Bools | None) -> Ensemble:
+def _weigh(
+    label: str, objective: Objective, fits: BaseFits, allowed: Bools | None
+) -> tuple[Ensemble, Metalearner | None]:
     """Weights over learners that could all be fitted. Those with none are never refitted."""
-    library = fits.library
+    library, metalearner = fits.library, None
     while alive := fits.alive:
         weights, risks = np.zeros(len(library)), np.full(len(library), np.nan)
         weights[alive] = 1
         if fits.training.validation is not None:
-            candidates, held_out = (
-                [library.candidates[at] for at in alive],
+            candidates = [library.candidates[at] for at in alive]
+            metalearner = Metalearner(
+                candidates,
                 fits.held_out[:, :, alive],
+                fits.training,
+                allowed,
+                objective,
+                fits.denoised,
             )
-            weights[alive], risks[alive] = weigh(
-                candidates, held_out, fits.training, allowed, objective, fits.denoised
-            )
+            weights[alive], risks[alive] = metalearner.weigh()
         if all(fits.fit_final(int(at)) for at in np.flatnonzero(weights)):
-            return Ensemble(library.names, weights, risks, fits.log)
+            return Ensemble(library.names, weights, risks, fits.log), metalearner
     raise fits.log.all_failed(f"the rule {label!r}")
+
+
+def _pair_rules(
+    policy: EnsemblePolicy, fits: BaseFits, metalearner: Metalearner | None, allowed: Bools | None
+) -> PairRules:
+    """Mix each fold's held-out predictions with weights chosen again on the other folds.
+
+    The set's own weights have seen the fold, and would overstate the variance.
+    """
+    training, objective, alive = fits.training, policy.objective, np.array(fits.alive)
+    pairs = PairRules.blank(training)
+    for block, held in enumerate(training.pair_blocks):
+        weights = metalearner.weigh(without=block)[0] if metalearner else np.ones(1)
+        used = alive[weights > 0]
+        if np.isnan(predictions := fits.held_out[held][:, :, used]).any():
+            continue
+        candidates = tuple(fits.library.candidates[at] for at in used)
+        rule = EnsemblePolicy(candidates, (), weights[weights > 0], objective)
+        if policy.cut is not None:
+            gain = best_gain(objective.gains(rule.blips(fits.inner[block][1][:, :, used])), allowed)
+            own = np.delete(gain, held), np.delete(training.weight, held)
+            rule = replace(rule, cut=cut_at_share(*own, policy.cut.share, objective.tolerance))
+        choices = rule.choices(predictions, None if allowed is None else allowed[held])
+        pairs.assignment[held], pairs.blips[held] = choices.assignment(), rule.blips(predictions)
+    return pairs
 
 
 def _cut(

@@ -1,14 +1,15 @@
 """The decision tree with the highest total score, by exact search over binned splits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from odtrformula.core.arrays import Floats, Ints
+from odtrformula.core.arrays import Floats, Ints, one_hot
+from odtrformula.core.kernels import kernel
 from odtrformula.crossfit.candidates import FitLog
 from odtrformula.crossfit.stacking import Ensemble, first_best
-from odtrformula.crossfit.training import Choices, Needs, RuleFit, TrainingSet
+from odtrformula.crossfit.training import Choices, Needs, PairRules, RuleFit, TrainingSet
 from odtrformula.policies.objective import Objective
 
 BINS = {1: 256, 2: 64, 3: 16}
@@ -50,23 +51,47 @@ class TreeLearner:
         return [self.label]
 
     def learn(self, training: TrainingSet, labels: Sequence[str]) -> dict[str, RuleFit]:
-        weight, n_arms = training.weight, self.objective.n_arms
-        blips = training.pseudo_outcomes - training.pseudo_outcomes[:, :1]
-        gains = self.objective.gains(blips) * (weight / weight.sum())[:, None]
-        n_bins = max((len(cuts) for cuts in self.thresholds), default=0) + 1
-        search = _Search(n_bins, self.objective.tolerance)
-        by_bin = search.best(self.bins[training.rows], gains, self.depth)[1]
-        leaf, leaf_blips = leaf_of(by_bin, self.bins), np.zeros((2 ** (self.depth + 1), n_arms))
-        own_leaf = leaf[training.rows]
-        for node in np.unique(own_leaf[weight > 0]):
-            leaf_blips[node] = np.average(blips, axis=0, weights=weight * (own_leaf == node))
-        fit = RuleFit(
+        fit = self._fit(training)
+        if training.pair_blocks:
+            fit = replace(fit, pairs=self._pair_rules(training))
+        return dict.fromkeys(labels, fit)
+
+    def steady(self, fits: Sequence[RuleFit], sets: Sequence[TrainingSet]) -> RuleFit:
+        """Trees cannot be averaged, but the scores that they are grown on can."""
+        everyone, weight = np.arange(len(self.bins)), sets[0].in_study_order(sets[0].weight)
+        scores = np.mean([each.in_study_order(each.pseudo_outcomes) for each in sets], axis=0)
+        return self._fit(TrainingSet(everyone, weight, None, scores, (), everyone))
+
+    def _fit(self, training: TrainingSet) -> RuleFit[TreePolicy]:
+        bins = self.bins[training.rows]
+        by_bin, leaf_blips = self._grow(bins, training.pseudo_outcomes, training.weight)
+        return RuleFit(
             TreePolicy(_with_thresholds(by_bin, self.thresholds), leaf_blips),
             Ensemble(["tree"], np.ones(1), np.full(1, np.nan), FitLog()),
-            Choices.certain(assign(by_bin, self.bins), n_arms),
-            leaf_blips[leaf[training.scored_rows]],
+            Choices.certain(assign(by_bin, self.bins), self.objective.n_arms),
+            leaf_blips[leaf_of(by_bin, self.bins[training.scored_rows])],
         )
-        return dict.fromkeys(labels, fit)
+
+    def _pair_rules(self, training: TrainingSet) -> PairRules:
+        pairs, bins = PairRules.blank(training), self.bins[training.rows]
+        for held in training.pair_blocks:
+            rest = np.delete(np.arange(len(bins)), held)
+            scores, weight = training.pseudo_outcomes[rest], training.weight[rest]
+            by_bin, leaf_blips = self._grow(bins[rest], scores, weight)
+            pairs.assignment[held] = one_hot(assign(by_bin, bins[held]), self.objective.n_arms)
+            pairs.blips[held] = leaf_blips[leaf_of(by_bin, bins[held])]
+        return pairs
+
+    def _grow(self, bins: Ints, pseudo_outcomes: Floats, weight: Floats) -> tuple[Subtree, Floats]:
+        """The tree, with bins for thresholds, and its leaves' blips."""
+        blips = pseudo_outcomes - pseudo_outcomes[:, :1]
+        gains = self.objective.gains(blips) * (weight / weight.sum())[:, None]
+        n_bins = max((len(cuts) for cuts in self.thresholds), default=0) + 1
+        tree = _Search(n_bins, self.objective.tolerance).best(bins, gains, self.depth)[1]
+        leaf, n_nodes = leaf_of(tree, bins), 2 ** (self.depth + 1)
+        sizes = np.bincount(leaf, weight, n_nodes)
+        totals = np.column_stack([np.bincount(leaf, weight * each, n_nodes) for each in blips.T])
+        return tree, totals / np.where(sizes > 0, sizes, 1)[:, None]
 
 
 def bin_columns(X: Floats, depth: int) -> tuple[Ints, list[Floats]]:
@@ -132,10 +157,9 @@ class _Search:
             return totals[arm], arm
         value, tree = self.best(bins, gains, depth - 1)
         if depth == 1:
-            below = self._histogram(bins, gains, 1, 0)[:, 0].cumsum(axis=2)
-            values = below.max(axis=0) + (below[:, :, -1:] - below).max(axis=0)
+            values = _one_level(bins, gains, self.n_bins)
         elif depth == 2:
-            values = np.array([self._two_levels(bins, gains, at) for at in range(bins.shape[1])])
+            values = _two_levels(bins, gains, self.n_bins)
         else:
             values = np.full((bins.shape[1], self.n_bins), -np.inf)
             for column, root in enumerate(bins.T):
@@ -155,19 +179,55 @@ class _Search:
         sides = [self.best(bins[side], gains[side], depth - 1) for side in (low, ~low)]
         return sides[0][0] + sides[1][0], Split(column, cut, sides[0][1], sides[1][1])
 
-    def _histogram(self, bins: Ints, gains: Floats, n_groups: int, group: Ints | int) -> Floats:
-        """Total gain by (arm, group, column, bin)."""
-        n_columns = bins.shape[1]
-        cell = (np.reshape(group, (-1, 1)) * n_columns + np.arange(n_columns)) * self.n_bins + bins
-        size = n_groups * n_columns * self.n_bins
-        totals = [np.bincount(cell.ravel(), np.repeat(gain, n_columns), size) for gain in gains.T]
-        return np.reshape(totals, (-1, n_groups, n_columns, self.n_bins))
 
-    def _two_levels(self, bins: Ints, gains: Floats, column: int) -> Floats:
-        """The best total for each first split on `column`."""
-        low = self._histogram(bins, gains, self.n_bins, bins[:, column]).cumsum(1).cumsum(3)
-        best_low, best_high = (
-            (side.max(axis=0) + (side[..., -1:] - side).max(axis=0)).max(axis=(1, 2))
-            for side in (low, low[:, -1:] - low)
-        )
-        return best_low + best_high
+def _one_level(bins: Ints, gains: Floats, n_bins: int) -> Floats:
+    """The best total for each split, (columns, bins)."""
+    cell, size = (np.arange(bins.shape[1]) * n_bins + bins).ravel(), bins.shape[1] * n_bins
+    totals = [np.bincount(cell, np.repeat(gain, bins.shape[1]), size) for gain in gains.T]
+    below = np.reshape(totals, (-1, bins.shape[1], n_bins)).cumsum(axis=2)
+    return below.max(axis=0) + (below[:, :, -1:] - below).max(axis=0)
+
+
+@kernel(fastmath={"nnan", "nsz"})
+def _two_levels(bins: Ints, gains: Floats, n_bins: int) -> Floats:
+    """The best total for each first split, (columns, bins). Inner loops run along its bins."""
+    n_columns, n_arms = bins.shape[1], gains.shape[1]
+    values, below = np.empty((n_columns, n_bins)), np.empty((n_bins, n_arms, n_bins))
+    # The best arm in each of four leaves; then the best second split on each side.
+    leaves, sides = np.empty((4, n_bins)), np.empty((2, n_bins))
+    for first in range(n_columns):
+        sides[:] = -np.inf
+        for second in range(n_columns):
+            _fill_below(below, bins, gains, first, second)
+            for cut in range(n_bins):
+                leaves[:] = -np.inf
+                for arm in range(n_arms):
+                    low, every = below[cut, arm], below[-1, arm]
+                    all_low, total = low[-1], every[-1]
+                    for at in range(n_bins):
+                        leaves[0, at] = max(leaves[0, at], low[at])
+                        leaves[1, at] = max(leaves[1, at], every[at] - low[at])
+                        leaves[2, at] = max(leaves[2, at], all_low - low[at])
+                        leaves[3, at] = max(leaves[3, at], total - all_low - every[at] + low[at])
+                for at in range(n_bins):
+                    sides[0, at] = max(sides[0, at], leaves[0, at] + leaves[1, at])
+                    sides[1, at] = max(sides[1, at], leaves[2, at] + leaves[3, at])
+        for at in range(n_bins):
+            values[first, at] = sides[0, at] + sides[1, at]
+    return values
+
+
+@kernel
+def _fill_below(below: Floats, bins: Ints, gains: Floats, first: int, second: int) -> None:
+    """Total gain at or below both cuts, by (second column's cut, arm, first column's cut)."""
+    n_bins, n_arms, _ = below.shape
+    below[:] = 0
+    for row in range(len(bins)):
+        for arm in range(n_arms):
+            below[bins[row, second], arm, bins[row, first]] += gains[row, arm]
+    for cut in range(n_bins):
+        for arm in range(n_arms):
+            running = 0.0
+            for at in range(n_bins):
+                running += below[cut, arm, at]
+                below[cut, arm, at] = running + (below[cut - 1, arm, at] if cut else 0.0)

@@ -1,4 +1,7 @@
-"""The report's tables of rules, followers, propensities and learners."""
+"""Tables of rules, followers, propensities and learners, for the report and for printing."""
+
+import textwrap
+from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -6,6 +9,48 @@ import xarray as xr
 from odtrformula.errors import shorten
 from odtrformula.inference.view import FitView
 from odtrformula.reporting.table import PublicationTable
+
+
+class Diagnostics(xr.Dataset):
+    """A Dataset that prints as tables, for as long as it is whole."""
+
+    __slots__ = ()
+
+    @classmethod
+    def of(cls, checks: xr.Dataset) -> Self:
+        return cls(checks.data_vars, checks.coords, checks.attrs)
+
+    def _tables(self) -> list[PublicationTable]:
+        try:
+            return [stability_table(self)] if "unanimous" in self else fit_tables(self)
+        except (KeyError, ValueError, TypeError, IndexError):  # a part of it has been selected
+            return []
+
+    def __repr__(self) -> str:
+        if not (tables := self._tables()):
+            return super().__repr__()
+        held = textwrap.fill(f"The variables are {', '.join(map(str, self))}.", 100)
+        return "\n\n".join([*map(repr, tables), held])
+
+    def _repr_html_(self) -> str:
+        return "".join(table._repr_html_() for table in self._tables()) or super()._repr_html_()
+
+
+def fit_tables(checks: xr.Dataset) -> list[PublicationTable]:
+    tables = followers_table(checks), propensity_table(checks), learners_table(checks)
+    return [table for table in tables if table is not None]
+
+
+def stability_table(checks: xr.Dataset) -> PublicationTable:
+    row = [
+        checks.attrs["rule"],
+        *(f"{checks[name].item():.1%}" for name in ("agreement", "unanimous")),
+    ]
+    note = (
+        "Agreement is the chance that two fold rules give a person the same arm. Unanimous is the "
+        "share of people on whom they all agree."
+    )
+    return _table("Stability", ["Rule", "Agreement", "Unanimous"], [row], 1, note)
 
 
 def _table(
@@ -50,15 +95,15 @@ def propensity_table(checks: xr.Dataset) -> PublicationTable:
     return _table("Propensities", header, rows, 2, "The ranges are before any floor.")
 
 
-def learners_table(view: FitView) -> PublicationTable | None:
+def learners_table(checks: xr.Dataset) -> PublicationTable | None:
     """None where no library has more than one learner."""
-    tables = view.dataset[["learner_weight", "learner_risk"]]
+    tables = checks[["learner_weight", "learner_risk"]]
     whole = tables.sel(training_set="whole sample")
     if whole["learner_weight"].isnull().all("learner").any():
         whole = whole.fillna(tables.isel(training_set=-1, drop=True))
     rows = [
         [library, learner, f"{weight:.2f}", "" if np.isnan(risk) else f"{risk:#.4g}"]
-        for library in view.dataset["library"].values
+        for library in checks["library"].values
         if (found := whole.sel(library=library))["learner_weight"].count() > 1
         for learner, weight, risk in zip(
             *(found[name].values for name in ("learner", "learner_weight", "learner_risk")),

@@ -1,22 +1,19 @@
-"""How a result prints, in a terminal and in a notebook."""
+"""What a printed result says."""
 
-import html
 import math
-import textwrap
-from dataclasses import dataclass
 
 import numpy as np
 
 from odtrformula.errors import count
 from odtrformula.estimators import registry
-from odtrformula.estimators.registry import ESTIMATORS
-from odtrformula.inference.diagnostics import stability_notes
-from odtrformula.inference.ranges import FLAG, out_of_range, value_notes
+from odtrformula.inference.caveats import FEW_DIFFER, caveat_notes, caveats
+from odtrformula.inference.contrasts import contrast
+from odtrformula.inference.diagnostics import variance_notes
 from odtrformula.inference.settings import Settings
 from odtrformula.inference.view import View
+from odtrformula.reporting.printing import Grid, Printout
 
-_WIDTH = 100
-_TEXT_COLUMNS = ("rule", "contrast", "estimator", "estimand")
+_TEXT_COLUMNS = ("rule", "contrast", "estimand", "caveat")
 OPTIMISTIC = registry.LEARNED_ESTIMAND["whole_sample"]
 AGAINST_ZERO = "Each p-value tests against zero, even where the expression is a ratio."
 _TITLES = {
@@ -27,49 +24,32 @@ _TITLES = {
 }
 
 
-@dataclass(frozen=True)
-class _Table:
-    title: str
-    header: list[str]
-    rows: list[list[str]]
+def printout(result: View) -> Printout:
+    """By the one estimator to report: the values, then each learned rule against each static."""
+    lead = result.pick_estimator()
+    views, titles = [result.select([lead])], [f"Estimator: {lead}"]
+    if (against := against_static(views[0])) is not None:
+        views.append(against)
+        titles.append("Does personalising help? Each learned rule less each static one")
+    places = decimals_for(views[0])
+    grids = [_grid(view, caption, places) for view, caption in zip(views, titles, strict=True)]
+    notes = [*_seed_notes(views), *_notes(views)]
+    if len(result.estimators) > 1:
+        notes.insert(0, "summary() has the other estimators.")
+    return Printout(_heading(result), grids, notes)
 
 
-def as_text(view: View) -> str:
-    heading, tables, notes = _content(view)
-    blocks = ["\n".join(heading)]
-    for table in tables:
-        cells = [table.header, *table.rows]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        pads = [str.ljust if name in _TEXT_COLUMNS else str.rjust for name in table.header]
-        lines = (
-            "  ".join(pad(c, w) for pad, c, w in zip(pads, row, widths, strict=True)).rstrip()
-            for row in cells
-        )
-        blocks.append("\n".join([table.title, *(f"  {line}" for line in lines)]))
-    if notes:
-        blocks.append("\n".join(textwrap.fill(n, _WIDTH, subsequent_indent="  ") for n in notes))
-    return "\n\n".join(blocks)
-
-
-def as_html(view: View) -> str:
-    heading, tables, notes = _content(view)
-    parts = [f"<p><b>{html.escape(heading[0])}</b><br>{html.escape(heading[1])}</p>"]
-    for table in tables:
-        sides = ["left" if name in _TEXT_COLUMNS else "right" for name in table.header]
-        rows = [_html_row("th", table.header, sides)]
-        rows += [_html_row("td", row, sides) for row in table.rows]
-        parts.append(f"<p><b>{html.escape(table.title)}</b></p><table>{''.join(rows)}</table>")
-    parts += [f"<p>{html.escape(note)}</p>" for note in notes]
-    # Without these classes a notebook would typeset a label that holds two dollar signs.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
-
-
-def _html_row(tag: str, cells: list[str], sides: list[str]) -> str:
-    written = (
-        f'<{tag} style="text-align:{side};padding:.2em .6em">{html.escape(cell)}</{tag}>'
-        for cell, side in zip(cells, sides, strict=True)
-    )
-    return f"<tr>{''.join(written)}</tr>"
+def against_static(view: View) -> View | None:
+    if not view.has_fits:
+        return None
+    fits = view.fits("Printing")
+    learned = [label for label in view.labels if label in fits.learned_rules]
+    static = [
+        label
+        for label, shares in zip(view.labels, fits.shares, strict=True)
+        if label not in learned and shares.max() > 1 - 1e-12
+    ]
+    return View(contrast(view, learned, static, "difference")) if learned and static else None
 
 
 def decimals_for(view: View) -> int:
@@ -80,15 +60,6 @@ def decimals_for(view: View) -> int:
         sizes = estimates.ravel() / 10
     typical = np.median(sizes[sizes > 0]) if (sizes > 0).any() else 0.01
     return int(np.clip(1 - math.floor(math.log10(typical)), 0, 15))
-
-
-def _content(view: View) -> tuple[list[str], list[_Table], list[str]]:
-    lead = view.pick_estimator()
-    names = [name for name in ESTIMATORS if name in view.estimators]
-    tables = [_table(view, f"Estimator: {lead}", [lead], leading=True)]
-    if len(names) > 1:
-        tables.append(_table(view, "Other estimators", names[1:], leading=False))
-    return _heading(view), tables, result_notes(view)
 
 
 def subject(settings: Settings) -> str:
@@ -116,54 +87,74 @@ def _heading(view: View) -> list[str]:
         facts.append(count(view.n_units, "cluster"))
     if settings.weights:
         facts.append(f"weighted by {settings.weights}")
-    facts += [count(settings.n_folds, "fold"), f"seed {view.seed}"]
+    facts += [count(settings.n_folds, "fold"), count(settings.repeats, "partition")]
+    facts += [f"seed {view.seed}"]
     return [title(view), ", ".join(facts)]
 
 
-def _table(view: View, caption: str, estimators: list[str], leading: bool) -> _Table:
-    dim, places = view.dim, decimals_for(view)
+def _grid(view: View, caption: str, places: int) -> Grid:
+    """Of a view with one estimator."""
 
     def number(value: float) -> str:
         return "" if np.isnan(value) else f"{value + 0.0:.{places}f}"
 
-    rows, (low, high), flagged = [], view.interval, out_of_range(view)
+    rows, (low, high), doubts = [], view.interval, caveats(view)
     for position, label in enumerate(view.labels):
-        for name in estimators:
-            at = position, view.estimators.index(name)
-            row = {dim: " ".join(str(label).splitlines())}
-            row |= {} if leading else {"estimator": name}
-            row["estimate"], row["std_error"] = (
-                number(view.estimate[at]),
-                number(view.std_error[at]),
-            )
-            interval = "" if np.isnan(low[at]) else f"{number(low[at])} to {number(high[at])}"
-            row[f"{100 * view.ci_prob:g}% interval"] = interval
-            if view.p_value is not None:
-                row["p_value"] = format_p(view.p_value[at])
-            if leading and view.has_fits:
-                fits = view.fits("Printing")
-                shares = zip(fits.arms[1:], fits.shares[position, 1:], strict=True)
-                row |= {f"given {arm}": f"{share:.0%}" for arm, share in shares}
-            row["estimand"] = marked(view.estimand[at]) + f" ({FLAG})" * bool(flagged[at])
-            rows.append(row)
-    return _Table(caption, list(rows[0]), [list(row.values()) for row in rows])
+        at, row = (position, 0), {view.dim: str(label)}
+        row |= {"estimate": number(view.estimate[at]), "std_error": number(view.std_error[at])}
+        interval = "" if np.isnan(low[at]) else f"{number(low[at])} to {number(high[at])}"
+        row[f"{100 * view.ci_prob:g}% interval"] = interval
+        if view.p_value is not None:
+            row["p_value"] = format_p(view.p_value[at])
+        if view.n_differ is not None:
+            row["differ for"] = format_people(view.n_differ[at])
+        if view.has_fits:
+            fits = view.fits("Printing")
+            shares = zip(fits.arms[1:], fits.shares[position, 1:], strict=True)
+            row |= {f"given {arm}": f"{share:.0%}" for arm, share in shares}
+        rows.append(row | {"estimand": marked(view.estimand[at]), "caveat": doubts[at]})
+    return Grid(caption, rows, _TEXT_COLUMNS)
+
+
+def format_people(mean: float) -> str:
+    """A mean over partitions, which must not round to nobody."""
+    return "" if np.isnan(mean) else "<1" if 0 < mean < 1 else f"{mean:,.0f}"
 
 
 def format_p(p: float) -> str:
     return "" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
-def result_notes(view: View) -> list[str]:
+def seed_line(views: list[View]) -> str:
+    """For the command, whose tables do not say this."""
+    notes = _seed_notes([view.select([view.pick_estimator()]) for view in views])
+    partitions = count(views[0].settings.repeats, "partition")
+    return "\n".join([" ".join([f"Fitted on {partitions}.", *notes]), f"Seed: {views[0].seed}"])
+
+
+def _seed_notes(views: list[View]) -> list[str]:
+    settings = views[0].settings
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = np.concatenate([view.seed_error / view.std_error for view in views])
+    if (ratios := ratios[np.isfinite(ratios)]).size:
+        return [f"The seed moves these by up to about {ratios.max():.2f} standard errors."]
+    is_learned = registry.LEARNED_ESTIMAND["other_folds"] in views[0].estimand
+    if is_learned and settings.folds_drawn and settings.repeats == 1:
+        return ["The seed can move a learned rule's value by half a standard error; see repeats=."]
+    return []
+
+
+def _notes(views: list[View]) -> list[str]:
     """What a reader must know about these numbers."""
-    settings, notes = view.settings, []
+    view, notes = views[0], []
     if (view.estimand == OPTIMISTIC).any():
         notes.append(
-            "Optimistic: the learned rule was scored on the rows that chose it. Report a "
-            "cross-validated value ('cv_tmle' or 'online')."
+            "Optimistic: the learned rule was scored on the rows that chose it. Report 'cv_tmle'."
         )
     if view.is_ratio:
         notes.append("std_error is on the log scale.")
     if view.scale == "derived":
         notes.append(AGAINST_ZERO)
-    warnings = [f"Warning: {warning}" for warning in settings.warnings]
-    return notes + value_notes(view) + stability_notes(view) + warnings
+    notes += caveat_notes(view) + variance_notes(view)
+    notes += [note for each in views[1:] for note in caveat_notes(each, [FEW_DIFFER])]
+    return notes + [f"Warning: {warning}" for warning in view.settings.warnings]

@@ -10,7 +10,8 @@ from odtrformula.errors import OdtrError
 from odtrformula.estimators import registry
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.estimators.scores import Scheme
-from odtrformula.inference.ranges import FLAG, out_of_range, value_notes
+from odtrformula.inference.caveats import caveat_notes, caveats
+from odtrformula.inference.diagnostics import variance_notes
 from odtrformula.inference.view import View
 from odtrformula.reporting import display
 from odtrformula.reporting.table import PublicationTable
@@ -97,7 +98,7 @@ def estimates_table(
     names = pick_estimators(view, estimator)
     view = view.select(names)
     style, rows, (low, high) = style_of(view, digits, percent), [], view.interval
-    flagged = out_of_range(view)
+    doubts = caveats(view)
     is_learned = (view.estimand != registry.KNOWN_RULE).any()
     for at in product(range(len(view.labels)), range(len(names))):
         label, row = view.labels[at[0]], {}
@@ -108,9 +109,8 @@ def estimates_table(
         row[view.dim.capitalize()] = label
         if len(names) > 1:
             row["Estimator"] = ESTIMATORS[names[at[1]]].title
-        row[style.heading] = style.cell(view.estimate[at], low[at], high[at]) + f" [{FLAG}]" * bool(
-            flagged[at]
-        )
+        cell = style.cell(view.estimate[at], low[at], high[at])
+        row[style.heading] = f"{cell} [{doubts[at]}]" if doubts[at] else cell
         if view.p_value is not None:
             row["p"] = display.format_p(view.p_value[at])
         if is_learned:
@@ -129,7 +129,7 @@ def estimates_table(
     if view.is_simultaneous:
         adjusted = ", and p-values are adjusted to match" * (view.p_value is not None)
         notes.append(f"An estimator's intervals hold for all of its rows at once{adjusted}.")
-    notes += value_notes(view)
+    notes += _difference_notes(view) + caveat_notes(view) + variance_notes(view)
     header = list(rows[0])
     return PublicationTable(
         heading or display.title(view),
@@ -138,3 +138,12 @@ def estimates_table(
         [name in (style.heading, "p") for name in header],
         [" ".join(notes)] * bool(notes),
     )
+
+
+def _difference_notes(view: View) -> list[str]:
+    if view.n_differ is None or np.isnan(view.n_differ).all():
+        return []
+    counts = [display.format_people(each) or "an unknown number" for each in view.n_differ.ravel()]
+    if len(set(counts)) == 1:
+        return [f"People for whom the two rules differ: {counts[0]}."]
+    return [f"People for whom the two rules differ, row by row: {'; '.join(counts)}."]

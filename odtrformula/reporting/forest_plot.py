@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from odtrformula.estimators.registry import ESTIMATORS
-from odtrformula.inference.ranges import FLAG, out_of_range
+from odtrformula.inference.caveats import caveats
 from odtrformula.inference.view import View
 from odtrformula.reporting import display
 from odtrformula.reporting.axes import Axes, Where, colour, get_axes, rows_height, wrapped
@@ -20,15 +20,14 @@ def forest(view: View, estimator: str | Sequence[str] | None, where: Where) -> A
     estimate, low, high = (table.ravel() for table in (view.estimate, *view.interval))
     labels = []
     rows = product(view.labels, names)
-    for (label, name), estimand, is_flagged in zip(
-        rows, view.estimand.ravel(), out_of_range(view).ravel(), strict=True
+    for (label, name), estimand, doubts in zip(
+        rows, view.estimand.ravel(), caveats(view).ravel(), strict=True
     ):
         remarks = [ESTIMATORS[name].title] * (len(names) > 1)
-        remarks += ["optimistic"] * (estimand == display.OPTIMISTIC) + [FLAG] * bool(is_flagged)
-        gap = " " if len(label) < 14 else "\n"
+        remarks += ["optimistic"] * (estimand == display.OPTIMISTIC) + [doubts] * bool(doubts)
+        gap, aside = " " if len(label) < 14 else "\n", wrapped(f"({', '.join(remarks)})", 34)
         labels.append(
-            wrapped(label, 34 if len(label) < 70 else 50, 8)
-            + f"{gap}({', '.join(remarks)})" * bool(remarks)
+            wrapped(label, 34 if len(label) < 70 else 50, 8) + (gap + aside) * bool(remarks)
         )
     longest = max(len(line) for label in labels for line in label.splitlines() or [""])
     ax = get_axes(where, 6.2 + 0.075 * longest, rows_height(labels))

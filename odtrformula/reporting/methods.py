@@ -80,6 +80,11 @@ def _study(view: FitView, settings: Settings) -> Iterator[str]:
         yield f"Whole clusters ({settings.cluster}) were dealt at random into {folds}."
     else:
         yield f"The rows were split at random into {folds}, stratified by arm."
+    if settings.repeats > 1:
+        yield (
+            f"That was done {settings.repeats} times, and the estimates, their variances and any "
+            "learned rule's blips, votes or scores were averaged."
+        )
 
 
 def _regression(model: RegressionRecord) -> str:
@@ -166,6 +171,11 @@ def _estimation(view: FitView, settings: Settings) -> Iterator[str]:
             law = f"{n_clusters:,} cluster sums and t on {n_clusters - 1:,} degrees of freedom"
         together = ", and hold simultaneously within a table" * view.is_simultaneous
         yield f"The {level} confidence intervals come from influence curves, using {law}{together}."
+        if lead == "cv_tmle" and view.estimates.pair_effect.size:
+            yield (
+                "For a learned rule they add the covariance between folds, estimated from rules "
+                "learned without each pair of folds."
+            )
     yield (
         "A causal reading assumes no unmeasured confounding, and that everyone had some chance of "
         "the arm that a rule gives them. The approach follows Montoya, Skeem, van der Laan and "

@@ -14,8 +14,9 @@ import xarray as xr
 from odtrformula.core.arrays import Floats
 from odtrformula.core.sample import Column
 from odtrformula.errors import OdtrError, import_extra
+from odtrformula.inference.caveats import caveat_notes
 from odtrformula.inference.contrasts import contrast
-from odtrformula.inference.diagnostics import diagnostics, stability_notes
+from odtrformula.inference.diagnostics import diagnostics, variance_notes
 from odtrformula.inference.gain import gain_caveats
 from odtrformula.inference.settings import Settings
 from odtrformula.inference.view import FitView, View
@@ -89,7 +90,11 @@ def _figure(ax: Axes, caption: str) -> str:
 
 
 def _warnings(view: FitView) -> list[str]:
-    notes = stability_notes(view) + view.settings.warnings
+    notes = (
+        caveat_notes(view, estimator=view.pick_estimator())
+        + variance_notes(view)
+        + view.settings.warnings
+    )
     return [_paragraph(note, "warning") for note in notes] or [_paragraph("There were none.")]
 
 
@@ -165,7 +170,7 @@ def _diagnostics(view: FitView) -> Iterator[str]:
     for arm in arms[1:] if len(arms) == 2 else arms:
         ax = diagnostic_plots.propensity(view, arm, Canvas())
         yield _figure(ax, f"Overlap: the probability of {arm}, by the arm that was given.")
-    if (learners := diagnostic_tables.learners_table(view)) is not None:
+    if (learners := diagnostic_tables.learners_table(checks)) is not None:
         yield _table(learners)
 
 

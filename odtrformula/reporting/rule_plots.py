@@ -5,8 +5,8 @@ import numpy as np
 from odtrformula.core.arrays import Bools, Floats
 from odtrformula.core.sample import Column
 from odtrformula.errors import OdtrError
+from odtrformula.inference.caveats import OUT_OF_RANGE
 from odtrformula.inference.gain import gain_curve, gain_notes
-from odtrformula.inference.ranges import FLAG
 from odtrformula.inference.settings import Settings
 from odtrformula.inference.view import FitView, View
 from odtrformula.reporting import display
@@ -42,7 +42,7 @@ def blip(view: FitView, rule: str | None, covariate: Column | None, where: Where
     control, *arms = view.arms
     helps = "above" if settings.better == "higher" else "below"
     label = f"Estimated effect on {settings.outcome}{unit} ({helps} 0 is a benefit)"
-    label += f"; some blips are {FLAG}" * bool(is_flagged)
+    label += f"; some blips are {OUT_OF_RANGE}" * bool(is_flagged)
     if covariate is None:
         ax = get_axes(where)
         handles = histograms(ax, list(blips.T), [weight] * len(arms), first_colour=1)
@@ -145,7 +145,7 @@ def gain(view: View, rule: str | None, where: Where) -> Axes:
     change = "Rise" if settings.better == "higher" else "Fall"
     label = f"{change} in the {display.subject(settings)} from treating none{unit}"
     is_flagged = gain_notes(curve["gain"].values / factor, view.fits("").sample.outcome.span)
-    ax.set_ylabel(wrapped(label + f"; {FLAG}" * bool(is_flagged), 42))
+    ax.set_ylabel(wrapped(label + f"; {OUT_OF_RANGE}" * bool(is_flagged), 42))
     interval = f"Pointwise {100 * view.ci_prob:g}% CI"
     legend(ax, [line, band, at_random], ["Best blips first", interval, "In random order"])
     return ax

@@ -1,7 +1,7 @@
 """Rules learned from a study."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -24,6 +24,8 @@ from odtrformula.estimators.scores import Scheme
 from odtrformula.policies.ensemble import EnsemblePolicy
 from odtrformula.rules.base import Rule
 
+Versions = Mapping[Scheme, Sequence["LearnedRule"]]  # what scored each fold, in their order
+
 
 @dataclass(frozen=True)
 class FittedNuisance:
@@ -40,25 +42,23 @@ class FittedNuisance:
         return tuple(name for name in read if name != self.arms.column)
 
     def __call__(self, table: Table) -> Floats:
-        weights = self.ensemble.weights
-        each = self.by_learner(table, np.flatnonzero(weights).tolist())
-        return np.sum([weights[at] * prediction for at, prediction in each.items()], axis=0)
+        weights, build = self.ensemble.weights, self.builder(table)
+        used = np.flatnonzero(weights).tolist()
+        return np.sum([weights[at] * self.of_learner(at, build) for at in used], axis=0)
 
-    def by_learner(self, table: Table, learners: Sequence[int]) -> dict[int, Floats]:
-        """Each shaped (rows, arms)."""
+    def builder(self, table: Table) -> Callable[[int], Floats]:
+        """It makes each of the library's matrices once."""
         tables = [table]
         if self.library.by_arm:
             name, frame = self.arms.column, table.frame
             frame = frame.loc[:, [str(each) != name for each in frame.columns]]
             tables = [Table(frame.assign(**{name: label})) for label in self.arms.labels]
-        build = cache(lambda matrix: self.library.designs[matrix].build(tables)[0])
-        candidates, models = self.library.candidates, self.ensemble.models
-        return {
-            at: predict_by_arm(
-                candidates[at], models[at], build(candidates[at].matrix), self.n_classes
-            )
-            for at in learners
-        }
+        return cache(lambda matrix: self.library.designs[matrix].build(tables)[0])
+
+    def of_learner(self, at: int, build: Callable[[int], Floats]) -> Floats:
+        """Shaped (rows, arms)."""
+        candidate, model = self.library.candidates[at], self.ensemble.models[at]
+        return predict_by_arm(candidate, model, build(candidate.matrix), self.n_classes)
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,7 @@ class Origin:
     ranges: dict[Coding, tuple[float, float]]  # of the study's numeric columns
     digest: int | None  # of the study's rows
     span: float  # of its outcome
-    # For the whole-sample rule: what each scheme scored its folds with, in their order.
-    versions: Mapping[Scheme, Sequence["LearnedRule"]] = field(default_factory=dict)
+    versions: Versions = field(default_factory=dict)  # of a whole-sample rule's first partition
 
 
 class LearnedRule(Rule):
@@ -105,7 +104,10 @@ class LearnedRule(Rule):
 
     @property
     def fold_rules(self) -> list["LearnedRule"]:
-        """The rule learned without each fold, in the order of the sorted fold labels."""
+        """The rule learned without each fold, in the order of the sorted fold labels.
+
+        With repeats, these are the first partition's.
+        """
         if "other_folds" not in self._origin.versions:
             raise OdtrError(
                 "Only the whole-sample rule of a fit that includes the 'cv_tmle' estimator has "
@@ -143,19 +145,20 @@ class EnsembleRule(LearnedRule):
         origin: Origin,
         fit: RuleFit[EnsemblePolicy],
         designs: tuple[Design, ...],
-        propensity: FittedNuisance | KnownPropensity | None,
-        outcome: FittedNuisance | None,
+        propensities: Sequence[FittedNuisance | KnownPropensity],
+        outcomes: Sequence[FittedNuisance],
     ) -> None:
+        """It has each kind of nuisance only if it needs it, and then one for each partition."""
         super().__init__(origin, fit.ensemble)
         self._designs = {
             c.matrix: designs[c.matrix] for c in fit.policy.candidates if c.outcome_learner is None
         }
         self._policy = fit.policy
-        self._propensity = propensity  # for min_propensity
-        self._outcome = outcome
+        self._propensities = propensities  # for min_propensity
+        self._outcomes = outcomes
         # All of the formula's columns, so that what is asked for does not vary with the weights.
-        needed = [name for each in designs for name in each.columns]
-        self.columns = tuple(dict.fromkeys([*needed, *(propensity.columns if propensity else ())]))
+        needed = [name for each in (*designs, *propensities) for name in each.columns]
+        self.columns = tuple(dict.fromkeys(needed))
 
     def __repr__(self) -> str:
         used = self.weights[self.weights > 0].sort_values(ascending=False, kind="stable")
@@ -164,16 +167,16 @@ class EnsembleRule(LearnedRule):
 
     def _predictions(self, table: Table) -> Floats:
         matrices = {at: design.build([table])[0][0] for at, design in self._designs.items()}
+        blips, builders = {}, [each.builder(table) for each in self._outcomes[:1]]
         with single_thread():
-            learners = self._policy.outcome_learners
-            means = self._outcome.by_learner(table, learners) if self._outcome else {}
-            blips = {at: each - each[:, :1] for at, each in means.items()}
+            for repeat, at in filter(None, self._policy.outcome_learners):
+                means = self._outcomes[repeat].of_learner(at, *builders)
+                blips[repeat, at] = means - means[:, :1]
             return self._policy.predictions(matrices, blips)
 
     def _assignment(self, table: Table) -> Floats:
-        allowed = self._policy.objective.allowed(
-            self._propensity(table) if self._propensity else None
-        )
+        propensities = [each(table) for each in self._propensities]
+        allowed = self._policy.objective.allowed(np.mean(propensities, 0) if propensities else None)
         return self._policy.choices(self._predictions(table), allowed).assignment()
 
     def _blips(self, table: Table) -> Floats:

@@ -1,6 +1,6 @@
 """Learned rules before they are fitted: compiled, checked, and grouped to share their fits."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,11 +19,10 @@ from odtrformula.crossfit.candidates import Role
 from odtrformula.crossfit.partition import Blocks
 from odtrformula.crossfit.training import RuleLearner
 from odtrformula.errors import OdtrError, count, shorten, show
-from odtrformula.estimators.scores import Scheme
 from odtrformula.policies.ensemble_learning import EnsembleLearner
 from odtrformula.policies.objective import Objective
 from odtrformula.policies.tree_search import TreeLearner, bin_columns
-from odtrformula.rules.learned import EnsembleRule, FittedNuisance, LearnedRule, Origin
+from odtrformula.rules.learned import EnsembleRule, FittedNuisance, LearnedRule, Origin, Versions
 from odtrformula.rules.tree import Question, TreeRule, answers, questions_about
 from odtrformula.spec.expression import Scope
 from odtrformula.spec.formula import Formula
@@ -66,22 +65,23 @@ class EnsemblePlan:
         )
 
     def rule(
-        self, origin: Origin, model: CompiledModel, stage: StageFit, training: Blocks
+        self, origin: Origin, model: CompiledModel, repeats: Sequence[StageFit], training: Blocks
     ) -> EnsembleRule:
-        study, fit = model.study, stage.rules[self.label][training]
+        study, fit = model.study, repeats[0].rules[self.label][training]
 
-        def fitted(role: Role, n_classes: int) -> FittedNuisance:
-            library, ensemble = model.regressions[role].library, stage.ensembles[role][training]
-            return FittedNuisance(library, ensemble, study.arms, n_classes)
+        def fitted(role: Role, n_classes: int) -> list[FittedNuisance]:
+            library = model.regressions[role].library
+            ensembles = (each.ensembles[role][training] for each in repeats)
+            return [FittedNuisance(library, each, study.arms, n_classes) for each in ensembles]
 
-        propensity: FittedNuisance | KnownPropensity | None = None
+        propensities: Sequence[FittedNuisance | KnownPropensity] = ()
         if self.objective.min_propensity is not None:
-            known = model.propensity if isinstance(model.propensity, KnownPropensity) else None
-            propensity = known or fitted("propensity", len(study.arms))
-        outcome = None
-        if fit.policy.outcome_learners:
-            outcome = fitted("outcome", 2 * study.sample.outcome.is_binary)
-        return EnsembleRule(origin, fit, self.library.designs, propensity, outcome)
+            known = [model.propensity] if isinstance(model.propensity, KnownPropensity) else None
+            propensities = known or fitted("propensity", len(study.arms))
+        outcomes = []
+        if any(fit.policy.outcome_learners):
+            outcomes = fitted("outcome", 2 * study.sample.outcome.is_binary)
+        return EnsembleRule(origin, fit, self.library.designs, propensities, outcomes)
 
 
 @dataclass(frozen=True)
@@ -101,25 +101,31 @@ class TreePlan:
         return list(self.design.notes)
 
     def rule(
-        self, origin: Origin, model: CompiledModel, stage: StageFit, training: Blocks
+        self, origin: Origin, model: CompiledModel, repeats: Sequence[StageFit], training: Blocks
     ) -> TreeRule:
-        return TreeRule(origin, stage.rules[self.label][training], self.questions)
+        return TreeRule(origin, repeats[0].rules[self.label][training], self.questions)
 
 
 Plan = EnsemblePlan | TreePlan
 
 
-def fitted_rule(plan: Plan, model: CompiledModel, stage: StageFit) -> LearnedRule:
-    """The whole-sample rule, which holds the versions that scored each fold."""
-    study, columns, partition = model.study, plan.design.columns, stage.partition
+def fitted_rule(
+    plan: Plan, model: CompiledModel, repeats: Sequence[StageFit]
+) -> tuple[LearnedRule, list[Versions]]:
+    """The whole-sample rule, and the versions that scored each partition. It holds the first's."""
+    study, columns = model.study, plan.design.columns
     ranges, digest = study.table.ranges(columns), study_digest(study, columns)
     origin = Origin(study.arms, plan.text, plan.design, ranges, digest, study.sample.outcome.span)
-    versions: dict[Scheme, list[LearnedRule]] = {
-        scheme: [plan.rule(origin, model, stage, each) for each in partition.scored(scheme)]
-        for scheme in stage.nuisances
-        if scheme != "whole_sample"
-    }
-    return plan.rule(replace(origin, versions=versions), model, stage, partition.everything)
+    versions: list[Versions] = [
+        {
+            scheme: [plan.rule(origin, model, [stage], at) for at in stage.partition.scored(scheme)]
+            for scheme in stage.nuisances
+            if scheme != "whole_sample"
+        }
+        for stage in repeats
+    ]
+    whole = repeats[0].partition.everything
+    return plan.rule(replace(origin, versions=versions[0]), model, repeats, whole), versions
 
 
 def study_digest(study: Study, columns: tuple[str, ...]) -> int | None:

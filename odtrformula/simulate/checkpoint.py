@@ -18,7 +18,12 @@ from odtrformula.errors import OdtrError, OdtrWarning, show
 from odtrformula.simulate.replicate import Protocol
 from odtrformula.spec.rules import RuleSpec
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# What a call that names none of these gets. A study is finished as it was begun.
+METHODS: dict[int, dict[str, Any]] = {
+    1: {"targeting": "fold", "variance": "paper", "repeats": 1},
+    2: {"targeting": None, "variance": "corrected", "repeats": 1},
+}
 
 
 def describe(protocol: Protocol) -> dict[str, Any]:
@@ -74,11 +79,18 @@ class Checkpoint:
 
     def settings(self) -> dict[str, Any] | None:
         """Those of the study that the folder holds, if it holds one."""
-        return self._read_header()["settings"] if self._header.exists() else None
+        if not self._header.exists():
+            return None
+        settings = self._read_header()["settings"]
+        return settings | {"fit": _plain(self.method() | dict(settings["fit"]))}
+
+    def method(self) -> dict[str, Any]:
+        exists = self._header.exists()
+        return METHODS[self._read_header()["format_version"] if exists else FORMAT_VERSION]
 
     def _read_header(self) -> dict[str, Any]:
         header = self._read(self._header, "settings")
-        if header.get("format_version") != FORMAT_VERSION:
+        if header.get("format_version") not in METHODS:
             raise OdtrError(
                 f"The checkpoint {str(self.folder)!r} is from a newer odtrformula. Upgrade it."
             )
@@ -96,9 +108,10 @@ class Checkpoint:
                 f"{show(changed)}. Restore those settings to resume it, or name a new folder."
             )
         if (version := self._read_header()["odtrformula"]) != __version__:
+            method = ", ".join(f"{k}={v!r}" for k, v in stored["fit"] if k in self.method())
             warnings.warn(
                 f"The checkpoint was started by odtrformula {version}, so its replicates may "
-                f"differ from those of {__version__}.",
+                f"differ from those of {__version__}. It goes on with {method}.",
                 OdtrWarning,
                 stacklevel=3,
             )

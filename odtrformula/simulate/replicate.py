@@ -2,11 +2,11 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from odtrformula.core.arrays import Floats
 from odtrformula.core.process_state import recording_warnings
@@ -14,10 +14,10 @@ from odtrformula.crossfit.runner import single_thread
 from odtrformula.errors import OdtrError, OdtrWarning
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.estimators.scores import Scheme
-from odtrformula.inference.view import View
+from odtrformula.inference.view import FitView, View
 from odtrformula.model import Model
 from odtrformula.result import Result
-from odtrformula.rules.learned import LearnedRule
+from odtrformula.rules.learned import LearnedRule, Versions
 from odtrformula.simulate.population import Scenario
 
 TARGETS = ("own", "optimal")
@@ -109,31 +109,32 @@ def _true_values(
     scenario: Scenario, fit: Result, data: pd.DataFrame, people: pd.DataFrame
 ) -> Floats:
     """Shaped (rules, estimators, TARGETS, TRUTHS)."""
-    dataset, estimators = fit.dataset, fit["estimator"].values
-    means = scenario._means(people)
+    view, means = fit._view().fits("A simulation"), scenario._means(people)
     # Shortfalls from the best arm vary far less between people than outcomes do.
     shortfall = means - scenario._best(means)[:, None]
-    own_means = _sample_means(scenario, data.loc[dataset["obs"].values])
+    own_means = _sample_means(scenario, data.loc[view.dataset["obs"].values])
     own_best = scenario._best(own_means)
-    own_means = own_means[:, [scenario.arms.index(arm) for arm in dataset["arm"].values]]
-    truth = np.empty((len(fit.rules), len(estimators), len(TARGETS), len(TRUTHS)))
-    whole = {label: scenario._assignment(rule, people) for label, rule in fit.rules.items()}
-    for scheme in dataset["scheme"].values:
-        columns = [ESTIMATORS[name].scheme == scheme for name in estimators]
-        scored = ~np.isnan(dataset["propensity"].loc[scheme].values[:, 0])
-        weight = dataset["weight"].values[scored]
+    own_means = own_means[:, [scenario.arms.index(arm) for arm in view.arms]]
+    truth = np.empty((len(fit.rules), len(view.estimators), len(TARGETS), len(TRUTHS)))
+    whole = cache(lambda rule: scenario._assignment(rule, people))
+    for scheme in view.schemes:
+        columns = [ESTIMATORS[name].scheme == scheme for name in view.estimators]
         for row, (label, rule) in enumerate(fit.rules.items()):
-            given = dataset["assignment"].loc[scheme, label].values
-            is_learned = label in dataset["learned_rule"].values
+            scores = [each[scheme][row] for each in view.repeats]
+            scored = scores[0].scored
+            given, weight = np.mean([s.steps[0].assignment for s in scores], 0), view.sample.weight
+            is_learned = label in view.learned_rules
             if is_learned and scheme != "whole_sample":
-                assignment = _assignment_by_fold(scenario, rule, scheme, dataset, people)
+                assignment = _assignment_by_fold(
+                    scenario, fit._versions[label], scheme, view, people
+                )
             else:
-                assignment = whole[label]
+                assignment = whole(rule)
             own = [
                 scenario._optimum + np.vdot(assignment, shortfall) / len(people),
-                np.average((given * own_means).sum(axis=1)[scored], weights=weight),
+                np.average((given * own_means).sum(axis=1)[scored], weights=weight[scored]),
             ]
-            best = [scenario._optimum, np.average(own_best[scored], weights=weight)]
+            best = [scenario._optimum, np.average(own_best[scored], weights=weight[scored])]
             truth[row, columns] = own, best if is_learned else own
     return truth
 
@@ -146,12 +147,17 @@ def _sample_means(scenario: Scenario, data: pd.DataFrame) -> Floats:
 
 
 def _assignment_by_fold(
-    scenario: Scenario, rule: LearnedRule, scheme: Scheme, dataset: xr.Dataset, people: pd.DataFrame
+    scenario: Scenario, repeats: list[Versions], scheme: Scheme, view: FitView, people: pd.DataFrame
 ) -> Floats:
     """Each fold's rule takes a share of the people, in proportion to the fold that it scored."""
-    versions = rule._origin.versions[scheme]
-    sizes = dataset["weight"].to_series().groupby(dataset["fold"].values).sum().to_numpy()
-    edges = np.append(0, sizes[-len(versions) :].cumsum())
+    versions: list[LearnedRule] = []
+    sizes: list[float] = []
+    for repeat, found in enumerate(each[scheme] for each in repeats if scheme in each):
+        stored = view.dataset.get("repeat_fold")
+        fold = view.dataset["fold"].values if stored is None else stored.values[repeat]
+        versions += found
+        sizes += pd.Series(view.sample.weight).groupby(fold).sum().tolist()[-len(found) :]
+    edges = np.append(0, np.cumsum(sizes))
     edges = (edges / edges[-1] * len(people)).round().astype(int)
     return np.concatenate(
         [

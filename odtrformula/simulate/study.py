@@ -12,7 +12,7 @@ from odtrformula.core.checks import check_count
 from odtrformula.crossfit.runner import progress_bar, run_tasks
 from odtrformula.errors import OdtrError, OdtrWarning, count, show
 from odtrformula.simulate import builtin
-from odtrformula.simulate.checkpoint import Checkpoint, describe
+from odtrformula.simulate.checkpoint import FORMAT_VERSION, METHODS, Checkpoint, describe
 from odtrformula.simulate.population import Scenario
 from odtrformula.simulate.replicate import Protocol, run_replicate
 from odtrformula.simulate.summary import summarise
@@ -21,7 +21,7 @@ _MODEL_OPTIONS = (
     *("control", "family", "propensity", "learners", "propensity_learners", "propensity_bound"),
     *("missing", "missingness", "weights", "cluster"),
 )
-_FIT_OPTIONS = ("estimators", "folds", "targeting", "ci_prob")
+_FIT_OPTIONS = ("estimators", "folds", "targeting", "variance", "repeats", "ci_prob")
 _HOPELESS = 5  # refusals, with no success, that show a fault in the settings
 
 
@@ -63,6 +63,7 @@ def run(
     progressbar : bool, optional
     **options
         Other arguments of `Model` and `Model.fit`, such as `learners` and `estimators`.
+        `repeats` is 1 unless it is given.
 
     Returns
     -------
@@ -97,7 +98,8 @@ def run(
         n,
         test_size,
         {name: options[name] for name in _MODEL_OPTIONS if name in options},
-        {name: options[name] for name in _FIT_OPTIONS if name in options},
+        (store.method() if store else METHODS[FORMAT_VERSION])
+        | {name: options[name] for name in _FIT_OPTIONS if name in options},
         read_seed(random_seed),
     )
     settings = describe(protocol) if store else {}

@@ -59,7 +59,11 @@ def test_an_explicit_glm_that_goes_wrong_is_flagged_wherever_it_is_shown(licoric
         assert "(out of range)" in repr(result)
         assert "[out of range]" in repr(result.table("online"))
         assert "out of range" not in repr(result.table("cv_tmle")).lower()
-        flagged = result.summary().query("out_of_range").index.get_level_values("estimator")
+        flagged = (
+            result.summary()
+            .query("caveat.str.contains('out of range')")
+            .index.get_level_values("estimator")
+        )
         assert "online" in flagged and "cv_tmle" not in flagged
         assert "out of range" in result.plot("online").get_yticklabels()[-1].get_text()
     with warned("more than the outcome's whole range"):

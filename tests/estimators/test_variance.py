@@ -11,9 +11,9 @@ DATA = np.random.default_rng(0).normal(size=(2, 60)) + np.array([[3], [5]])
 CLUSTER = np.arange(60) // 4
 
 
-def means(data=DATA, cluster=None, extra=None):
+def means(data=DATA, cluster=None, pair_effect=None):
     value = data.mean(axis=1, keepdims=True)
-    return Estimates.of(value, (data - value)[:, None], cluster, extra)
+    return Estimates.of(value, (data - value)[:, None], cluster, pair_effect)
 
 
 def test_a_mean_has_the_sandwich_error():
@@ -32,11 +32,28 @@ def test_without_clusters_the_law_is_normal():
     np.testing.assert_allclose(found.critical_value(0.95), stats.norm.ppf(0.975))
 
 
-def test_a_transform_carries_the_covariance_beyond_the_curves():
-    extra, slopes = np.array([[[0.3, 0.1], [0.1, 0.2]]]), np.array([2.0, -1.0])
-    found = means(extra=extra).transform(np.ones((1, 1)), slopes[None, None])
-    variance = np.var(slopes @ DATA) / 60 + 4 * 0.3 - 4 * 0.1 + 0.2
-    assert found.std_error.item() ** 2 == pytest.approx(variance)
+def with_pairs(*effects):
+    return means(pair_effect=np.array(effects, dtype=float)[:, None, None])
+
+
+def test_a_transform_carries_the_pair_effects_and_floors_their_term_once():
+    found = with_pairs([[0, 0.3], [0.2, 0]], [[0, 0.1], [-0.1, 0]])
+    np.testing.assert_allclose(found.std_error[:, 0] ** 2, DATA.var(axis=1) / 60 + [0.12, 0])
+    mixed = found.transform(np.ones((1, 1)), np.array([[[2.0, -1.0]]]))
+    variance = np.var([2, -1] @ DATA) / 60 + 2 * (0.6 - 0.1) * (0.4 + 0.1)
+    assert mixed.std_error.item() ** 2 == pytest.approx(variance)
+
+
+def test_the_covariance_gives_each_differences_variance():
+    found = with_pairs([[0, 0.03], [0.02, 0]], [[0, 0.01], [-0.01, 0]])
+    gap = found.transform(np.ones((1, 1)), np.array([[[1.0, -1.0]]]))
+    assert [1, -1] @ found.covariance()[0] @ [1, -1] == pytest.approx(gap.std_error.item() ** 2)
+
+
+def test_an_impossible_covariance_is_mended_and_keeps_its_variances():
+    found = with_pairs([[0, 1], [0, 0]], [[0, 0], [-1, 0]])
+    assert np.linalg.eigvalsh(found.covariance()[0]).min() > -1e-12
+    np.testing.assert_allclose(found.covariance()[0].diagonal(), found.std_error[:, 0] ** 2)
 
 
 def test_pooling_averages_values_and_covariances():
@@ -45,3 +62,4 @@ def test_pooling_averages_values_and_covariances():
     np.testing.assert_allclose(pooled.value[:, 0], 1.5 * DATA.mean(axis=1))
     np.testing.assert_allclose(pooled.covariance(), 2.5 * runs[0].covariance())
     np.testing.assert_allclose(pooled.std_error, 2.5**0.5 * runs[0].std_error)
+    np.testing.assert_allclose(pooled.seed_error[:, 0], DATA.mean(axis=1) / 2)

@@ -133,7 +133,7 @@ def on_rows(dataset, index):
     )
 
 
-def fit_case(case, seed):
+def fit_case(case, seed, **options):
     data = draw_data(case, seed)
     is_known, clustered = case["propensity"] == "known", case["clusters"] == "clusters"
     # A known propensity is never floored, so it too is given a floor that would bind.
@@ -160,10 +160,10 @@ def fit_case(case, seed):
         ).fit(
             rules,
             estimators=list(SCHEMES),
-            folds="fold",
             targeting=case["targeting"],
             ci_prob=ci_prob,
             random_seed=seed,
+            **options or {"folds": "fold", "variance": "paper"},
         )
     kept = data[(data.weight > 0) & (data.Y.notna() | (case["missing"] == "model"))]
     study = Study(

@@ -240,8 +240,8 @@ def arm_scores(study, fits):
     return np.column_stack([doubly_robust(study, fits, d) for d in everyone])
 
 
-def gain_curve(study, fits, blips, sign, shares):
-    """For each share, the gain and its curve when each fold is treated in order of its blips."""
+def _ranked(study, fits, blips, sign):
+    """Each row's benefit from its best arm, and its chance of being among its fold's first."""
     best, scores = 1 + np.argmax(sign * blips[:, 1:], axis=1), arm_scores(study, fits)
     benefit = sign * (scores[np.arange(study.n), best] - scores[:, 0])
     priority = np.max(sign * blips[:, 1:], axis=1)
@@ -251,10 +251,17 @@ def gain_curve(study, fits, blips, sign, shares):
     lead = priority - priority[:, None]
     is_tied = np.abs(lead) < 1e-12
     ahead, level = (peers * (lead > 0) * ~is_tied).sum(axis=1), (peers * is_tied).sum(axis=1)
+    return benefit, lambda share: np.clip((share - ahead) / level, 0, 1)
 
-    def treated(share):
-        return np.clip((share - ahead) / level, 0, 1)
 
+def gain_scores(study, fits, blips, sign, share):
+    benefit, treated = _ranked(study, fits, blips, sign)
+    return treated(share) * benefit
+
+
+def gain_curve(study, fits, blips, sign, shares):
+    """For each share, the gain and its curve when each fold is treated in order of its blips."""
+    benefit, treated = _ranked(study, fits, blips, sign)
     for share in shares:
         gain, curve = mean(treated(share) * benefit, study.w)
         # The cut is a quantile. Its term needs the benefit at the cut, for which the mean
@@ -272,3 +279,29 @@ def regression(study, response, columns):
     units = sums.shape[1]
     correction = units / (units - 1) * (study.n - 1) / (study.n - len(bread))
     return coefficients, np.sqrt(correction * np.diag(bread @ sums @ sums.T @ bread))
+
+
+def fold_shares(study, by_fold):
+    """Each row's weight in CV-TMLE, with mean 1."""
+    w = study.w.copy()
+    for rows in study.folds if by_fold and not has_few_units(study) else ():
+        w[rows] /= rows.sum()
+    return w / w.mean()
+
+
+def pair_effects(study, w, score, scores_without):
+    """p(v) m(v, u). `scores_without[u]` is each row's score, had fold u not trained its rule."""
+    effects = np.zeros((len(study.folds), len(study.folds)))
+    for v, rows in enumerate(study.folds):
+        for u, other in enumerate(scores_without):
+            if u != v and w[rows].any():
+                m = np.average((score - other)[rows], weights=w[rows])
+                effects[v, u] = w[rows].sum() / w.sum() * m
+    return effects
+
+
+def corrected_error(curves, effects, cluster):
+    """From each partition's curve and pair effects."""
+    n = len(curves[0])
+    of_curves = np.mean([np.sum(unit_sums(curve, cluster) ** 2) for curve in curves]) / n**2
+    return np.sqrt(of_curves + max(0, np.mean([np.sum(each * each.T) for each in effects])))

@@ -3,6 +3,7 @@
 The release that wrote the fixtures must be able to run this file too: see freeze.py.
 """
 
+import inspect
 import itertools
 import warnings
 from pathlib import Path
@@ -20,6 +21,8 @@ ESTIMATORS = ["gcomp", "iptw", "iptw_dr", "tmle", "cv_tmle", "online"]
 # here the arguments that ask for the released method. The fixtures stay as they are.
 MODEL_OPTIONS = {"learners": "glm", "propensity_learners": "glm"}
 FIT_OPTIONS = {"estimators": ESTIMATORS, "folds": "fold", "random_seed": 7}
+if "variance" in inspect.signature(of.Model.fit).parameters:
+    FIT_OPTIONS |= {"repeats": 1, "variance": "paper", "targeting": "fold"}
 OPTIMAL_OPTIONS = {"learners": "glm"}
 TREE_OPTIONS = {}
 

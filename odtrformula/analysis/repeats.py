@@ -1,0 +1,60 @@
+"""How many partitions `repeats="auto"` takes. It follows the size of the work, never the clock."""
+
+from collections.abc import Iterator
+
+from odtrformula.crossfit.backward import BackwardLoop
+from odtrformula.crossfit.candidates import Candidate, Library
+from odtrformula.learners.regression.glm import LinearGLM, LogisticGLM
+from odtrformula.policies.ensemble_learning import EnsembleLearner
+from odtrformula.policies.tree_search import BINS, TreeLearner
+
+MOST = 10
+_ROWS = 100_000  # over all partitions, each of whose per-person fits is kept
+_WORK = 1e9  # in rows times columns of a GLM; ten default partitions of 1,000 rows fit within it
+_START = 500  # what any fit costs, in rows
+
+
+def automatic_repeats(loop: BackwardLoop) -> int:
+    if not any(stage.learners for stage in loop.stages):
+        return 1
+    n_rows, fits = len(loop.sample), list(planned_fits(loop))
+    if any(hasattr(part, "runs_sampler") for each, _, _ in fits for part in each.parts):
+        return 1
+    work = sum(n * (n_rows + _START) * _cost(each, width) for each, width, n in fits)
+    for learner in (each for stage in loop.stages for each in stage.learners):
+        if isinstance(learner, TreeLearner):
+            n_fits = len(loop.scored) + sum(map(len, loop.paired))
+            work += n_fits * _tree_cost(learner, n_rows)
+    return max(int(min(MOST, _WORK / work, _ROWS / n_rows)), 1)
+
+
+def planned_fits(loop: BackwardLoop) -> Iterator[tuple[Candidate, int, int]]:
+    """Each learner, its columns, and how often one partition fits it."""
+
+    def of(library: Library, n_fits: int) -> Iterator[tuple[Candidate, int, int]]:
+        fitted = (each for each in library.candidates if each.outcome_learner is None)
+        return ((each, library.matrices[each.matrix].shape[2], n_fits) for each in fitted)
+
+    for stage in loop.stages:
+        for role, library in stage.libraries.items():
+            yield from of(library, len(loop.planned[stage, role]))
+        for learner in stage.learners:
+            if isinstance(learner, EnsembleLearner):
+                split = loop.scored if learner.needs.validation else loop.paired
+                n_sets = len(loop.scored) + sum(map(len, map(loop.partition.inner_blocks, split)))
+                yield from of(learner.library, n_sets * (stage.decision.n_arms - 1))
+
+
+def _cost(candidate: Candidate, width: int) -> float:
+    """Of one row. Another's learner may be anything, so it is taken to be slow."""
+    if isinstance(candidate.estimator, LinearGLM | LogisticGLM):
+        return width + 4
+    return 2 * (width + 30) if candidate.is_default else 100 * (width + 4)
+
+
+def _tree_cost(tree: TreeLearner, n_rows: int) -> float:
+    width, n_bins = tree.bins.shape[1], BINS[tree.depth]
+    if tree.depth == 1:
+        return width * (n_rows + _START)
+    two_levels = width**2 * (n_rows + n_bins**2) + 20 * _START
+    return two_levels if tree.depth == 2 else 2 * width * n_bins * two_levels

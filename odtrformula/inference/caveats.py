@@ -1,0 +1,122 @@
+"""Doubts about one estimate. Each is a few words that stay with its row, and a note."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+
+import numpy as np
+
+from odtrformula.core.arrays import Floats
+from odtrformula.core.limits import FEW, FEW_CLUSTERS
+from odtrformula.errors import show
+from odtrformula.estimators.registry import ESTIMATORS
+from odtrformula.estimators.scores import Scheme, Scores, Step
+from odtrformula.inference.view import View
+
+OUT_OF_RANGE = "out of range"
+FEW_FOLLOWERS = "few followers"
+FEW_EVENTS = "few events"
+FEW_DIFFER = "few differ"
+FLOOR = "floor binds"
+FEW_UNITS = "few clusters"
+
+_NOTES = {
+    OUT_OF_RANGE: "the estimate for {rows} rests on a value outside the outcome's range, {range}, "
+    "when made by {estimators}. Do not report it; 'cv_tmle' stays in range.",
+    FEW_FOLLOWERS: f"the estimate for {{rows}} rests on a rule that fewer than {FEW} people with "
+    "an outcome followed, allowing for their weights. It and its interval are unreliable.",
+    FEW_EVENTS: f"the estimate for {{rows}} rests on a rule whose followers had the same outcome, "
+    f"all but fewer than {FEW // 2}. Its interval is unreliable.",
+    FEW_DIFFER: "in {rows} the rules differ for too few people: among them, fewer than "
+    f"{FEW} followed one of the two, or nearly all had the same outcome. The interval and p-value "
+    "are unreliable.",
+    FLOOR: "the estimate for {rows} rests on a rule that gives some people an arm that they hardly "
+    "ever get, or hardly ever have an outcome under. Their part is extrapolated.",
+    FEW_UNITS: f"the estimate for {{rows}} rests on fewer than {FEW_CLUSTERS} clusters, so its "
+    "interval tends to be too narrow.",
+}
+_SEPARATOR = "; "
+_SLACK = 1e-6  # of the outcome's range
+
+
+def joined(caveats: Iterable[str]) -> str:
+    """Each once, and in one order."""
+    found = {name for each in caveats for name in each.split(_SEPARATOR)}
+    return _SEPARATOR.join(name for name in _NOTES if name in found)
+
+
+def value_caveats(
+    scores: Mapping[Scheme, Sequence[Scores]], names: Sequence[str], values: Floats
+) -> np.ndarray:
+    """Text shaped as `values` is, (rules, estimators)."""
+    by_scheme = {scheme: list(map(_of_rule, rules)) for scheme, rules in scores.items()}
+    found = np.array([by_scheme[ESTIMATORS[name].scheme] for name in names], dtype=object).T
+    return _with_range(found, values, next(iter(scores.values()))[0].sample.outcome.bounds)
+
+
+def _of_rule(scores: Scores) -> str:
+    sample, follows = scores.sample, scores.follower_weight > 0
+    weight = scores.follower_weight[follows]
+    if weight.sum() ** 2 <= (FEW - 1e-6) * (weight @ weight):
+        found = [FEW_FOLLOWERS]
+    else:
+        found = [FEW_EVENTS] * is_nearly_constant(sample.outcome.values[follows])
+    found += [FLOOR] * any(_meets_floor(step, sample.weight) for step in scores.steps)
+    if sample.cluster is not None:
+        n_clusters = np.count_nonzero(np.bincount(sample.cluster, sample.weight))
+        found += [FEW_UNITS] * int(n_clusters < FEW_CLUSTERS)
+    return joined(found)
+
+
+def is_nearly_constant(outcomes: Floats) -> bool:
+    # Such a value would be the median of the first few.
+    first = np.sort(outcomes[: 2 * FEW])
+    return not len(first) or int((outcomes != first[len(first) // 2]).sum()) < FEW / 2
+
+
+def _meets_floor(step: Step, weight: Floats) -> bool:
+    fits = step.nuisances
+    floored = fits.propensity < (0 if step.as_observed else fits.propensity_floor)
+    if fits.seen_probability is not None:
+        floored |= fits.seen_probability < fits.seen_floor
+    return bool(floored.any() and (floored & (step.assignment > 0))[weight > 0].any())
+
+
+def _outcome_range(view: View) -> tuple[float, float]:
+    """The least and greatest outcome; unbounded for an old contrast, which does not record them."""
+    if recorded := view.settings.outcome_range:
+        return recorded[0], recorded[1]
+    if view.has_fits:
+        return view.fits("The range").sample.outcome.bounds
+    return (0, 1) if view.settings.is_binary else (-np.inf, np.inf)
+
+
+def _with_range(found: np.ndarray, values: Floats, bounds: tuple[float, float]) -> np.ndarray:
+    """Extreme weights or extrapolation can give a value that the outcome could not have."""
+    found, slack = found.copy(), _SLACK * (bounds[1] - bounds[0])
+    beyond = (values < bounds[0] - slack) | (values > bounds[1] + slack)
+    found[beyond] = [joined([each, OUT_OF_RANGE]) for each in found[beyond]]
+    return found
+
+
+def caveats(view: View) -> np.ndarray:
+    """Text shaped (labels, estimators). A file of format 1 holds none, but its range is checked."""
+    if "caveat" in view.dataset:
+        return view.dataset.variables["caveat"].values
+    blank = np.full(view.estimate.shape, "", dtype=object)
+    return _with_range(blank, view.estimate, _outcome_range(view)) if view.dim == "rule" else blank
+
+
+def caveat_notes(
+    view: View, kinds: Collection[str] = tuple(_NOTES), estimator: str | None = None
+) -> list[str]:
+    """What each caveat means, and whose it is: by one estimator, or by any."""
+    notes = []
+    found = np.where([estimator in (None, name) for name in view.estimators], caveats(view), "")
+    for kind in (kind for kind in _NOTES if kind in kinds):
+        if (flagged := np.array([[kind in each for each in row] for row in found])).any():
+            note = _NOTES[kind].format(
+                rows=show(np.array(view.labels, object)[flagged.any(axis=1)]),
+                estimators=show(np.array(view.estimators, object)[flagged.any(axis=0)]),
+                range="{:.4g} to {:.4g}".format(*_outcome_range(view)),
+            )
+            notes.append(f"{kind.capitalize()}: {note}")
+    return notes

@@ -1,0 +1,71 @@
+"""For how many people two rules differ, and whether enough of them carry the contrast."""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from odtrformula.core.limits import FEW
+from odtrformula.estimators.registry import ESTIMATORS
+from odtrformula.estimators.scores import Scheme, Scores
+from odtrformula.inference.caveats import is_nearly_constant
+from odtrformula.inference.datasets import Variables
+from odtrformula.inference.view import View
+
+Repeats = Sequence[Mapping[Scheme, Sequence[Scores]]]
+_SAME = 1e-9
+
+
+def between(view: View, first: int, second: int) -> tuple[np.ndarray, np.ndarray]:
+    """By estimator: how many people two rows' rules differ for, and whether that is too few.
+
+    The count is NaN where it is not known, as between two subgroups.
+    """
+    if view.has_fits:
+        return _compare(view.fits("A contrast").repeats, view.estimators, first, second)
+    groups = view.subgroups
+    if "n_differ" not in view.dataset or not groups or groups[first] != groups[second]:
+        return np.full(len(view.estimators), np.nan), np.zeros(len(view.estimators), dtype=bool)
+    other = view.dataset["other_rule"].values.tolist().index(view.base_rules[second])
+    n_differ, few = (view.dataset[name].values for name in ("n_differ", "few_differ"))
+    return n_differ[first, :, other], few[first, :, other]
+
+
+def within_subgroups(repeats: Repeats, names: Sequence[str], n_rules: int) -> Variables:
+    """Each row against every rule in its own subgroup, for a result that keeps no fits."""
+    n_rows = len(next(iter(repeats[0].values())))
+    n_differ = np.zeros((n_rows, len(names), n_rules))
+    few = np.zeros(n_differ.shape, dtype=bool)
+    for start in range(0, n_rows, n_rules):
+        for first, second in combinations(range(n_rules), 2):
+            found = _compare(repeats, names, start + first, start + second)
+            for table, column in zip((n_differ, few), found, strict=True):
+                table[start + first, :, second] = table[start + second, :, first] = column
+    dims = ("rule", "estimator", "other_rule")
+    return {"n_differ": (dims, n_differ), "few_differ": (dims, few)}
+
+
+def _compare(
+    repeats: Repeats, names: Sequence[str], first: int, second: int
+) -> tuple[np.ndarray, np.ndarray]:
+    by_scheme = {
+        scheme: np.mean(
+            [_counts(each[scheme][first], each[scheme][second]) for each in repeats], axis=0
+        )
+        for scheme in repeats[0]
+    }
+    n_differ, *followers, is_flat = np.array([by_scheme[ESTIMATORS[n].scheme] for n in names]).T
+    return n_differ, (n_differ > 0) & ((np.min(followers, axis=0) < FEW) | (is_flat > 0.5))
+
+
+def _counts(first: Scores, second: Scores) -> tuple[int, int, int, bool]:
+    """Those for whom they differ; of them, each rule's followers; and whether outcomes vary."""
+    sample, (one,), (other,) = first.sample, first.steps, second.steps
+    gap = np.abs(one.assignment - other.assignment) @ np.ones(sample.stage.n_arms)
+    differs = (gap > _SAME) & (sample.weight > 0) & first.scored
+    follows = [differs & (each.ratio > 0) for each in (one, other)]
+    sizes = [int(each.sum()) for each in follows]
+    if one.as_observed or other.as_observed:  # it differs from a rule only in those who broke it
+        sizes = [max(sizes)] * 2
+    outcomes = sample.outcome.values[follows[0] | follows[1]]
+    return int(differs.sum()), sizes[0], sizes[1], is_nearly_constant(outcomes)
