@@ -1,7 +1,7 @@
 """Does financial aid keep released prisoners from re-arrest, and for whom?
 
 The Rossi trial randomised 432 men to aid or none and followed them for a year (Rossi, Berk and
-Lenihan, 1980; from R's carData). The library and settings follow the trial analysis in Montoya
+Lenihan, 1980; from R's carData). The library and the rule follow the trial analysis in Montoya
 and others (2021). Usage: python examples/rossi.py [FOLDER]
 """
 
@@ -30,11 +30,10 @@ rules = {
     "aid for all": "all",
     "aid for none": "none",
 }
-estimators = ["gcomp", "iptw", "iptw_dr", "tmle", "cv_tmle", "online"]
-fit = model.fit(rules, estimators=estimators, random_seed=1)
+fit = model.fit(rules, random_seed=1)
 gains = fit.contrast("learned", ["aid for all", "aid for none"])
 
-print(fit.table(), gains.table(["cv_tmle", "online"]), sep="\n\n")
+print(fit.table(), gains.table(), sep="\n\n")
 print("\nWhat the rule depends on", fit.rules["learned"], sep="\n")
 print(f"It gives aid to {fit['share'].loc['learned', 'yes'].item():.0%} of the men.")
 print(f"Its fold-specific versions agree on {fit.stability()['agreement'].item():.0%} of them.")

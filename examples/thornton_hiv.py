@@ -22,6 +22,5 @@ rules = {
     "all": "all",
     "none": "none",
 }
-# A fold holds only about a dozen villages, which is too few to target on its own.
-fit = model.fit(rules, targeting="pooled", random_seed=1)
+fit = model.fit(rules, random_seed=1)
 print(fit.table(), fit.contrast("best 30%", "random 30%").table(), sep="\n\n")

@@ -11,6 +11,7 @@ import odtrformula as of
 
 FIXTURES = Path(__file__).parent / "fixtures"
 RULES = {"learned": "optimal", "all": "all", "none": "none"}
+PAPER = {"repeats": 1, "variance": "paper", "targeting": "fold"}
 EVERY_ESTIMATOR = ["gcomp", "iptw", "iptw_dr", "tmle", "cv_tmle", "online"]
 
 

@@ -97,6 +97,12 @@ def learned_rule_table(studies):
     return pd.concat(parts, names=["scenario", "library"])
 
 
+def with_corrected(table, corrected):
+    """The corrected interval's coverage and mean error, beside those of the paper's."""
+    columns = learned_rule_table(corrected)[["coverage", "std_error"]].add_prefix("corrected_")
+    return table.join(columns).reindex(table.index)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--checkpoints", type=Path, default=Path("build/paper"))
@@ -112,7 +118,13 @@ def main():
     options.output.mkdir(parents=True, exist_ok=True)
     table.round(5).to_csv(options.output / "tables.csv", index=False)
     (options.output / "tables.md").write_text(as_markdown(table))
-    learned_rule_table(studies).round(5).to_csv(options.output / "learned_rule.csv")
+    corrected = {
+        key: run_study(*key, options.checkpoints, options.n_jobs, options.at_most, "corrected")
+        for key in STUDIES
+        if key[1] == "univariate"
+    }
+    learned = with_corrected(learned_rule_table(studies), corrected)
+    learned.round(5).to_csv(options.output / "learned_rule.csv")
     for scenario in ("independent", "dependent"):
         by_library = {library: s for (name, library), s in studies.items() if name == scenario}
         draw_figure(scenario, by_library).savefig(options.output / f"{scenario}.png", dpi=110)

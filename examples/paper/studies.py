@@ -16,7 +16,8 @@ STUDIES = {
 }
 
 
-def run_study(name, library, folder, n_jobs, at_most=None):
+def run_study(name, library, folder, n_jobs, at_most=None, variance="paper"):
+    """With the corrected variance the samples and estimates are the same; only CV-TMLE is run."""
     replicates, seed = STUDIES[name, library]
     scenario = simulate.scenario(name)
     rules = {
@@ -24,6 +25,7 @@ def run_study(name, library, folder, n_jobs, at_most=None):
         "learned": of.optimal(risk="value", pseudo_outcome="in_sample"),
         "all": "all",
     }
+    estimators = PAPER_ESTIMATORS + ["online"] * (library == "univariate")
     return simulate.run(
         scenario,
         "Y ~ A * (W1 + W2 + W3 + W4)",
@@ -33,8 +35,11 @@ def run_study(name, library, folder, n_jobs, at_most=None):
         contrasts=[("learned", "all")],
         propensity="A ~ 1",
         learners=library,
-        estimators=PAPER_ESTIMATORS + ["online"] * (library == "univariate"),
-        checkpoint=folder / f"{name}-{library}",
+        estimators=estimators if variance == "paper" else "cv_tmle",
+        repeats=1,
+        variance=variance,
+        targeting="fold",
+        checkpoint=folder / f"{name}-{library}-{variance}".removesuffix("-paper"),
         random_seed=seed,
         n_jobs=n_jobs,
     )

@@ -59,7 +59,7 @@ def tmle(scores: Scores) -> RuleValue:
     """The plug-in after one fluctuation for all rows. On out-of-fold fits it is pooled CV-TMLE."""
     weight, targeted = scores.sample.weight, Targeter(scores).pooled()
     influence = _mean(sum(targeted.residuals, targeted.plug_in), weight).influence
-    return RuleValue(targeted.value(weight), influence, FoldChecks.of(targeted.intercepts))
+    return RuleValue(targeted.value(weight), influence)
 
 
 def cv_tmle(scores: Scores, sparse: bool) -> RuleValue:

@@ -82,24 +82,24 @@ class Estimates:
         """What each independent unit adds to the error, (quantities, estimators, units)."""
         return _unit_sums(self.influence, self.cluster) / self.influence.shape[-1]
 
-    def beyond_curves(self) -> Floats:
-        """The covariance that the curves do not show, (estimators, quantities, quantities).
+    def between_folds(self) -> Floats:
+        """The covariance from pairs of folds, (estimators, quantities, quantities).
 
-        The pairs' term is floored at zero for each quantity and each difference, which fixes it.
+        It is floored at zero for each quantity and each difference, which fixes it.
         """
         effect = self.pair_effect.swapaxes(0, 1)
         flat, mirrored = (each.reshape(*effect.shape[:2], -1) for each in (effect, effect.mT))
         products = flat @ mirrored.mT / effect.shape[2]
         own = np.einsum("eqq->eq", products)
         of_differences = own[:, :, None] + own[:, None] - 2 * products
-        own, spread = own.clip(0), self.spread.swapaxes(0, 1)
-        return (own[:, :, None] + own[:, None] - of_differences.clip(0)) / 2 + spread @ spread.mT
+        own = own.clip(0)
+        return (own[:, :, None] + own[:, None] - of_differences.clip(0)) / 2
 
     def covariance(self) -> Floats:
         """Shaped (estimators, quantities, quantities)."""
-        errors = self.unit_errors.swapaxes(0, 1)
-        covariance = errors @ errors.mT
-        for each, extra in zip(covariance, self.beyond_curves(), strict=True):
+        errors, spread = self.unit_errors.swapaxes(0, 1), self.spread.swapaxes(0, 1)
+        covariance = errors @ errors.mT + spread @ spread.mT
+        for each, extra in zip(covariance, self.between_folds(), strict=True):
             if extra.any():
                 each[:] = semidefinite(each + extra)
         return covariance

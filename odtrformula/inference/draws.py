@@ -27,13 +27,28 @@ def flat_dirichlet(rng: np.random.Generator, n_draws: int, n_units: int) -> Floa
 
 def errors_beyond_curves(estimates: Estimates, rng: np.random.Generator, n_draws: int) -> Floats:
     """Normal draws of one estimator's errors that its curves do not show, (draws, quantities)."""
-    covariance = np.nan_to_num(estimates.beyond_curves()[0])
-    errors, varies = np.zeros((n_draws, len(covariance))), covariance.diagonal() > 0
-    if varies.any():
-        size, directions = np.linalg.eigh(semidefinite(covariance[np.ix_(varies, varies)]))
-        root = directions * np.sqrt(np.where(size > 1e-10 * size.max(), size, 0))
-        errors[:, varies] = rng.standard_normal((n_draws, len(root))) @ root.T
+    root = np.nan_to_num(np.hstack([estimates.spread[:, 0], _pair_root(estimates)]))
+    errors = np.zeros((n_draws, len(root)))
+    for rows in chunks(n_draws, root.shape[1]) if root.size else ():
+        errors[rows] = rng.standard_normal((rows.stop - rows.start, root.shape[1])) @ root.T
     return errors
+
+
+def _pair_root(estimates: Estimates) -> Floats:
+    """The root of the covariance between folds that lies nearest the pair effects themselves.
+
+    Those are linear in the rule, so from one seed a contrast's draws are its values' differences.
+    """
+    if not (effect := np.nan_to_num(estimates.pair_effect[:, 0])).size:
+        return np.zeros((len(effect), 0))
+    covariance = np.nan_to_num(estimates.between_folds()[0])
+    varies = covariance.diagonal() > 0
+    size, directions = np.linalg.eigh(semidefinite(covariance * np.outer(varies, varies)))
+    root = varies[:, None] * directions * np.sqrt(np.where(size > 1e-10 * size.max(), size, 0))
+    linear = (effect + effect.mT).reshape(len(effect), -1)
+    linear = np.pad(linear, ((0, 0), (0, max(len(linear) - linear.shape[1], 0))))
+    left, _, right = np.linalg.svd(root.T @ linear, full_matrices=False)
+    return root @ left @ right
 
 
 def bootstrap_draws(view: View, estimator: str, n_draws: int, seed: int) -> xr.Dataset:

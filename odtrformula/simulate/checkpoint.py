@@ -82,7 +82,7 @@ class Checkpoint:
         if not self._header.exists():
             return None
         settings = self._read_header()["settings"]
-        return settings | {"fit": _plain(self.method() | dict(settings["fit"]))}
+        return settings | {"fit": _plain(self.method() | dict(settings.get("fit", ())))}
 
     def method(self) -> dict[str, Any]:
         exists = self._header.exists()

@@ -81,7 +81,7 @@ def test_degrees_of_freedom_count_only_the_clusters_that_are_used():
     np.testing.assert_allclose(multipliers(gap), stats.t.ppf(0.975, [39, 19]))
     statistic = abs(gap["estimate"] / gap["std_error"]).values[0]
     np.testing.assert_allclose(gap["p_value"][0], 2 * stats.t.sf(statistic, [39, 19]))
-    with warned("spans only 5 clusters"):
+    with warned(r"'none \[home >= 35\]' rests on fewer than 30 clusters"):
         bands = fit.subgroups("home", breaks=[35]).contrast("all", "none")
     np.testing.assert_allclose(multipliers(bands), stats.t.ppf(0.975, [34, 14, 4, 4]))
 

@@ -52,7 +52,7 @@ def test_cv_tmle_has_the_variance_of_an_average_of_fold_means():
     followers = np.tile([2, 18], 20)
     fold, place = np.divmod(np.arange(40 * 20), 20)
     data = pd.DataFrame({"A": 1 * (place < followers[fold]), "Y": place % 2})
-    result = fit("Y ~ A", data, "all", folds=fold)
+    result = fit("Y ~ A", data, "all", folds=fold, targeting="fold")
     assert result["estimate"].item() == pytest.approx(0.5)
     assert result["std_error"].item() == pytest.approx(0.5 * np.sqrt(np.sum(1 / followers)) / 40)
 

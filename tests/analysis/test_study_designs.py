@@ -6,6 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from helpers import (
     EVERY_ESTIMATOR,
+    PAPER,
     assert_finite,
     assert_same,
     fit_glm,
@@ -74,7 +75,7 @@ def test_the_scale_of_weights_does_not_matter(trial):
 def test_clusters_stay_whole_and_use_t(trial):
     trial["village"] = np.random.default_rng(0).geometric(0.2, len(trial)).clip(max=12)
     with warned("only 12 clusters"):
-        fit = fit_glm(FORMULA, trial, cluster="village")
+        fit = fit_glm(FORMULA, trial, fit=PAPER, cluster="village")
     assert (fit["fold"].to_series().groupby(trial.village).nunique() == 1).all()
     for result in (fit, fit.contrast("learned", "all")):
         row = result.dataset.sel(estimator="cv_tmle").isel({result["estimate"].dims[0]: 0})
@@ -140,7 +141,7 @@ def test_everything_at_once(three_arms, learners):
 def test_effect_modifiers_equal_statsmodels_on_the_scores(trial, design):
     trial["village"] = trial.index // 5
     fit = fit_glm(FORMULA, trial, "~ x + site", propensity=0.5, **design)
-    control, treated = fit["prediction"].loc["other_folds"].values.T
+    control, treated = fit["repeat_prediction"].loc["other_folds"].mean("repeat").values.T
     residual = trial.Z - np.where(trial.A, treated, control)
     trial["score"] = (4 * trial.A - 2) * residual + treated - control
     regression = smf.wls("score ~ x + site", trial, weights=trial.k if design else 1)

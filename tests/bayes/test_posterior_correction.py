@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import fit_glm, make_trial, refused, warned
+from helpers import PAPER, fit_glm, make_trial, refused, warned
 
 from odtrformula import bayes
 from odtrformula.inference import draws as draws_module
@@ -30,7 +30,7 @@ WRONG, RIGHT = conjugate_draws(lambda a: [a]), conjugate_draws(lambda a: [a, a *
 
 @pytest.mark.parametrize("design", [{}, {"cluster": "home", "weights": "k"}])
 def test_the_correction_centres_on_the_doubly_robust_estimate(design):
-    fit = fit_glm("Z ~ A * x", DATA, {"learned": "~ x + site", "none": "none"}, **design)
+    fit = fit_glm("Z ~ A * x", DATA, {"learned": "~ x + site", "none": "none"}, PAPER, **design)
     summary = bayes.evaluate(fit, WRONG, random_seed=1).summary().loc["learned"]
     versions = fit.rules["learned"].fold_rules
     treated = np.choose(fit["fold"].values, [version.predict(DATA) for version in versions])

@@ -55,7 +55,7 @@ def shrunk_logistic():
 
 def ours(data, training, test, seed):
     fit = of.Model(formula(data), data[training]).fit(
-        "optimal", estimators="gcomp", random_seed=seed
+        "optimal", estimators="gcomp", repeats=1, random_seed=seed
     )
     return fit.rules["optimal"].blip(data[test]).to_numpy()
 

@@ -1,6 +1,7 @@
-"""The default fit's time against that of an earlier commit, and with two jobs against one."""
+"""One default partition's time against an earlier commit's, and with two jobs against one."""
 
 import argparse
+import inspect
 import io
 import json
 import os
@@ -34,11 +35,12 @@ def measure(name, n_jobs, runs):
 
     warnings.simplefilter("ignore")
     formula, data = study(name)
-    of.Model(formula, data[:600]).fit(folds=3, random_seed=1)
+    options = {"repeats": 1} if "repeats" in inspect.signature(of.Model.fit).parameters else {}
+    of.Model(formula, data[:600]).fit(folds=3, random_seed=1, **options)
     found = {"processor": [], "wall": []}
     for _ in range(int(runs)):
         processor, wall = time.process_time(), time.perf_counter()
-        fit = of.Model(formula, data).fit(random_seed=1, n_jobs=int(n_jobs))
+        fit = of.Model(formula, data).fit(random_seed=1, n_jobs=int(n_jobs), **options)
         found["processor"].append(time.process_time() - processor)
         found["wall"].append(time.perf_counter() - wall)
     medians = {clock: statistics.median(times) for clock, times in found.items()}

@@ -17,7 +17,7 @@ def our_regret(name, seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", of.OdtrWarning)
         model = of.Model(f"Y ~ A * ({' + '.join(data)})", data.assign(A=a, Y=y))
-        fit = model.fit("optimal", estimators="gcomp", random_seed=seed)
+        fit = model.fit("optimal", estimators="gcomp", repeats=1, random_seed=seed)
     treated = fit.rules["optimal"].predict(pd.DataFrame(new).add_prefix("W"))
     return regret(treated.to_numpy() == 1, true_blip)
 

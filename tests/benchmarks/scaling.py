@@ -25,7 +25,7 @@ def analyse(data, library):
     import odtrformula as of
 
     terms = " + ".join(name for name in data if name.startswith("W"))
-    of.Model(f"Y ~ A * ({terms})", data, learners=library).fit(random_seed=1)
+    of.Model(f"Y ~ A * ({terms})", data, learners=library).fit(repeats=1, random_seed=1)
 
 
 def measure(kind, library, n, n_covariates):

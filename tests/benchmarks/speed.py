@@ -26,6 +26,7 @@ from odtrformula.learners import ForestClassifier, ForestRegressor
 
 COVARIATES = ["W1", "W2", "W3", "W4"]
 FORMULA = "Y ~ A * (W1 + W2 + W3 + W4)"
+PAPER = {"repeats": 1, "variance": "paper", "targeting": "fold"}
 
 
 def draw(n):
@@ -56,7 +57,7 @@ def paper_analysis(data, library):
         rule = ["moderate", ForestRegressor(1000)]
     learned = of.optimal(learners=rule, risk="value", pseudo_outcome="in_sample")
     model = of.Model(FORMULA, data, learners=outcome, propensity="A ~ 1")
-    model.fit({"learned": learned, "all": "all", "none": "none"}, random_seed=1)
+    model.fit({"learned": learned, "all": "all", "none": "none"}, **PAPER, random_seed=1)
 
 
 def against_r():
@@ -85,8 +86,12 @@ def against_forest():
         for held in (fold == at for at in range(10)):
             causal_forest(0).fit(y[~held], a[~held], X=w[~held]).effect(w[held])
 
-    ours, theirs = seconds(lambda: of.Model(FORMULA, data).fit(random_seed=1), forests, runs=3)
-    show("`auto`", ours, "CausalForestDML, 11 fits", theirs, 12)
+    def ours(repeats):
+        of.Model(FORMULA, data).fit(repeats=repeats, random_seed=1)
+
+    one, default, theirs = seconds(partial(ours, 1), partial(ours, "auto"), forests, runs=3)
+    show("`auto`, one partition", one, "CausalForestDML, 11 fits", theirs, 12)
+    show("`auto`, with its default repeats", default, "CausalForestDML, 11 fits", theirs, 1)
 
 
 def against_average_effects(n):

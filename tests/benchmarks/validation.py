@@ -137,7 +137,7 @@ def main():
             replicates=options.replicates,
             contrasts=[("rule", "none")],
             learners="glm",
-            estimators=["iptw", "iptw_dr", "tmle", "cv_tmle", "online"],
+            estimators=["cv_tmle", "online"],
             checkpoint=options.checkpoints / name.replace(" ", "-"),
             random_seed=seed,
             n_jobs=options.n_jobs,

@@ -99,7 +99,7 @@ def test_one_partition_needs_56_fits_of_an_outcome_learner(trial):
     sizes = []
     learners = ["glm", Scripted(lambda X: sizes.append(len(X)))]
     rules = [of.optimal(learners="univariate"), "~ x", "all"]
-    fit_glm(FORMULA, trial, rules, {"folds": 10}, learners=learners)
+    fit_glm(FORMULA, trial, rules, {"folds": 10, "repeats": 1}, learners=learners)
     assert sorted(sizes) == [320] * 45 + [360] * 10 + [400]
 
 

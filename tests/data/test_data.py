@@ -103,10 +103,15 @@ def test_separation_and_more_columns_than_rows(learners):
 
 @pytest.mark.filterwarnings("ignore::odtrformula.OdtrWarning")
 def test_rare_outcomes_and_arms(trial):
-    with warned("outcome is rare"), warned("same, extreme outcome"):
-        assert_finite(fit_glm(FORMULA, trial.assign(Y=1 * (trial.index < 4))))
-    with warned("Arm 1 is rare"), warned("nobody followed the rule"):
-        assert_finite(fit_glm(FORMULA, trial.assign(A=1 * (trial.index < 4))))
+    few_events, few_treated = (trial.assign(**{name: 1 * (trial.index < 4)}) for name in "YA")
+    with warned("outcome is rare"), warned("Few events"):
+        assert_finite(fit_glm(FORMULA, few_events))
+    with warned("same, extreme outcome"):
+        assert_finite(fit_glm(FORMULA, few_events, fit={"targeting": "fold"}))
+    with warned("Arm 1 is rare"), warned("Few followers"):
+        assert_finite(fit_glm(FORMULA, few_treated))
+    with warned("nobody followed the rule"):
+        assert_finite(fit_glm(FORMULA, few_treated, fit={"targeting": "fold"}))
     with refused("Arm 1 has 1 row.*every training set"):
         fit_glm(FORMULA, trial.assign(A=1 * (trial.index < 1)))
 

@@ -73,10 +73,10 @@ def test_subgroup_refusals_and_warnings(fit):
             fit.subgroups(column)
     with refused("only the columns that its formulas"):
         of.Result(fit.dataset).subgroups("site")
-    with warned("Fewer than 10 people"):
+    with warned("fewer than 10 people"):
         fit.subgroups("x", breaks=[2])
     no_events = DATA.assign(Y=DATA.Y.mask((DATA.site == "west") & (DATA.A == 1), 0))
-    with warned(r"'all \[site = west\]', or nearly all of them had the same outcome"):
+    with warned(r"'all \[site = west\]' rests on a rule whose followers had the same"):
         fit_glm("Y ~ A * x", no_events, "all").subgroups("site")
     with refused("lies in one cluster"):
         fit_glm(FORMULA, DATA, cluster="home").subgroups("home", breaks=[1])

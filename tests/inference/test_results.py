@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import assert_same, fit_glm, make_trial, refused
+from helpers import PAPER, assert_same, fit_glm, make_trial, refused
 from scipy import stats
 
 import odtrformula as of
@@ -13,7 +13,7 @@ import odtrformula as of
 def fit():
     data = make_trial().set_axis([f"p{row}" for row in range(400)])
     rules = {"learned": "optimal", "all": "all", "none": "none", "w > 0": "w > 0"}
-    return fit_glm("Y ~ A * (x + w)", data, rules, {"ci_prob": 0.9})
+    return fit_glm("Y ~ A * (x + w)", data, rules, {"ci_prob": 0.9} | PAPER)
 
 
 def test_layout(fit):
@@ -96,11 +96,12 @@ def test_refusals(fit, call, message):
         call(fit)
 
 
-def test_printing_leads_with_cv_tmle_and_marks_optimistic_values(fit):
-    text = repr(fit)
-    assert text.index("cv_tmle") < text.index("iptw")
-    marked = [line.split()[0] for line in text.splitlines() if "(optimistic)" in line]
-    assert marked == ["learned"] * 4
+def test_printing_shows_cv_tmle_or_else_marks_optimistic_values(fit):
+    text, whole = repr(fit), repr(of.Result(fit.dataset.sel(estimator=["iptw", "tmle"])))
+    assert "Estimator: cv_tmle" in text and "ptimistic" not in text
+    assert "leaves out the covariance" in text
+    marked = [line.split()[0] for line in whole.splitlines() if "(optimistic)" in line]
+    assert "Estimator: tmle" in whole and marked == ["learned"] * 3
     assert f"{fit['estimate'].loc['all', 'cv_tmle'].item():.3f}" in text
     assert "90% interval" in text and "w &gt; 0" in fit._repr_html_()
 

@@ -6,7 +6,7 @@ import numpy as np
 from helpers import EVERY_ESTIMATOR, fit_glm
 
 import odtrformula as of
-from odtrformula.estimators.registry import estimate
+from odtrformula.estimators.registry import estimate_repeats
 from odtrformula.inference.view import View
 
 
@@ -16,8 +16,7 @@ def test_the_stored_fits_give_the_stored_estimates(trial):
     options = {"missing": "model", "weights": "k", "cluster": "home"}
     fit = fit_glm("Z ~ A * (x + w)", data, rules, {"estimators": EVERY_ESTIMATOR}, **options)
     view = View(fit.dataset).fits("This test")
-    scores = {scheme: view.scores(scheme) for scheme in view.schemes}
-    again = estimate(scores, view.estimators, view.settings.targeting)[0]
+    again = estimate_repeats(view.repeats, view.estimators, view.settings.targeting)[0]
     np.testing.assert_allclose(again.value, fit["estimate"], rtol=1e-12)
     np.testing.assert_allclose(again.std_error, fit["std_error"], rtol=1e-12)
     assert json.loads(view.settings.to_json()) == json.loads(fit.dataset.attrs["settings"])

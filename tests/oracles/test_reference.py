@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from helpers import FIXTURES
+from helpers import FIXTURES, PAPER
 
 import odtrformula as of
 
@@ -23,7 +23,7 @@ def test_rule_values(name, cohort, rossi):
     options = dict(case["rules"]["learned"])
     rules = {**case["rules"], "learned": of.optimal(options.pop("optimal"), **options)}
     model = of.Model(data=rossi if name == "rossi" else cohort, **case["model"])
-    fit = model.fit(rules, folds=case["folds"])
+    fit = model.fit(rules, folds=case["folds"], **PAPER)
     summary = fit.summary()
     for rule, estimators in case["values"].items():
         for estimator, expected in estimators.items():

@@ -27,7 +27,7 @@ def test_the_tree_equals_a_brute_force_search(depth, seed):
     sign, better = [(1, "higher"), (-1, "lower")][seed // 2]
     rule = {"tree": of.tree("~ u + v + w", depth=depth)}
     options = {"propensity": 1 / n_arms, "weights": "wt", "better": better}
-    fit = fit_glm("Y ~ factor(A) + u", data, rule, **options)
+    fit = fit_glm("Y ~ factor(A) + u", data, rule, {"repeats": 1}, **options)
     scores, rows = fit["prediction"].loc["other_folds"].values.copy(), np.arange(n)
     scores[rows, data.A] += n_arms * (data.Y - scores[rows, data.A])
     scores *= sign * data.wt.to_numpy()[:, None]

@@ -128,8 +128,7 @@ def test_stability_counts_pairs_of_fold_rules(trial):
     np.testing.assert_allclose(stability["person_agreement"], agreeing)
     assert stability["agreement"] == pytest.approx(agreeing.mean())
     assert stability["unanimous"] == pytest.approx((agreeing == 1).mean())
-    assert "'shaky' is unstable" in repr(fit) and "'online'" in repr(fit)
-    assert "'steady' is unstable" not in repr(fit)
+    assert stability["agreement"] < 0.9 < fit.stability("steady")["agreement"]
 
 
 @pytest.mark.parametrize("risk", ["mse", "value"])

@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 import time
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import fit_glm, refused, warned
+from helpers import FIXTURES, PAPER, fit_glm, refused, warned
 
 import odtrformula as of
 from odtrformula import simulate
@@ -161,6 +162,8 @@ def test_a_checkpoint_refuses_another_study(tmp_path):
     for change, message in [
         ({"n": 201}, "'n'"),
         ({"learners": "univariate"}, "'model'"),
+        ({"variance": "paper"}, "'fit'"),
+        ({"repeats": 2}, "'fit'"),
         ({"rule": lambda d: d.W > 0.5}, "'rule functions'"),
         ({"scenario": simulate.Scenario(uniform, lambda d: 0.5 + 0.401 * d.A * d.W)}, "'scenario'"),
     ]:
@@ -169,9 +172,44 @@ def test_a_checkpoint_refuses_another_study(tmp_path):
     (tmp_path / "replicate-1.json").write_text("{")
     with refused("replicate-1.json.*damaged"):
         run()
-    (tmp_path / "study.json").write_text(json.dumps({"format_version": 2, "settings": {}}))
+    (tmp_path / "study.json").write_text(json.dumps({"format_version": 3, "settings": {}}))
     with refused("newer"):
         run()
+
+
+@pytest.mark.parametrize("method", [{}, PAPER])
+def test_a_version_1_checkpoint_is_finished_by_the_method_that_began_it(tmp_path, method):
+    held = simulate.load(FIXTURES / "checkpoint_v1")
+    shutil.copytree(FIXTURES / "checkpoint_v1", tmp_path, dirs_exist_ok=True)
+    (tmp_path / "replicate-1.json").unlink()
+    arguments = "independent", "Y ~ A * W1", ["optimal", "all"]
+    options = {"n": 200, "replicates": 2, "contrasts": [("optimal", "all")], "learners": "glm"}
+    options |= {"estimators": "cv_tmle", "checkpoint": tmp_path}
+    with warned("goes on with targeting='fold', variance='paper', repeats=1"):
+        resumed = simulate.run(*arguments, **options | method)
+    for name in ("estimate", "std_error", "true_value"):
+        xr.testing.assert_allclose(resumed[name], held[name], atol=1e-8)
+    with refused("different 'fit'"):
+        simulate.run(*arguments, **options, variance="corrected")
+
+
+def test_with_repeats_the_truth_is_that_of_every_partitions_rules():
+    options = QUICK | {"n": 60, "replicates": 1, "estimators": "cv_tmle", "test_size": 200_000}
+    one, three = (
+        simulate.run(LINEAR, "Y ~ A * W", "optimal", **options | more).squeeze()
+        for more in ({}, {"repeats": 3})
+    )
+    data_seed, fit_seed, _ = np.random.SeedSequence([1, 0]).generate_state(3).tolist()
+    data = LINEAR.sample(60, data_seed)
+    fit = fit_glm("Y ~ A * W", data, "optimal", {"folds": 3, "repeats": 3, "random_seed": fit_seed})
+    partitions = (
+        fit_glm("Y ~ A * W", data, "optimal", {"folds": f}) for f in fit["repeat_fold"].values
+    )
+    values = [[LINEAR.value(r) for r in each.rules["optimal"].fold_rules] for each in partitions]
+    assert abs(np.mean(values) - np.mean(values[0])) > 0.002
+    for study, expected in ((one, values[0]), (three, values)):
+        found = study["true_value"].loc["own", "population"]
+        assert found == pytest.approx(np.mean(expected), abs=0.001)
 
 
 def test_refused_replicates_are_counted_and_bad_settings_stop_the_study():
