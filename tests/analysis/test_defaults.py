@@ -57,7 +57,7 @@ def test_an_explicit_glm_that_goes_wrong_is_flagged_wherever_it_is_shown(licoric
     assert fit["estimate"].loc["all", "online"] < 0
     for result in (fit, fit.contrast("all", "none"), of.Result(fit.dataset.sel(rule=["all"]))):
         assert "out of range" in repr(of.Result(result.dataset.sel(estimator=["online"])))
-        assert "[out of range]" in repr(result.table("online"))
+        assert "[out of range" in repr(result.table("online"))
         assert "out of range" not in repr(result.table("cv_tmle")).lower()
         flagged = (
             result.summary()

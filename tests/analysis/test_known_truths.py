@@ -16,9 +16,9 @@ def trial(n, **columns):
     return pd.DataFrame({**drawn, "A": rng.randint(2, size=n), "e": rng.normal(size=n)})
 
 
-def fit(formula, data, rules, estimators="cv_tmle", folds=4, **options):
+def fit(formula, data, rules, estimators="cv_tmle", folds=4, targeting=None, **options):
     model = of.Model(formula, data, learners="glm", propensity=0.5, **options)
-    return model.fit(rules, estimators=estimators, folds=folds, random_seed=1)
+    return model.fit(rules, estimators=estimators, folds=folds, targeting=targeting, random_seed=1)
 
 
 def assert_covers(result, truth, apart_from):
