@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BAYES_VENV ?= .venv-bayes
+PYTMLE_VENV ?= .venv-pytmle
 LOWEST_VENV ?= .venv-lowest
 RUN = $(VENV)/bin/python
 
@@ -35,11 +36,13 @@ paper: $(VENV)/.examples
 validate: $(VENV)/.examples
 	$(RUN) tests/benchmarks/personalising.py
 	$(RUN) tests/benchmarks/validation.py
+	$(RUN) tests/benchmarks/censoring.py
 
-bench: $(VENV)/acic
+bench: $(VENV)/acic $(PYTMLE_VENV)/installed
 	$(RUN) tests/benchmarks/speed.py
 	$(RUN) tests/benchmarks/against_release.py
 	$(RUN) tests/benchmarks/scaling.py
+	$(RUN) tests/benchmarks/censored_speed.py --pytmle $(PYTMLE_VENV)/bin/python
 
 bench-learners: $(VENV)/acic
 	$(RUN) tests/benchmarks/regret.py --n-jobs -1
@@ -49,6 +52,11 @@ bench-learners: $(VENV)/acic
 # Only causallib's data files are read, and its code would hold pandas back.
 $(VENV)/acic: $(VENV)/.bench
 	$(RUN) -m pip install --quiet --no-deps "causallib>=0.10"
+	touch $@
+
+$(PYTMLE_VENV)/installed:
+	$(PYTHON) -m venv $(PYTMLE_VENV)
+	$(PYTMLE_VENV)/bin/python -m pip install --quiet "pytmle>=0.6"
 	touch $@
 
 # PyMC holds some shared packages back, so it gets an environment of its own.

@@ -44,12 +44,16 @@ def _lines(text: str) -> Any:
     return [int(line) for line in text.split(",") if line] if "," in text else int(text)
 
 
+def _periods(text: str) -> Any:
+    return [float(edge) for edge in text.split(",") if edge] if "," in text else int(text)
+
+
 # Each group's flags go, under their own names, to one function.
 _FLAGS: dict[str, list[tuple[str, Any, str]]] = {
     "model": [
         ("treatment", str, "the treatment column (default: A)"),
         ("control", str, "the reference arm, where it is not 0, no or false"),
-        ("better", str, "higher (the default) or lower"),
+        ("better", str, "higher (the default) or lower; required with Surv()"),
         ("family", str, "binomial or gaussian (default: from the outcome)"),
         ("propensity", _number_or_text, "a formula, or if known a probability or a column"),
         ("learners", _names, "a preset (default: auto), or learners separated by commas"),
@@ -63,6 +67,11 @@ _FLAGS: dict[str, list[tuple[str, Any, str]]] = {
         ("missingness", str, "a formula for the chance that the outcome is seen"),
         ("weights", str, "the column of sampling weights"),
         ("cluster", str, "the column of independent units"),
+        ("horizon", float, "with Surv(time, status): the time up to which rules are compared"),
+        ("measure", str, "risk (the default), survival or rmst"),
+        ("cause", _number_or_text, "which status is the event, where others compete"),
+        ("censoring", str, "a formula for the hazard of censoring"),
+        ("periods", _periods, "a count, or edges separated by commas (default: chosen)"),
     ],
     "fit": [
         ("estimators", _names, "separated by commas; those named are printed (default: cv_tmle)"),

@@ -2,16 +2,19 @@
 
 import html
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 from odtrformula.analysis.analyse import analyse
 from odtrformula.analysis.request import read_request
 from odtrformula.compiler.model import CompiledRegression, ModelSpec, compile_model
+from odtrformula.core.follow_up import CENSORED, COMPETING, EVENT, FollowUp, Measure
 from odtrformula.data.columns import is_categorical
 from odtrformula.data.table import as_frame
 from odtrformula.errors import OdtrError, count, shorten, show, warn
 from odtrformula.estimators.registry import Targeting, Variance
 from odtrformula.reporting.baseline import baseline_table
+from odtrformula.reporting.display import aim
 from odtrformula.reporting.table import PublicationTable
 from odtrformula.result import Result
 from odtrformula.spec.expression import caller_scope
@@ -25,15 +28,17 @@ class Model:
     Parameters
     ----------
     formula : str
-        The outcome regression, such as ``"Y ~ A * (W1 + W2)"``. A formula is code, as in R.
+        The outcome regression, such as ``"Y ~ A * (W1 + W2)"``, or the event's hazard, as in
+        ``"Surv(time, status) ~ A * W"``. A formula is code, as in R.
     data : DataFrame, object with ``to_pandas()``, or path
         One row per person.
     treatment : str
         The treatment column, with two or more arms.
     control : optional
         The reference arm. Inferred only from 0, -1 (against 1), False, "no" or "false".
-    better : {"higher", "lower"}
-        Which way learned rules push the outcome. Values stay on its own scale.
+    better : {"higher", "lower"}, optional
+        Which way learned rules push the outcome; by default higher. Values stay on its own scale.
+        For a censored time it is required, and is said of the `measure`.
     family : {"binomial", "gaussian"}, optional
         By default binomial for a 0/1, boolean or no/yes outcome.
     propensity : str, float or mapping, optional
@@ -43,8 +48,8 @@ class Model:
     learners, propensity_learners : str, list or dict
         A preset ("auto", "glm", "univariate", "moderate", "aggressive"), or learner names,
         formulas, scikit-learn estimators and (formula, estimator) pairs. The second library
-        also serves the missingness model. By default it is "glm" if the first is "glm" or one of
-        the paper's presets, and otherwise "auto".
+        also serves missingness and censoring. By default it is "glm" if the first is "glm" or one
+        of the paper's presets, and otherwise "auto".
     propensity_bound : float
         The floor on estimated probabilities.
     missing : {"raise", "drop", "model"}
@@ -54,6 +59,17 @@ class Model:
         and the main terms of the covariates.
     weights, cluster : str, optional
         Columns of sampling weights, and of independent units.
+    horizon : float, optional
+        Required for a censored time, in its units: the time up to which rules are compared.
+    measure : {"risk", "survival", "rmst"}, optional
+        The risk by the horizon (the default), one less that, or the mean time free of the event.
+    cause : optional
+        Which status is the event, where others compete with it. Censoring is then 0.
+    censoring : str, optional
+        A one-sided formula for the hazard of censoring, by default as for `missingness`.
+    periods : int or list of float, optional
+        How many equal periods to cut time into, or their edges. By default up to 60 whole or
+        much-tied times are used as they are; other times get 12 periods, or 24 from 5,000 rows.
 
     Examples
     --------
@@ -73,7 +89,7 @@ class Model:
         *,
         treatment: str = "A",
         control: Any = None,
-        better: str = "higher",
+        better: str | None = None,
         family: str | None = None,
         propensity: Any = None,
         learners: Any = "auto",
@@ -83,6 +99,11 @@ class Model:
         missingness: str | None = None,
         weights: str | None = None,
         cluster: str | None = None,
+        horizon: float | None = None,
+        measure: Measure | None = None,
+        cause: Any = None,
+        censoring: str | None = None,
+        periods: int | Sequence[float] | None = None,
     ) -> None:
         if isinstance(data, str) and not isinstance(formula, str):
             raise OdtrError("The formula comes first, then the data: Model('Y ~ A * W', data).")
@@ -100,6 +121,11 @@ class Model:
             missingness=missingness,
             weights=weights,
             cluster=cluster,
+            horizon=horizon,
+            measure=measure,
+            cause=cause,
+            censoring=censoring,
+            periods=periods,
         )
         self._compiled = compile_model(spec, as_frame(data).copy(), caller_scope())
         warn(self._compiled.study.notes, stacklevel=2)
@@ -165,7 +191,7 @@ class Model:
         return Result._from_fit(analysis, self._compiled.study.table)
 
     def describe(self) -> PublicationTable:
-        """The outcome and covariates by arm, with missing counts and standardised differences."""
+        """The outcome, or events and follow-up, and the covariates, by arm."""
         study = self._compiled.study
         return baseline_table(
             study.sample, study.arms.column, study.arms.labels, self._compiled.baseline()
@@ -187,15 +213,17 @@ class Model:
         ]
         design = model.outcome.design
         columns = ["Intercept"] * design.intercept + design.build([study.table.head()])[1]
+        outcome = sample.outcome
         facts = {
             "Formula": spec.formula,
             "Rows": rows,
-            "Outcome": f"{sample.outcome.label} ({sample.outcome.family}; {spec.better} is better)",
+            "Outcome": f"{outcome.label} ({outcome.family}; {spec.direction} is better)",
             "Treatment": f"{spec.treatment}: {', '.join(arms)}",
             "Design": ", ".join(columns),
             "Outcome learners": ", ".join(model.outcome.library.names),
         }
-        for name, part in (("Propensity", model.propensity), ("Missingness", model.missingness)):
+        parts = model.propensity, model.missingness, model.censoring
+        for name, part in zip(("Propensity", "Missingness", "Censoring"), parts, strict=True):
             if isinstance(part, CompiledRegression):
                 facts[name] = f"~ {part.design}"
                 facts[f"{name} learners"] = ", ".join(part.library.names)
@@ -203,7 +231,9 @@ class Model:
                 facts[name] = f"known: {part}"
         facts["Rule learners"] = f"{spec.preset}, unless the rule names its own"
         source = study.table[study.roles.outcome.columns[0]]
-        if sample.outcome.is_binary and is_categorical(source):
+        if sample.outcome.follow_up is not None:
+            facts |= _follow_up_facts(sample.outcome.follow_up, spec.direction)
+        elif sample.outcome.is_binary and is_categorical(source):
             facts["Outcome"] += "; " + "; ".join(
                 f"{value} for {show(source[sample.outcome.values == value].unique())}"
                 for value in (1, 0)
@@ -224,3 +254,17 @@ class Model:
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def _follow_up_facts(follow_up: FollowUp, better: str) -> dict[str, str]:
+    endpoint = follow_up.endpoint
+    counts = [f"{follow_up.had(EVENT).sum():,} with the event ({endpoint.event})"]
+    if endpoint.competing:
+        counts += [f"{follow_up.had(COMPETING).sum():,} with another ({endpoint.competing})"]
+    counts += [f"{follow_up.had(CENSORED).sum():,} censored"]
+    kind = "the times as they are" if endpoint.is_exact else "binned"
+    return {
+        "Outcome": f"{endpoint.label} ({better} is better, so {aim(endpoint, better)})",
+        "By the horizon": ", ".join(counts),
+        "Periods": f"{len(endpoint.ends)} ({kind})",
+    }

@@ -1,6 +1,9 @@
 """The object that a fit returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +15,14 @@ from odtrformula.analysis.request import read_seed
 from odtrformula.compiler.model import read_column
 from odtrformula.core.arrays import Label
 from odtrformula.core.atomic import PathLike, check_target, write_text
+from odtrformula.core.follow_up import Measure
 from odtrformula.core.sample import Column
 from odtrformula.data.doubts import spelling_notes
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, show, suggest, warn
 from odtrformula.inference import contrasts, diagnostics, storage
 from odtrformula.inference.caveats import FEW_DIFFER, caveat_notes, caveats
+from odtrformula.inference.curves import Lineage, curves, with_curves
 from odtrformula.inference.datasets import checked
 from odtrformula.inference.draws import bootstrap_draws, probability_best
 from odtrformula.inference.effect_modifiers import effect_modifiers
@@ -28,6 +33,7 @@ from odtrformula.inference.view import View
 from odtrformula.inference.weightless import padded_like, unpadded
 from odtrformula.reporting import diagnostic_plots, display, report, rule_plots
 from odtrformula.reporting.axes import Axes
+from odtrformula.reporting.curve_plot import MOST_CURVES, plot_curves
 from odtrformula.reporting.diagnostic_tables import Diagnostics
 from odtrformula.reporting.estimates import estimates_table
 from odtrformula.reporting.forest_plot import forest
@@ -67,6 +73,7 @@ class Result:
         self._rules: _Rules | None = None
         self._versions: dict[str, list[Versions]] = {}
         self._table: Table | None = None
+        self._made_by: Lineage | None = None
 
     @classmethod
     def _from_fit(cls, analysis: Analysis, table: Table) -> "Result":
@@ -101,13 +108,27 @@ class Result:
         view = View(unpadded(self.dataset), lead)
         return widen(view) if simultaneous else view
 
-    def _derived(self, dataset: xr.Dataset) -> "Result":
-        return Result(padded_like(dataset, self.dataset))
+    @property
+    def _lineage(self) -> Lineage | None:
+        """Kept only for a censored time, whose curves need it."""
+        view = View(self.dataset)
+        is_source = view.has_fits and view.settings.endpoint is not None
+        return Lineage(self.dataset, self.dataset) if is_source else self._made_by
 
-    def _compared(self, dataset: xr.Dataset) -> "Result":
-        view = View(dataset)
-        warn(caveat_notes(view, [FEW_DIFFER], view.pick_estimator()), stacklevel=3)
-        return self._derived(dataset)
+    def _derived(self, dataset: xr.Dataset, **step: Any) -> "Result":
+        result = Result(padded_like(dataset, self.dataset))
+        result._made_by = self._lineage and replace(self._lineage, **step) if step else None
+        return result
+
+    def _compared(self, compare: Callable[..., xr.Dataset], quiet: bool = False) -> "Result":
+        view = View(compare(self._view()))
+        if not quiet:
+            warn(caveat_notes(view, [FEW_DIFFER], view.pick_estimator()), stacklevel=3)
+        return self._derived(view.dataset, compare=partial(compare, strict=False))
+
+    @property
+    def _has_curves(self) -> bool:
+        return self._lineage is not None or "curve_estimate" in self.dataset
 
     def _against_static(self) -> list["Result"]:
         found = display.against_static(self._view())
@@ -185,7 +206,7 @@ class Result:
             With a `contrast` dimension in place of `rule`, a two-sided `p_value`, and `n_differ`:
             for how many people the two rules differ. If none, they differ by 0, with p = 1.
         """
-        return self._compared(contrasts.contrast(self._view(), rule, reference, scale))
+        return self._compared(_contrast(rule, reference, scale))
 
     def derive(self, expression: str | Sequence[str] | dict[str, str]) -> "Result":
         """Estimate a smooth function of values, by the delta method.
@@ -201,7 +222,7 @@ class Result:
         Result
             As from `contrast`; `p_value` tests against zero.
         """
-        return self._compared(contrasts.derive(self._view(), expression))
+        return self._compared(partial(contrasts.derive, expression=copy(expression)))
 
     def diagnostics(self) -> xr.Dataset:
         """Learners' weights and risks, each rule's followers, and the range of propensities."""
@@ -264,7 +285,28 @@ class Result:
         """
         by = self._baseline_column(column, "subgroups()")
         warn(spelling_notes(column, by.levels or ()), stacklevel=2)
-        return self._derived(subgroups(self._view().fits("subgroups()"), split_rows(by, breaks)))
+        groups = split_rows(by, breaks)
+        values = subgroups(self._view().fits("subgroups()"), groups)
+        return self._derived(values, values=values, groups=groups)
+
+    def curves(self, estimator: str | None = None, *, measure: Measure | None = None) -> xr.Dataset:
+        """For a censored time: each rule's or contrast's risk, or survival, at every period's end.
+
+        Parameters
+        ----------
+        estimator : str, optional
+            By default the one that printing leads with.
+        measure : {"risk", "survival"}, optional
+            By default the model's. For "rmst" it is survival or, where events compete, risk.
+
+        Returns
+        -------
+        xarray.Dataset
+            On `rule` (or `contrast`) and `time`: `estimate`, `std_error`, the pointwise `ci_low`
+            and `ci_high`, `band_low` and `band_high`, which hold at all times at once, and
+            `at_risk`. Its `label` attribute says what it shows.
+        """
+        return curves(self._view(), self._lineage, estimator, measure)
 
     def gain_curve(self, rule: str | None = None) -> xr.Dataset:
         """The gain over treating nobody, when people are treated in order of out-of-fold blips.
@@ -337,6 +379,17 @@ class Result:
         """Draw a forest plot, and return its matplotlib axes. Arguments are as in `table`."""
         return forest(self._view(simultaneous), estimator, ax)
 
+    def plot_curves(
+        self,
+        estimator: str | None = None,
+        *,
+        measure: Measure | None = None,
+        simultaneous: bool = False,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw `curves`, with pointwise or `simultaneous` bands, and the numbers at risk."""
+        return plot_curves(self._view(), self.curves(estimator, measure=measure), simultaneous, ax)
+
     def plot_blip(
         self, rule: str | None = None, covariate: str | None = None, *, ax: Axes | None = None
     ) -> Axes:
@@ -387,7 +440,8 @@ class Result:
         values = self._view(simultaneous, estimator).fits("report()")
         check_target(path)
         if contrasts is None:
-            contrasts = [Result(each) for each in report.default_contrasts(values)]
+            rules, references = report.default_pairs(values)
+            contrasts = [self._compared(_contrast(rules, references), quiet=True)] if rules else []
         extras: list[Any] = list(contrasts) if isinstance(contrasts, list | tuple) else [contrasts]
         for extra in extras:
             if not (isinstance(extra, Result) and extra.dataset.fit_id == self.dataset.fit_id):
@@ -396,11 +450,24 @@ class Result:
                     "[fit.contrast('learned', 'all')]."
                 )
         others = [each._view(simultaneous, estimator) for each in extras]
-        write_text(path, report.page(values, others, title))
+        through_time = [
+            (view, result.curves(estimator))
+            for view, result in zip([values, *others], [self, *extras], strict=True)
+            if result._has_curves and len(view.labels) <= MOST_CURVES
+        ]
+        write_text(path, report.page(values, others, title, through_time))
 
     def save(self, path: PathLike) -> None:
         """Write the dataset as netCDF, for `load`. The file holds per-person values."""
-        storage.save(self.dataset, path)
+        check_target(path)
+        dataset = with_curves(self.dataset, self._made_by) if self._made_by else self.dataset
+        storage.save(dataset, path)
+
+
+def _contrast(
+    rule: contrasts.Labels, reference: contrasts.Labels, scale: str = "difference"
+) -> Callable[..., xr.Dataset]:
+    return partial(contrasts.contrast, rule=copy(rule), reference=copy(reference), scale=scale)
 
 
 def load(path: PathLike) -> Result:

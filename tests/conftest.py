@@ -38,8 +38,9 @@ def trial():
     return make_trial()
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture
 def dask_cluster():
+    """For one test only: its threads draw from Python's generator, which other tests seed."""
     from dask.distributed import LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

@@ -13,6 +13,7 @@ from odtrformula.analysis.request import Request
 from odtrformula.analysis.run import Pooled, Run
 from odtrformula.compiler.model import CompiledModel
 from odtrformula.core.arrays import Floats, Label
+from odtrformula.core.sample import Outcome
 from odtrformula.crossfit.backward import StageFit
 from odtrformula.crossfit.candidates import Role
 from odtrformula.crossfit.partition import Blocks
@@ -31,6 +32,13 @@ _ROWS_PER_CHUNK = 20_000
 _PAIR_VARIABLES: dict[str, Literal["assignment", "blips"]] = {
     "pair_assignment": "assignment",
     "pair_blip": "blips",
+}
+_RISK_VARIABLES = {
+    "risk": ("arm", "time"),
+    "augmented_risk": ("time",),
+    "augmented_outcome": (),
+    "uncensored_probability": ("arm",),
+    "event_weight": (),
 }
 _SET_NAMES: dict[Scheme, str] = {"other_folds": "without", "earlier_folds": "before"}
 
@@ -59,7 +67,7 @@ def assemble(
         **estimate_variables("rule", estimates, estimand, caveats, request.ci_prob),
         "share": (("rule", "arm"), shares),
         "covariates": (("obs", "covariate"), covariates),
-        "outcome": ("obs", sample.outcome.values.copy()),
+        **_outcome_variables(sample.outcome),
         "arm_given": ("obs", sample.stage.arm.copy()),
         "weight": ("obs", sample.weight.copy()),
         **_fitted_values(run, run, learned),
@@ -91,6 +99,8 @@ def assemble(
         "covariate": _labels([each.name for each in columns]),
         **learner_coords,
     }
+    if sample.outcome.follow_up is not None:
+        coords["time"] = np.array(sample.outcome.follow_up.endpoint.ends)
     levels = {each.name: each.levels for each in columns}
     attrs = {
         "ci_prob": request.ci_prob,
@@ -125,6 +135,12 @@ def _index_labels(index: pd.Index) -> np.ndarray:
     return index.to_numpy()
 
 
+def _outcome_variables(outcome: Outcome) -> Variables:
+    if (follow_up := outcome.follow_up) is None:
+        return {"outcome": ("obs", outcome.values.copy())}
+    return {"exit_time": ("obs", follow_up.time.copy()), "status": ("obs", follow_up.status.copy())}
+
+
 def _fitted_values(run: Run, first: Run, learned: list[str]) -> Variables:
     """A scheme that `run` lacks is that of the first partition."""
     schemes = {scheme: run if scheme in run.scores else first for scheme in first.scores}
@@ -145,6 +161,9 @@ def _fitted_values(run: Run, first: Run, learned: list[str]) -> Variables:
         by_scheme = [getattr(each.stage.nuisances[s], name) for s, each in schemes.items()]
         if by_scheme[0] is not None:
             variables[name] = ("scheme", "obs", "arm"), np.stack(by_scheme)
+    risks = [found for s, each in schemes.items() if (found := each.stage.nuisances[s].risks)]
+    for name, dims in _RISK_VARIABLES.items() if risks else ():
+        variables[name] = ("scheme", "obs", *dims), np.stack([getattr(r, name) for r in risks])
     return variables
 
 
@@ -159,8 +178,9 @@ def _by_partition(runs: list[Run], learned: list[str]) -> Variables:
     if len(runs) > 1:
         fits = [_fitted_values(each, first, learned) for each in runs]
         for name, (dims, _) in fits[0].items():
-            values = np.stack([each[name][1] for each in fits], axis=-3)
-            variables[f"repeat_{name}"] = (*dims[:-2], "repeat", *dims[-2:]), values
+            at = dims.index("obs")
+            values = np.stack([each[name][1] for each in fits], axis=at)
+            variables[f"repeat_{name}"] = (*dims[:at], "repeat", *dims[at:]), values
     for name, source in _PAIR_VARIABLES.items() if is_paired else ():
         by_pair = [[each.stage.by_pair(label, source) for each in runs] for label in learned]
         variables[name] = ("learned_rule", "repeat", "obs", "left_out", "arm"), np.array(by_pair)
@@ -227,7 +247,7 @@ def _settings(
         outcome_columns=list(study.roles.outcome_columns),
         treatment=spec.treatment,
         arms=[str(label) for label in _labels(study.arms.labels).tolist()],
-        better=spec.better,
+        better=spec.direction,
         family=study.sample.outcome.family,
         outcome_model=fitted.get("outcome"),
         propensity_model=fitted.get("propensity"),
@@ -246,6 +266,8 @@ def _settings(
         targeting=pooled.targeting,
         variance=pooled.variance,
         repeats=len(pooled.runs),
+        endpoint=follow_up.endpoint if (follow_up := study.sample.outcome.follow_up) else None,
+        censoring_model=fitted.get("censoring"),
         rules=rules,
         covariate_levels=levels,
         warnings=warnings,

@@ -20,7 +20,7 @@ def imbalance_notes(stage: StageFit, sample: Sample) -> Iterator[str]:
     else:
         prognosis = _linear_prognosis(library.matrices[0][0], sample)
     inverse = sample.weight / at_arm(fits.propensity, sample.stage.arm).clip(fits.propensity_floor)
-    outcome = np.where(sample.outcome.seen, sample.outcome.values, prognosis)
+    outcome = np.where(sample.outcome.seen, fits.completed(sample.outcome.values), prognosis)
     for arm in range(1, sample.stage.n_arms):
         crude, chance = _difference(prognosis, sample.weight, arm, sample)
         left = _difference(prognosis, inverse, arm, sample)[0]

@@ -59,13 +59,14 @@ def _check_count(n_folds: int) -> None:
         )
 
 
-def check_stored_predictions(stage: StageModel, n_folds: int) -> None:
+def check_stored_predictions(stage: StageModel, n_folds: int, n_periods: int) -> None:
     """For an in-sample ensemble, the fit without each pair of folds predicts every row."""
     if any(each.needs.in_sample and each.needs.validation for each in stage.learners):
         per_fit = (
             len(stage.decision.arm)
             * stage.decision.n_arms
             * sum(map(len, stage.libraries.values()))
+            * max(n_periods, 1)
         )
         n_bytes = math.comb(n_folds, 2) * (8 * per_fit + _BYTES_PER_BLOCK * n_folds)
         what = f"pseudo_outcome='in_sample' with {n_folds} folds"
@@ -74,10 +75,15 @@ def check_stored_predictions(stage: StageModel, n_folds: int) -> None:
 
 def check_kept_fits(loop: BackwardLoop, n_repeats: int) -> None:
     """Each partition's per-person fits are kept, and copied once into the dataset."""
-    cells = 0
+    cells, follow_up = 0, loop.sample.outcome.follow_up
     for stage in loop.stages:
         n_learned = sum(len(each.labels) for each in stage.learners)
-        per_scheme = 3 + len(stage.known_rules) + 2 * n_learned
+        per_scheme = (
+            3
+            + 2 * (follow_up.n_periods if follow_up else 0)
+            + len(stage.known_rules)
+            + 2 * n_learned
+        )
         per_arm = len(loop.schemes) * per_scheme + n_learned * len(loop.paired)
         cells += len(loop.sample) * stage.decision.n_arms * per_arm
     what = f"Keeping {count(n_repeats, 'partition')} of {loop.partition.n_folds} folds"

@@ -24,6 +24,8 @@ QUADRATIC_ROWS = 5_000
 MANY_FOLDS = 30
 _SUREST = 1e-3  # so that one row cannot decide a log loss
 _UNEXPLAINED = 0.02  # of an arm's variance
+_HEAVY = 20  # times the typical censoring weight
+_STEADIER = "Choose an earlier horizon, or leave out of censoring= what does not predict the event."
 TWO_FOLDS = (
     "With two folds no rule can be learned without both, so a learned rule's interval leaves out "
     "the covariance between them, and may be too narrow. Use three folds or more."
@@ -65,16 +67,16 @@ def before_planning(stage: StageModel, n_folds: int) -> Iterator[str]:
 
 def before_fitting(loops: Sequence[BackwardLoop]) -> Iterator[str]:
     """What a user should hear before waiting: learners that are slow, and how often they run."""
-    fits = [(each, n_fits) for loop in loops for each, _, n_fits in planned_fits(loop)]
-    n_rows = len(loops[0].sample)
-    quadratic = [(c.name, n) for c, n in fits if any(map(_is_quadratic, c.parts))]
-    if quadratic and n_rows > QUADRATIC_ROWS:
+    fits = [(c, rows, n) for loop in loops for c, _, rows, n in planned_fits(loop)]
+    slow = [(c, rows, n) for c, rows, n in fits if any(map(_is_quadratic, c.parts))]
+    if (n_rows := max((rows for _, rows, _ in slow), default=0)) > QUADRATIC_ROWS:
+        quadratic = [(c.name, n) for c, _, n in slow]
         yield (
             f"The time taken by {show(dict(quadratic))} is quadratic in the rows, and this needs "
             f"{sum(n for _, n in quadratic):,} fits on up to {n_rows:,} rows. It may "
             "be very slow; learners='auto' is near-linear."
         )
-    sampled = [(c.name, n) for c, n in fits if any(hasattr(p, "runs_sampler") for p in c.parts)]
+    sampled = [(c.name, n) for c, _, n in fits if any(hasattr(p, "runs_sampler") for p in c.parts)]
     if sampled:
         yield (
             f"This needs up to {sum(n for _, n in sampled):,} fits of {show(dict(sampled))}, and "
@@ -93,6 +95,7 @@ def about_fits(
     stage = repeats[0]
     yield from _learner_notes(repeats)
     yield from _floor_notes(list(stage.nuisances.values()))
+    yield from _censoring_notes(list(stage.nuisances.values()), sample)
     yield from _overfit_notes(sample, stage.nuisances)
     yield from _worse_than_mean_notes(stage, sample)
     yield from imbalance_notes(stage, sample)
@@ -157,6 +160,27 @@ def _floor_notes(by_scheme: list[Nuisances]) -> Iterator[str]:
         )
 
 
+def _censoring_notes(by_scheme: list[Nuisances], sample: Sample) -> Iterator[str]:
+    fits = [each.risks for each in by_scheme if each.risks is not None]
+    if not fits:
+        return
+    floor = by_scheme[0].seen_floor
+    below = np.any([(each.uncensored_probability < floor).any(axis=1) for each in fits], axis=0)
+    typical = np.nanmedian(at_arm(fits[0].uncensored_probability, sample.stage.arm))
+    largest = max(np.nanmax(each.event_weight) for each in fits)
+    if below.any():
+        yield (
+            "The estimated chance of staying uncensored to the horizon is below "
+            f"propensity_bound={floor:g} in {count(below.sum(), 'row')}, and was raised to it. "
+            f"Their outcomes rest on extrapolation. {_STEADIER}"
+        )
+    elif largest * typical > _HEAVY:
+        yield (
+            f"Someone has a censoring weight of {largest:.0f}, where {1 / typical:.2g} is typical "
+            f"at the horizon, so a few rows carry much of the estimates. {_STEADIER}"
+        )
+
+
 def _worse_than_mean_notes(stage: StageFit, sample: Sample) -> Iterator[str]:
     """An unpenalised probability can be near 0 for someone whom it never saw: a huge weight."""
     if (fits := stage.nuisances.get("other_folds")) is None:
@@ -190,7 +214,8 @@ def _overfit_notes(sample: Sample, by_scheme: Mapping[Scheme, Nuisances]) -> Ite
         return
 
     def spread(scheme: Scheme) -> float:
-        residual = sample.outcome.values - at_arm(by_scheme[scheme].prediction, sample.stage.arm)
+        fits = by_scheme[scheme]
+        residual = fits.completed(sample.outcome.values) - at_arm(fits.prediction, sample.stage.arm)
         curve = sample.weight * np.where(sample.outcome.seen, residual, 0)
         return one_estimate(0, curve, sample.cluster).std_error.item()
 

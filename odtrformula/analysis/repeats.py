@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 from odtrformula.crossfit.backward import BackwardLoop
-from odtrformula.crossfit.candidates import Candidate, Library
+from odtrformula.crossfit.candidates import Candidate, Library, Role
+from odtrformula.crossfit.hazards import HAZARDS, takes_long_rows
 from odtrformula.learners.regression.glm import LinearGLM, LogisticGLM
 from odtrformula.policies.ensemble_learning import EnsembleLearner
 from odtrformula.policies.tree_search import BINS, TreeLearner
@@ -18,9 +19,9 @@ def automatic_repeats(loop: BackwardLoop) -> int:
     if not any(stage.learners for stage in loop.stages):
         return 1
     n_rows, fits = len(loop.sample), list(planned_fits(loop))
-    if any(hasattr(part, "runs_sampler") for each, _, _ in fits for part in each.parts):
+    if any(hasattr(part, "runs_sampler") for each, *_ in fits for part in each.parts):
         return 1
-    work = sum(n * (n_rows + _START) * _cost(each, width) for each, width, n in fits)
+    work = sum(n * (rows + _START) * _cost(each, width) for each, width, rows, n in fits)
     for learner in (each for stage in loop.stages for each in stage.learners):
         if isinstance(learner, TreeLearner):
             n_fits = len(loop.scored) + sum(map(len, loop.paired))
@@ -28,21 +29,26 @@ def automatic_repeats(loop: BackwardLoop) -> int:
     return max(int(min(MOST, _WORK / work, _ROWS / n_rows)), 1)
 
 
-def planned_fits(loop: BackwardLoop) -> Iterator[tuple[Candidate, int, int]]:
-    """Each learner, its columns, and how often one partition fits it."""
+def planned_fits(loop: BackwardLoop) -> Iterator[tuple[Candidate, int, int, int]]:
+    """Each learner, its columns, its rows, and how often one partition fits it."""
+    follow_up = loop.sample.outcome.follow_up
 
-    def of(library: Library, n_fits: int) -> Iterator[tuple[Candidate, int, int]]:
-        fitted = (each for each in library.candidates if each.outcome_learner is None)
-        return ((each, library.matrices[each.matrix].shape[2], n_fits) for each in fitted)
+    def of(role: Role, library: Library, n_fits: int) -> Iterator[tuple[Candidate, int, int, int]]:
+        for each in (each for each in library.candidates if each.outcome_learner is None):
+            _, n_rows, width = library.matrices[each.matrix].shape
+            if follow_up and role in HAZARDS:
+                n_long = int(follow_up.spells(HAZARDS[role]).length.sum())
+                n_rows = n_long if takes_long_rows(each) else n_rows + n_long // 4
+            yield each, width, n_rows, n_fits
 
     for stage in loop.stages:
         for role, library in stage.libraries.items():
-            yield from of(library, len(loop.planned[stage, role]))
+            yield from of(role, library, len(loop.planned[stage, role]))
         for learner in stage.learners:
             if isinstance(learner, EnsembleLearner):
                 split = loop.scored if learner.needs.validation else loop.paired
                 n_sets = len(loop.scored) + sum(map(len, map(loop.partition.inner_blocks, split)))
-                yield from of(learner.library, n_sets * (stage.decision.n_arms - 1))
+                yield from of("rule", learner.library, n_sets * (stage.decision.n_arms - 1))
 
 
 def _cost(candidate: Candidate, width: int) -> float:

@@ -66,7 +66,7 @@ def run(model: CompiledModel, rules: Mapping[str, Known | Plan], request: Reques
         request.variance == "corrected" and "other_folds" in request.schemes and stage.learners
     )
     with_pairs = bool(wants_pairs) and len(fold_labels) > 2
-    check_stored_predictions(stage, len(fold_labels))
+    check_stored_predictions(stage, len(fold_labels), model.outcome.library.n_periods)
     partition = Partition(fold, study.sample, request.seed)
     first = BackwardLoop(study.sample, partition, [stage], request.schemes, with_pairs)
     check_training_sets(first, study)
@@ -140,7 +140,7 @@ def _stage_model(
     known = {label: rule for label, rule in rules.items() if isinstance(rule, Known)}
     plans = [rule for rule in rules.values() if not isinstance(rule, Known)]
     regressions = model.regressions
-    if not plans and request.estimators == ("iptw",):
+    if not plans and request.estimators == ("iptw",) and not model.outcome.library.n_periods:
         del regressions["outcome"]
     return StageModel(
         model.study.sample.stage,

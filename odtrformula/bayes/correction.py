@@ -47,6 +47,11 @@ def evaluate(
     if not isinstance(fit, Result):
         raise OdtrError("evaluate() takes the result of Model.fit first, then the posterior.")
     view, seed = fit._view().fits("evaluate()", cross_validated=True), read_seed(random_seed)
+    if view.settings.endpoint is not None:
+        raise OdtrError(
+            "evaluate() corrects a posterior for a mean outcome, and a censored time would need "
+            "one for its hazards. For draws of the values, use fit.draws()."
+        )
     if isinstance(model, xr.DataArray | Mapping) and not isinstance(model, xr.Dataset):
         source = sources.from_labelled(fit, model)
     elif hasattr(model, "predict") and hasattr(model, "family"):

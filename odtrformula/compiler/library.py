@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
 from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.compose import ColumnTransformer
 
@@ -18,7 +19,7 @@ from odtrformula.errors import OdtrError, shorten, suggest
 from odtrformula.learners import auto
 from odtrformula.learners.catalog import LEARNERS, PRESETS, canonical
 from odtrformula.learners.default.standardised import StandardisedRegressor
-from odtrformula.learners.foreign.metadata import weight_argument
+from odtrformula.learners.foreign.metadata import split_by_group, weight_argument
 from odtrformula.learners.regression.glm import LinearGLM
 from odtrformula.spec.formula import Formula
 from odtrformula.spec.functions import BASIS_FUNCTIONS, FACTOR_FUNCTIONS
@@ -32,6 +33,7 @@ class CompiledLibrary:
     candidates: tuple[Candidate, ...]
     designs: tuple[Design, ...]
     by_arm: bool
+    n_periods: int = 0  # of a hazard
 
     @property
     def names(self) -> list[str]:
@@ -47,7 +49,8 @@ class CompiledLibrary:
     def on(self, study: Study) -> Library:
         matrices = self._matrices(study)
         return Library(
-            tuple(_coded(each, matrices[each.matrix]) for each in self.candidates), matrices
+            tuple(_coded(each, matrices[each.matrix], self.n_periods) for each in self.candidates),
+            matrices,
         )
 
     def with_blips_of(self, outcome: "CompiledLibrary") -> "CompiledLibrary":
@@ -60,12 +63,15 @@ class CompiledLibrary:
         return replace(self, candidates=(*self.candidates, *extra))
 
 
-def _coded(candidate: Candidate, matrix: Floats) -> Candidate:
+def _coded(candidate: Candidate, matrix: Floats, n_periods: int) -> Candidate:
     """Bases and bins depend on the covariates alone, so they are made once, from all rows."""
     if not isinstance(candidate.estimator, StandardisedRegressor) or not matrix.size:
         return candidate
-    estimator = copy.copy(candidate.estimator).share_coding(matrix.reshape(-1, matrix.shape[2]))
-    return replace(candidate, estimator=estimator)
+    rows = matrix.reshape(-1, matrix.shape[2])
+    if n_periods:  # each column is coded alone, so any pairing of people and periods serves
+        rows = rows.repeat(1 + n_periods // len(rows), axis=0)
+        rows = np.column_stack([rows, 1 + np.arange(len(rows)) % n_periods])
+    return replace(candidate, estimator=copy.copy(candidate.estimator).share_coding(rows))
 
 
 class LibraryCompiler:
@@ -74,8 +80,11 @@ class LibraryCompiler:
     def __init__(self, study: Study, role: Role, formula: Formula) -> None:
         self.study = study
         self.role = role
-        self.by_arm = role in ("outcome", "missingness")
-        self.classify = role != "rule" and (role != "outcome" or study.sample.outcome.is_binary)
+        outcome = study.sample.outcome
+        self.by_arm = role not in ("propensity", "rule")
+        self.n_periods = outcome.follow_up.n_periods if outcome.follow_up and self.by_arm else 0
+        is_binary = outcome.is_binary or self.n_periods > 0
+        self.classify = role != "rule" and (role != "outcome" or is_binary)
         self.written = self.design(formula)
         self.arm = (study.factors.arm(),) if self.by_arm else ()
         self.covariates = self._covariates(formula)
@@ -139,11 +148,15 @@ class LibraryCompiler:
                     self._column_names(estimator, design) if spec.estimator is not None else None,
                     spec.name is not None and canonical(spec.name) == "auto",
                 )
-        return CompiledLibrary(tuple(candidates.values()), tuple(designs), self.by_arm)
+        return CompiledLibrary(
+            tuple(candidates.values()), tuple(designs), self.by_arm, self.n_periods
+        )
 
     def _column_names(self, estimator: BaseEstimator, design: Design) -> tuple[str, ...] | None:
         """Only those that need names get them; some boosting libraries refuse brackets in them."""
         names = self.study.build(design, self.by_arm)[1]
+        if self.n_periods:
+            names = [*names, _unused("period", names)]
         if hasattr(estimator, "check_ready"):
             estimator.check_ready(names)
         parts = [estimator, *estimator.get_params().values()]
@@ -165,7 +178,8 @@ class LibraryCompiler:
         else:
             name = spec.label or spec.text
             self._check_estimator(name, spec.estimator)
-            yield name, clone(spec.estimator), design
+            estimator = clone(spec.estimator)
+            yield name, split_by_group(estimator) if self.n_periods else estimator, design
 
     def _glm(self, design: Design) -> BaseEstimator:
         estimator = LEARNERS["glm"].build(self.classify)
@@ -200,7 +214,7 @@ class LibraryCompiler:
 
     def _automatic(self) -> Iterator[tuple[str, BaseEstimator, Design]]:
         written, mean = self.written, self._named("mean", "mean")
-        if self.role in ("propensity", "missingness"):
+        if self.role not in ("outcome", "rule"):
             # No unpenalised fit: a few of its predictions near 0 would make huge weights.
             # Nor the mean beside it, as an ensemble would shrink the relaxed fit again.
             yield from () if written.terms else mean

@@ -1,4 +1,4 @@
-"""Compile a model: read every formula, choose the rows, then build the three libraries."""
+"""Compile a model: read every formula, choose the rows, then build the libraries."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,6 +8,7 @@ import pandas as pd
 
 from odtrformula.compiler.design import Design
 from odtrformula.compiler.factors import declared_categories
+from odtrformula.compiler.follow_up import check_times
 from odtrformula.compiler.library import CompiledLibrary, LibraryCompiler
 from odtrformula.compiler.main_terms import additive, main_terms
 from odtrformula.compiler.propensity import KnownPropensity, is_known, known_columns
@@ -15,6 +16,7 @@ from odtrformula.compiler.roles import ColumnRoles, baseline_in_outcome
 from odtrformula.compiler.rows import choose_rows, weighted_rows
 from odtrformula.compiler.study import Study, compile_study
 from odtrformula.core.arrays import Floats, Label
+from odtrformula.core.follow_up import CENSORED, COMPETING, Measure
 from odtrformula.core.sample import Column
 from odtrformula.crossfit.candidates import Role
 from odtrformula.data.columns import is_categorical
@@ -26,6 +28,7 @@ from odtrformula.spec.expression import Expression, Scope
 from odtrformula.spec.formula import Dot, Formula, parse_terms, split_formula
 from odtrformula.spec.libraries import LearnerSpec, parse_learners
 from odtrformula.spec.rules import check_number
+from odtrformula.spec.survival import SurvivalSpec, read_surv, read_survival
 from odtrformula.spec.syntax import quote_name
 
 
@@ -36,7 +39,7 @@ class ModelSpec:
     formula: str
     treatment: str
     control: Label
-    better: str
+    better: str | None
     family: str | None
     propensity: Any
     learners: object
@@ -46,6 +49,15 @@ class ModelSpec:
     missingness: str | None
     weights: str | None
     cluster: str | None
+    horizon: float | None
+    measure: Measure | None
+    cause: Label
+    censoring: str | None
+    periods: object
+
+    @property
+    def direction(self) -> str:
+        return self.better or "higher"
 
     @property
     def preset(self) -> str:
@@ -78,14 +90,18 @@ class CompiledModel:
     propensity: CompiledRegression | KnownPropensity
     known_propensity: Floats | None
     missingness: CompiledRegression | None
+    censoring: CompiledRegression | None
 
     @property
     def regressions(self) -> dict[Role, CompiledRegression]:
         """Those that are fitted: a known propensity is not."""
+        follow_up = self.study.sample.outcome.follow_up
         parts: dict[Role, object] = {
             "outcome": self.outcome,
+            "competing": self.outcome if follow_up and follow_up.had(COMPETING).any() else None,
             "propensity": self.propensity,
             "missingness": self.missingness,
+            "censoring": self.censoring,
         }
         return {role: part for role, part in parts.items() if isinstance(part, CompiledRegression)}
 
@@ -128,19 +144,21 @@ class FormulaReader:
 
 
 def compile_model(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> CompiledModel:
-    check_choice("better", spec.better, ("higher", "lower"))
+    check_choice("better", "higher" if spec.better is None else spec.better, ("higher", "lower"))
     check_choice("missing", spec.missing, ("raise", "drop", "model"))
     check_number("propensity_bound", spec.propensity_bound, 0, 0.5, "a small probability")
     if spec.missingness is not None and spec.missing != "model":
         raise OdtrError("missingness= is used only with missing='model'. Pass that too.")
     table = Table(frame)
     roles = _read_roles(spec, table, scope)
-    treatment, outcome_text = roles.treatment, roles.outcome.text
+    survival = _read_survival(spec, table, roles)
+    treatment, outcome_text = roles.treatment, split_formula(spec.formula, "")[0]
 
     everything = dict.fromkeys(quote_name(n) for n in table.names if n not in roles.reserved)
     formula = parse_terms(split_formula(spec.formula, "")[1], table.names, everything, scope)
     baseline, baseline_notes = baseline_in_outcome(roles.outcome, formula.columns)
-    roles = replace(roles, baseline=baseline)
+    later = roles.status.columns if roles.status else ()
+    roles = replace(roles, baseline=tuple(name for name in baseline if name not in later))
     roles.check_baseline(formula.columns, f"The formula {shorten(spec.formula)!r}", treatment=True)
     reader = FormulaReader(table.names, roles, scope)
     if treatment not in formula.columns:
@@ -171,17 +189,19 @@ def compile_model(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> Compile
     propensity_formula = covariates
     if not known and spec.propensity is not None:
         propensity_formula = read_propensity(spec.propensity)
-    missingness_formula = additive(with_arm.values())
-    if spec.missingness is not None:
-        missingness_formula = reader.read(spec.missingness, "missingness=", "", with_arm, True)
+    # An outcome can be missing or censored, never both, so one formula serves.
+    loss_formula = additive(with_arm.values())
+    for argument, text in (("missingness=", spec.missingness), ("censoring=", spec.censoring)):
+        if text is not None:
+            loss_formula = reader.read(text, argument, "", with_arm, True)
 
     own = [each.formula for each in learners + propensity_learners if each.formula is not None]
-    for written in (propensity_formula, missingness_formula, *own):
+    for written in (propensity_formula, loss_formula, *own):
         terms += written.factors.values()
     terms = list({term.text: term for term in terms}.values())
     read = dict.fromkeys(name for term in terms for name in term.columns)
     used = [name for name in read if name != treatment]
-    study = compile_study(table, roles, terms, spec.control, spec.family, spec.missing)
+    study = compile_study(table, roles, terms, spec.control, spec.family, spec.missing, survival)
 
     def regression(
         role: Role, written: Formula, specs: tuple[LearnerSpec, ...]
@@ -200,18 +220,28 @@ def compile_model(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> Compile
         study.notes += propensity.check(probabilities, study.sample)
     else:
         propensity = regression("propensity", propensity_formula, propensity_learners)
-    missingness = None
+    # A learner's own formula is about the treatment, so here it gives way to the loss's.
+    shared = tuple(learner for learner in propensity_learners if learner.formula is None)
+    shared = shared or parse_learners("glm", "", read_propensity)
+    missingness = censoring = None
     if not study.sample.outcome.seen.all():
-        # A learner's own formula is about the treatment, so here it gives way to missingness=.
-        shared = tuple(learner for learner in propensity_learners if learner.formula is None)
-        shared = shared or parse_learners("glm", "", read_propensity)
-        missingness = regression("missingness", missingness_formula, shared)
+        missingness = regression("missingness", loss_formula, shared)
+    if (follow_up := study.sample.outcome.follow_up) and follow_up.spells(CENSORED).hit.any():
+        censoring = regression("censoring", loss_formula, shared)
     for term in covariates.factors.values():
         study.factors.of(term)  # the default rule reads them, with the values that they have now
     study.notes += baseline_notes + study.factors.notes
     study.factors.is_compiled = True
     return CompiledModel(
-        spec, study, tuple(used), covariates, outcome, propensity, probabilities, missingness
+        spec,
+        study,
+        tuple(used),
+        covariates,
+        outcome,
+        propensity,
+        probabilities,
+        missingness,
+        censoring,
     )
 
 
@@ -219,13 +249,18 @@ def _read_roles(spec: ModelSpec, table: Table, scope: Scope) -> ColumnRoles:
     left, _ = split_formula(spec.formula, "The formula")
     if not left:
         raise OdtrError(f"The formula has no outcome. Put it before the '~': Y {spec.formula}")
-    outcome = Expression(left, table.names, scope)
-    if not outcome.columns or (outcome.root.kind == "chain" and "+" in outcome.root.value):
+    outcome, status = read_surv(left, table.names, scope) or (
+        Expression(left, table.names, scope),
+        None,
+    )
+    is_sum = outcome.root.kind == "chain" and "+" in outcome.root.value
+    if not outcome.columns or (is_sum and status is None):
         raise OdtrError(
             f"The left side {shorten(left)!r} must be one outcome: a column, or a calculation "
             "inside I()."
         )
     known = known_columns(spec.propensity) if is_known(spec.propensity, table) else ()
+    roles = ColumnRoles(outcome, spec.treatment, spec.weights, spec.cluster, known, (), status)
     named = [("treatment", spec.treatment), ("weights", spec.weights), ("cluster", spec.cluster)]
     for argument, name in named + [("propensity", name) for name in known]:
         if name is None and argument != "treatment":
@@ -236,10 +271,28 @@ def _read_roles(spec: ModelSpec, table: Table, scope: Scope) -> ColumnRoles:
             raise OdtrError(
                 f"{argument}={name!r} is not a column of the data. {suggest(name, table.names)}"
             )
-        if name in outcome.columns or (name == spec.treatment and argument != "treatment"):
-            other = "outcome" if name in outcome.columns else "treatment"
+        if name in roles.response_columns or (name == spec.treatment and argument != "treatment"):
+            other = "outcome" if name in roles.response_columns else "treatment"
             raise OdtrError(f"{argument}={name!r} is also the {other}. Name another column.")
-    return ColumnRoles(outcome, spec.treatment, spec.weights, spec.cluster, known)
+    return roles
+
+
+def _read_survival(spec: ModelSpec, table: Table, roles: ColumnRoles) -> SurvivalSpec | None:
+    arguments = spec.horizon, spec.measure, spec.cause, spec.censoring, spec.periods
+    if (survival := read_survival(roles.status is not None, *arguments)) is None:
+        return None
+    if spec.better is None:
+        harmful, welcome = ("lower", "higher")[:: 1 if survival.measure == "risk" else -1]
+        raise OdtrError(
+            f"A censored time needs better=. With measure={survival.measure!r}, give {harmful!r} "
+            f"to delay the event, as for death, or {welcome!r} to hasten it, as for recovery."
+        )
+    if spec.family is not None:
+        raise OdtrError("family= has no meaning for a censored time. Choose measure= instead.")
+    if spec.missingness is not None:
+        raise OdtrError("missingness= has no meaning for a censored time. Use censoring=.")
+    check_times(weighted_rows(table, roles.weights).table, roles, spec.missing)
+    return survival
 
 
 def _spaceless(text: str) -> str:

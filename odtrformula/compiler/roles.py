@@ -18,6 +18,15 @@ class ColumnRoles:
     cluster: str | None
     known_propensity: tuple[str, ...]
     baseline: tuple[str, ...] = ()  # columns of the outcome that were measured before treatment
+    status: Expression | None = None  # in Surv(time, status), whose time is `outcome`
+
+    @property
+    def responses(self) -> tuple[Expression, ...]:
+        return (self.outcome,) if self.status is None else (self.outcome, self.status)
+
+    @property
+    def response_columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for each in self.responses for name in each.columns))
 
     @property
     def outcome_label(self) -> str:
@@ -26,13 +35,13 @@ class ColumnRoles:
     @property
     def outcome_columns(self) -> tuple[str, ...]:
         """The outcome's columns that are not known when treatment is chosen."""
-        return tuple(name for name in self.outcome.columns if name not in self.baseline)
+        return tuple(name for name in self.response_columns if name not in self.baseline)
 
     @property
     def reserved(self) -> tuple[str, ...]:
         """Columns that ``.`` does not stand for."""
         optional = [name for name in (self.weights, self.cluster) if name is not None]
-        return (*self.outcome.columns, *optional, *self.known_propensity)
+        return (*self.response_columns, *optional, *self.known_propensity)
 
     def check_baseline(self, columns: Iterable[str], where: str, treatment: bool = False) -> None:
         """Refuse to read what is not known when treatment is chosen."""

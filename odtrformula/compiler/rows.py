@@ -38,8 +38,8 @@ def choose_rows(
 ) -> Rows:
     rows = weighted_rows(table, roles.weights)
     given, table = table, rows.table
-    essential = [roles.treatment, *(c for c in roles.reserved if c not in roles.outcome.columns)]
-    checked = [] if missing == "model" else [roles.outcome, *terms]
+    essential = [roles.treatment, *(c for c in roles.reserved if c not in roles.response_columns)]
+    checked = [] if missing == "model" else [*roles.responses, *terms]
     if missing == "drop":
         if rows.weightless.size:  # those with gaps are dropped like any others
             read = [*essential, *(name for each in checked for name in each.columns)]

@@ -10,6 +10,7 @@ import pandas as pd
 
 from odtrformula.compiler.design import Design
 from odtrformula.compiler.factors import FactorSet
+from odtrformula.compiler.follow_up import check_follow_up, code_follow_up
 from odtrformula.compiler.roles import ColumnRoles
 from odtrformula.compiler.rows import choose_rows
 from odtrformula.core.arrays import Floats, Ints, Label
@@ -22,6 +23,7 @@ from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, count, show
 from odtrformula.spec.expression import Expression
 from odtrformula.spec.gaps import find_gaps
+from odtrformula.spec.survival import SurvivalSpec
 
 
 @dataclass
@@ -111,6 +113,7 @@ def compile_study(
     control: Label,
     family: str | None,
     missing: str,
+    survival: SurvivalSpec | None,
 ) -> Study:
     """Choose the rows and code everything but the covariates."""
     given_index = table.frame.index
@@ -120,8 +123,13 @@ def compile_study(
     covariates = [name for name in read if name != roles.treatment]
     arms, arm = code_arms(roles.treatment, table.raw(roles.treatment), control)
     values = _outcome_values(table, roles.outcome, notes)
-    numbers, binary = code_outcome(roles.outcome.text, values, family)
-    outcome = Outcome(numbers, "binomial" if binary else "gaussian", roles.outcome_label)
+    if survival is None:
+        numbers, binary = code_outcome(roles.outcome.text, values, family)
+        outcome = Outcome(numbers, "binomial" if binary else "gaussian", roles.outcome_label)
+    else:
+        status = _outcome_values(table, roles.responses[1], notes)
+        follow_up, found = code_follow_up(roles, values, status, survival)
+        outcome, notes = Outcome.of_times(follow_up), notes + found
     weight, cluster, cluster_labels = code_weights(table, roles.weights), None, None
     if roles.cluster is not None:
         cluster, cluster_labels = code_groups(table.raw(roles.cluster))
@@ -133,9 +141,11 @@ def compile_study(
     table = table.with_column(arms.coding(), arms.values(arm))
     factors = FactorSet(table, arms, fill=missing == "model")
     notes += _rare_notes(sample, arms) + doubts.covariate_notes(table, sample, covariates)
-    for name in roles.outcome.columns:
+    for name in roles.response_columns:
         notes += doubts.spelling_notes(name, table.coding(name).levels)
-    if family is None and not binary:
+    if outcome.follow_up is not None:
+        notes += check_follow_up(outcome.follow_up, sample, arms)
+    elif family is None and not outcome.is_binary:
         notes += doubts.outcome_notes(outcome.label, outcome.values)
     return Study(
         table,
@@ -207,9 +217,8 @@ def _rare_notes(sample: Sample, arms: Arms) -> list[str]:
                 "rules that use it, and their intervals, are unreliable."
             )
     events = int(sample.outcome.values[counted].sum())
-    if sample.outcome.is_binary and (rarer := min(events, counted.sum() - events)) < FEW * len(
-        arms
-    ):
+    rarer = min(events, counted.sum() - events)
+    if sample.outcome.is_binary and sample.outcome.follow_up is None and rarer < FEW * len(arms):
         notes.append(
             f"The outcome is rare: it is {int(rarer == events)} in only {count(rarer, 'row')}. "
             "Intervals may be too narrow, and a learned rule has little to learn from."

@@ -7,6 +7,7 @@ from typing import Literal, Self
 import numpy as np
 
 from odtrformula.core.arrays import Bools, Floats, Ints, Label
+from odtrformula.core.follow_up import FollowUp
 
 Family = Literal["binomial", "gaussian"]
 
@@ -16,6 +17,14 @@ class Outcome:
     values: Floats  # NaN where it was not seen
     family: Family
     label: str
+    follow_up: FollowUp | None = None
+
+    @classmethod
+    def of_times(cls, follow_up: FollowUp) -> Self:
+        """Its values count the censored as free of the event, so serve checks, never estimates."""
+        endpoint = follow_up.endpoint
+        family: Family = "gaussian" if endpoint.measure == "rmst" else "binomial"
+        return cls(follow_up.weighted_measure(1.0), family, endpoint.label, follow_up)
 
     @property
     def is_binary(self) -> bool:
@@ -27,6 +36,8 @@ class Outcome:
 
     @cached_property
     def bounds(self) -> tuple[float, float]:
+        if self.follow_up is not None:
+            return self.follow_up.endpoint.bounds
         return float(np.nanmin(self.values)), float(np.nanmax(self.values))
 
     @property

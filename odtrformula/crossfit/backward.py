@@ -12,6 +12,7 @@ import numpy as np
 from odtrformula.core.arrays import Floats, Singles
 from odtrformula.core.sample import Sample
 from odtrformula.crossfit.candidates import Role
+from odtrformula.crossfit.hazards import HAZARDS, HazardRegression
 from odtrformula.crossfit.partition import Blocks, Partition
 from odtrformula.crossfit.regression import Regression
 from odtrformula.crossfit.runner import Runner
@@ -201,7 +202,8 @@ class BackwardLoop:
         sets: Iterable[Blocks],
         runner: Runner,
     ) -> dict[Blocks, SuperLearner]:
-        job = Regression(
+        is_hazard = self.sample.outcome.follow_up is not None and role in HAZARDS
+        job = (HazardRegression if is_hazard else Regression)(
             role,
             stage.libraries[role],
             response,
@@ -216,11 +218,13 @@ class BackwardLoop:
     def _fit_probabilities(
         self, stage: StageModel, runner: Runner
     ) -> dict[Role, dict[Blocks, SuperLearner]]:
-        """The propensity and the probability of being seen, which no rule affects."""
+        """Those that no rule affects. A hazard reads its own response from the follow-up."""
         decision = stage.decision
         classes: dict[Role, tuple[Floats, int]] = {
             "propensity": (decision.arm.astype(float), decision.n_arms),
             "missingness": (decision.seen.astype(float), 2),
+            "censoring": (self.sample.outcome.values, 2),
+            "competing": (self.sample.outcome.values, 2),
         }
         return {
             role: self._fit(stage, role, *classes[role], self.scored, runner)

@@ -21,7 +21,8 @@ from odtrformula.learners.foreign.metadata import Delivery
 from odtrformula.learners.foreign.nested import walk
 from odtrformula.learners.foreign.seeding import draw_seed, seed_hidden_parts
 
-Role = Literal["outcome", "propensity", "missingness", "rule"]  # what a library is fitted to
+# What a library is fitted to. With a censored time, "outcome" is the event's hazard.
+Role = Literal["outcome", "competing", "propensity", "missingness", "censoring", "rule"]
 Fitted: TypeAlias = BaseEstimator | float  # for a constant target, just that constant
 
 

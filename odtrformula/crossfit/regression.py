@@ -13,8 +13,14 @@ from odtrformula.crossfit.partition import Blocks, Partition
 from odtrformula.errors import OdtrError
 from odtrformula.learners.regression.glm import LogisticGLM
 
-_PREDICTED_CELLS = 2**23  # at once, as a learner may hold several copies of them
-_SEED_STREAM: dict[Role, int] = {"outcome": 2, "propensity": 3, "missingness": 4}
+PREDICTED_CELLS = 2**23  # at once, as a learner may hold several copies of them
+_SEED_STREAM: dict[Role, int] = {
+    "outcome": 2,
+    "propensity": 3,
+    "missingness": 4,
+    "censoring": 7,
+    "competing": 8,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +57,43 @@ class Regression:
     def usable(self) -> Bools:
         return (self.sample.weight > 0) & self.decision.at_risk & ~np.isnan(self.response)
 
+    @property
+    def n_predicted(self) -> int:
+        return self.decision.n_arms
+
+    def inputs(self, candidate: Candidate, rows: Ints) -> Floats:
+        """These rows of a learner's matrix, each at its own arm."""
+        matrix = self.library.matrices[candidate.matrix]
+        n_settings, n_rows, width = matrix.shape
+        given = rows if n_settings == 1 else rows + n_rows * self.decision.arm[rows]
+        return matrix.reshape(n_settings * n_rows, width).take(given, axis=0)
+
+    def fit(
+        self, candidate: Candidate, rows: Ints, seed: tuple[int, ...], wanted: Ints
+    ) -> tuple[list[Fitted], Floats]:
+        """One learner's fit to `rows`, and its predictions for the `wanted` ones."""
+        X, response = self.inputs(candidate, rows), self.response.take(rows)
+        weight = uneven(self.sample.weight.take(rows))
+        groups = None if self.sample.cluster is None else self.sample.cluster[rows]
+        if self.n_classes:
+            codes = response.astype(np.intp)
+            model = candidate.fit_classes(X, codes, self.n_classes, weight, seed, groups)
+        else:
+            model = [candidate.fit(X, response, weight, seed, groups)]
+        del X
+        matrix = self.library.matrices[candidate.matrix]
+        return model, predict_by_arm(candidate, model, matrix, self.n_classes, wanted)
+
     def errors(self, predictions: Floats, rows: Ints) -> Floats:
         """From (rows, arms, learners) to (rows, targets, learners)."""
         arm = self.decision.arm[rows]
         if self.role == "propensity":
             return predictions - one_hot(arm, self.n_classes)[:, :, None]
         return at_arm(predictions, arm)[:, None] - self.response[rows, None, None]
+
+
+def uneven(weight: Floats) -> Floats | None:
+    return None if weight.min() == weight.max() else weight
 
 
 @dataclass(frozen=True)
@@ -68,30 +105,17 @@ class LibraryFit:
 
 
 def fit_library(job: Regression, training: Blocks, blocks: Blocks, keep_models: bool) -> LibraryFit:
-    library, partition, decision = job.library, job.partition, job.decision
+    library, partition = job.library, job.partition
     rows = partition.ordered_rows(training)
     if not job.usable.all():
         rows = rows[job.usable[rows]]
     wanted = partition.rows(blocks)
-    response, weight = job.response.take(rows), job.sample.weight.take(rows)
-    uneven = None if weight.min() == weight.max() else weight
-    groups = None if job.sample.cluster is None else job.sample.cluster[rows]
     seed = partition.seed_for(_SEED_STREAM[job.role], training)
-    predictions = np.full((len(wanted), decision.n_arms, len(library)), np.nan)
+    predictions = np.full((len(wanted), job.n_predicted, len(library)), np.nan)
     models, log = {}, FitLog()
     for at, candidate in enumerate(library.candidates):
-        matrix = library.matrices[candidate.matrix]
-        n_settings, n_rows, width = matrix.shape
-        given = rows if n_settings == 1 else rows + n_rows * decision.arm[rows]
-        X = matrix.reshape(n_settings * n_rows, width).take(given, axis=0)
         with log.watching(candidate):
-            if job.n_classes:
-                codes = response.astype(np.intp)
-                model = candidate.fit_classes(X, codes, job.n_classes, uneven, seed, groups)
-            else:
-                model = [candidate.fit(X, response, uneven, seed, groups)]
-            del X
-            predictions[:, :, at] = predict_by_arm(candidate, model, matrix, job.n_classes, wanted)
+            model, predictions[:, :, at] = job.fit(candidate, rows, seed, wanted)
             if keep_models:
                 models[at] = model
     by_block = {
@@ -110,7 +134,7 @@ def predict_by_arm(
 ) -> Floats:
     """(rows, arms), from a matrix for each arm or, where the arms are the classes, from one."""
     rows = np.arange(matrix.shape[1]) if rows is None else rows
-    size = max(_PREDICTED_CELLS // max(len(matrix) * matrix.shape[2], 1), 1)
+    size = max(PREDICTED_CELLS // max(len(matrix) * matrix.shape[2], 1), 1)
     if len(rows) > size:
         parts = (rows[start : start + size] for start in range(0, len(rows), size))
         return np.concatenate(

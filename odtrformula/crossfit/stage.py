@@ -9,12 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from odtrformula.core.arrays import Floats
+from odtrformula.core.arrays import Floats, Ints
 from odtrformula.core.sample import Decision, Sample
 from odtrformula.crossfit.candidates import Library, Role
+from odtrformula.crossfit.hazards import HAZARDS
 from odtrformula.crossfit.partition import Blocks, Partition, Piece
 from odtrformula.crossfit.super_learner import SuperLearner
 from odtrformula.crossfit.training import Needs, RuleLearner, TrainingSet, Validation
+from odtrformula.estimators.risks import Risks
 from odtrformula.estimators.scores import Nuisances, Scheme
 
 _RULE_STREAM = 5
@@ -57,36 +59,48 @@ class StageNuisances:
             return self.model.known_propensity[rows]
         return np.full((len(rows), self.model.decision.n_arms), np.nan)  # IPTW alone needs none
 
-    def _collect(self, decision: Decision, predict: Callable[[Role], Floats]) -> Nuisances:
+    def _collect(self, rows: Ints | None, predict: Callable[[Role], Floats]) -> Nuisances:
+        """For these rows, or else for all."""
+        decision = self.model.decision if rows is None else self.model.decision.take(rows)
+        risks = None
+        if (follow_up := self.sample.outcome.follow_up) is not None:
+            shape = len(decision.arm), decision.n_arms, follow_up.n_periods
+            hazards = {role: predict(role).reshape(shape) for role in HAZARDS if role in self.fits}
+            risks = Risks.of(
+                follow_up if rows is None else follow_up.take(rows),
+                decision.arm,
+                hazards["outcome"],
+                hazards.get("competing"),
+                hazards.get("censoring"),
+                self.model.floor,
+            )
         return Nuisances(
             decision,
-            predict("outcome"),
+            predict("outcome") if risks is None else risks.prediction,
             predict("propensity"),
             predict("missingness") if "missingness" in self.fits else None,
             self.model.floor if self.model.known_propensity is None else 0.0,
             self.model.floor,
+            risks,
         )
 
     def on(self, training: Blocks, pieces: Sequence[Piece]) -> Nuisances:
         """For the pieces' rows, block by block."""
-        decision = self.model.decision.take(self.partition.rows([block for _, block in pieces]))
-        return self._collect(decision, lambda role: self._predict(role, training, pieces))
+        rows = self.partition.rows([block for _, block in pieces])
+        return self._collect(rows, lambda role: self._predict(role, training, pieces))
 
     def _in_row_order(self, role: Role, scored: Mapping[Blocks, Blocks]) -> Floats:
-        ordered = np.full((len(self.sample), self.model.decision.n_arms), np.nan)
-        for training, folds in scored.items():
-            rows, values = (
-                self.partition.rows(folds),
-                self._predict(role, training, own(training, folds)),
-            )
-            for arm in range(ordered.shape[1]):  # far quicker than scattering whole rows
-                ordered[:, arm][rows] = values[:, arm]
-        return ordered
+        parts = [self._predict(role, each, own(each, folds)) for each, folds in scored.items()]
+        rows = self.partition.rows([fold for folds in scored.values() for fold in folds])
+        position = np.full(len(self.sample), len(rows))
+        position[rows] = np.arange(len(rows))
+        # Gathering is far quicker than scattering whole rows.
+        return np.concatenate([*parts, np.full((1, parts[0].shape[1]), np.nan)]).take(position, 0)
 
     def under(self, scheme: Scheme) -> Nuisances:
         """The fitted values that score each row; NaN in rows that the scheme does not score."""
         scored = self.partition.scored(scheme)
-        return self._collect(self.model.decision, lambda role: self._in_row_order(role, scored))
+        return self._collect(None, lambda role: self._in_row_order(role, scored))
 
     def pseudo_outcomes(self, training: Blocks, pieces: Sequence[Piece]) -> Floats:
         rows = self.partition.rows([block for _, block in pieces])

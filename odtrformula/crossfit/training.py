@@ -22,7 +22,7 @@ class Validation:
     blocks: list[slice]
     nuisances: Nuisances
     pseudo_outcomes: Floats
-    response: Floats
+    response: Floats  # as it was seen; `Nuisances.completed` allows for censoring
     bounds: tuple[float, float]
 
 

@@ -57,14 +57,14 @@ def shifted(odds: Floats, factor: Floats, arm: Ints, assignment: Floats) -> tupl
 def fluctuate(outcome: Floats, odds: Floats, weight: Floats) -> float:
     """Solve sum(weight * (outcome - the fluctuated fit)) = 0 for the intercept.
 
-    It is NaN where no row has weight, and infinite where every weighted outcome is 0 or every
-    one is 1, which is the limit of the likelihood.
+    It is NaN where no row has weight, and infinite where the weighted mean outcome is 0 or 1,
+    which is the limit of the likelihood. A mean of augmented outcomes can even lie beyond them.
     """
     ones = zeros = 0.0
     for i in range(len(outcome)):
         ones += weight[i] * outcome[i]
         zeros += weight[i] * (1 - outcome[i])
-    crude = np.log(ones) - np.log(zeros)
+    crude = np.log(max(ones, 0.0)) - np.log(max(zeros, 0.0))
     if not np.isfinite(crude):
         return crude
     low, high = crude + np.log(odds.min()) - 1, crude + np.log(odds.max()) + 1

@@ -10,6 +10,7 @@ import numpy as np
 
 from odtrformula.core.arrays import Bools, Floats, Ints, Singles, at_arm, under_rule
 from odtrformula.core.sample import Decision, Sample
+from odtrformula.estimators.risks import Risks
 
 # Which rows trained the fits that score a person.
 Scheme = Literal["whole_sample", "other_folds", "earlier_folds"]
@@ -27,6 +28,11 @@ class Nuisances:
     seen_probability: Floats | None
     propensity_floor: float
     seen_floor: float
+    risks: Risks | None = None  # for a censored time; `prediction` is then their measure
+
+    def completed(self, response: Floats) -> Floats:
+        """The response itself or, in place of a censored one, its augmented outcome."""
+        return response if self.risks is None else self.risks.augmented_outcome
 
     @cached_property
     def own_seen_probability(self) -> Floats:
@@ -44,7 +50,7 @@ class Nuisances:
     def pseudo_outcomes(self, response: Floats) -> Floats:
         """The doubly robust score of each arm, (rows, arms). An unseen response is NaN."""
         arm, scores = self.decision.arm, self.prediction.copy()
-        residual = np.nan_to_num(response - at_arm(self.prediction, arm), nan=0.0)
+        residual = np.nan_to_num(self.completed(response) - at_arm(self.prediction, arm), nan=0.0)
         scores[np.arange(len(arm)), arm] += residual / self.own_probability
         return scores
 
@@ -118,14 +124,25 @@ class Scores:
         """The same, had this fold not helped to learn the rules that score the others."""
         return replace(self, steps=[step.without(fold) for step in self.steps])
 
+    @property
+    def outcome(self) -> Floats:
+        """What the last stage's fit is corrected towards; a stand-in where it has no weight."""
+        return self.steps[-1].nuisances.completed(self.sample.outcome.filled)
+
+    @property
+    def weighted_outcome(self) -> Floats:
+        """The same, without the outcome regression's help."""
+        risks = self.steps[-1].nuisances.risks
+        return self.sample.outcome.filled if risks is None else risks.weighted_outcome
+
     def plug_in(self) -> Floats:
-        response = self.sample.outcome.filled
+        response = self.outcome
         for step in reversed(self.steps):
             response = step.pass_back(step.nuisances.prediction, response)
         return response
 
     def doubly_robust(self) -> Floats:
-        response = self.sample.outcome.values
+        response = self.outcome
         for step in reversed(self.steps):
             response = step.doubly_robust(response)
         return response

@@ -48,7 +48,7 @@ class Targeter:
 
     def _target(self, groups: Sequence[Ints | slice], fallback: Floats) -> Targeted:
         scores, bounds = self._scores, self._bounds
-        response, residuals = scores.sample.outcome.filled, list[Floats]()
+        response, residuals = scores.outcome, list[Floats]()
         intercepts = np.empty((len(scores.steps), len(groups)))
         for stage in reversed(range(len(scores.steps))):
             step, odds = scores.steps[stage], self._odds[stage]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from odtrformula.core.arrays import Floats, Ints
+from odtrformula.core.follow_up import CENSORED
 from odtrformula.estimators.scores import Scores
 from odtrformula.estimators.targeting import Targeter
 
@@ -48,7 +49,7 @@ def gcomp(scores: Scores) -> RuleValue:
 
 
 def iptw(scores: Scores) -> RuleValue:
-    return _mean(scores.clever_covariates[-1] * scores.sample.outcome.filled, scores.sample.weight)
+    return _mean(scores.clever_covariates[-1] * scores.weighted_outcome, scores.sample.weight)
 
 
 def iptw_dr(scores: Scores) -> RuleValue:
@@ -106,6 +107,8 @@ def suits_fold_targeting(rules: Sequence[Scores]) -> bool:
     """Whether the design is plain. Elsewhere the mean of the folds' own intercepts is biased."""
     sample, stages = rules[0].sample, [step.nuisances for step in rules[0].steps]
     if sample.cluster is not None or sample.weight.min() < sample.weight.max():
+        return False
+    if (follow_up := sample.outcome.follow_up) and follow_up.spells(CENSORED).hit.any():
         return False
     fits = (p for each in stages for p in (each.propensity, each.seen_probability) if p is not None)
     is_poor = any(arm.min() < _POOR_OVERLAP * arm.mean() for each in fits for arm in each.T)

@@ -7,6 +7,7 @@ import numpy as np
 from odtrformula.core.arrays import Floats
 from odtrformula.core.limits import FEW, FEW_CLUSTERS
 from odtrformula.errors import show
+from odtrformula.estimators.product_limit import few_remain
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.estimators.scores import Scheme, Scores, Step
 from odtrformula.inference.view import View
@@ -14,6 +15,7 @@ from odtrformula.inference.view import View
 OUT_OF_RANGE = "out of range"
 FEW_FOLLOWERS = "few followers"
 FEW_EVENTS = "few events"
+FEW_UNCENSORED = "few uncensored"
 FEW_DIFFER = "few differ"
 FLOOR = "floor binds"
 FEW_UNITS = "few clusters"
@@ -25,6 +27,8 @@ _NOTES = {
     "an outcome followed, allowing for their weights. It and its interval are unreliable.",
     FEW_EVENTS: f"the estimate for {{rows}} rests on a rule whose followers had the same outcome, "
     f"all but fewer than {FEW // 2}. Its interval is unreliable.",
+    FEW_UNCENSORED: "the estimate for {rows} rests on a rule whose followers were nearly all "
+    "censored before the horizon. It is largely extrapolated; choose an earlier horizon.",
     FEW_DIFFER: "in {rows} the rules differ for too few people: among them, fewer than "
     f"{FEW} followed one of the two, or nearly all had the same outcome. The interval and p-value "
     "are unreliable.",
@@ -59,6 +63,10 @@ def _of_rule(scores: Scores) -> str:
         found = [FEW_FOLLOWERS]
     else:
         found = [FEW_EVENTS] * is_nearly_constant(sample.outcome.values[follows])
+    if follow_up := sample.outcome.follow_up:
+        found += [FEW_UNCENSORED] * bool(
+            few_remain(follow_up.take(np.flatnonzero(follows)), weight)
+        )
     found += [FLOOR] * any(_meets_floor(step, sample.weight) for step in scores.steps)
     if sample.cluster is not None:
         n_clusters = np.count_nonzero(np.bincount(sample.cluster, sample.weight))
@@ -77,6 +85,8 @@ def _meets_floor(step: Step, weight: Floats) -> bool:
     floored = fits.propensity < (0 if step.as_observed else fits.propensity_floor)
     if fits.seen_probability is not None:
         floored |= fits.seen_probability < fits.seen_floor
+    if fits.risks is not None:
+        floored |= fits.risks.uncensored_probability < fits.seen_floor
     return bool(floored.any() and (floored & (step.assignment > 0))[weight > 0].any())
 
 

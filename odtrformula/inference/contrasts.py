@@ -43,7 +43,10 @@ def as_list(labels: Labels, argument: str) -> list[str]:
     return listed  # type: ignore[return-value]
 
 
-def contrast(view: View, rule: Labels, reference: Labels, scale: str) -> xr.Dataset:
+def contrast(
+    view: View, rule: Labels, reference: Labels, scale: str, strict: bool = True
+) -> xr.Dataset:
+    """Unless `strict`, what is undefined is NaN without a word, as it may be early in a curve."""
     template, (link, slope) = read_scale(scale, view.settings.family)
     _require_values(view)
     sides = [list(map(str, as_list(*side))) for side in ((rule, "rule"), (reference, "reference"))]
@@ -61,7 +64,7 @@ def contrast(view: View, rule: Labels, reference: Labels, scale: str) -> xr.Data
                 for x, dx in (rule_value(view, position) for position in used)
             )
             functions[template.format(*pair) + suffix] = (a - b, da - db), used
-    return _build(view, functions, scale, [group for group in groups for _ in pairs])
+    return _build(view, functions, scale, [group for group in groups for _ in pairs], strict)
 
 
 def _orientation(pair: Floats, scale: str) -> Floats:
@@ -75,7 +78,7 @@ def _orientation(pair: Floats, scale: str) -> Floats:
     return np.select([is_edge, is_negative], [np.nan, -1.0], 1.0)
 
 
-def derive(view: View, expression: Labels | Mapping[str, str]) -> xr.Dataset:
+def derive(view: View, expression: Labels | Mapping[str, str], strict: bool = True) -> xr.Dataset:
     _require_values(view)
     if not isinstance(expression, Mapping):
         expression = {text: text for text in as_list(expression, "expression")}
@@ -88,7 +91,7 @@ def derive(view: View, expression: Labels | Mapping[str, str]) -> xr.Dataset:
             functions[str(label)] = differentiate(parse(text), text, view, used), used
         if not used:
             raise OdtrError(f"{shorten(text)!r} names no rule. The rules are {show(view.labels)}.")
-    return _build(view, functions, "derived", [])
+    return _build(view, functions, "derived", [], strict)
 
 
 def _require_values(view: View) -> None:
@@ -96,13 +99,16 @@ def _require_values(view: View) -> None:
         raise OdtrError("This result already holds contrasts. Start from the fit's values.")
 
 
-def _build(view: View, functions: _Functions, scale: str, groups: list[str]) -> xr.Dataset:
+def _build(
+    view: View, functions: _Functions, scale: str, groups: list[str], strict: bool
+) -> xr.Dataset:
     value = np.empty((len(functions), len(view.estimators)))
     jacobian = np.empty((value.shape[1], len(functions), len(view.labels)))
     estimand = np.full(value.shape, KNOWN_RULE, dtype=object)
     for row, (label, ((found, gradient), used)) in enumerate(functions.items()):
         defined = np.isfinite(found) & np.isfinite(gradient).all(axis=0)
-        _report_undefined(label, defined, view.estimators, scale)
+        if strict:
+            _report_undefined(label, defined, view.estimators, scale)
         value[row], jacobian[:, row] = (
             np.where(defined, each, np.nan).T for each in (found, gradient)
         )

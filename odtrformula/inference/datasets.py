@@ -21,6 +21,7 @@ _REQUIRED_ATTRS = ("ci_prob", "clustered", "fit_id", "random_seed", "settings")
 _DIMENSIONS = (
     *("scheme", "rule", "contrast", "learned_rule", "estimator", "other_rule", "repeat", "obs"),
     *("component", "scored", "left_out", "arm", "covariate", "library", "learner", "training_set"),
+    "time",
 )
 
 
@@ -111,6 +112,12 @@ def checked(dataset: object) -> xr.Dataset:
         and list(map(str, np.ravel(dataset.variables["arm"]).tolist())) != arms
     ):
         raise OdtrError(f"This dataset's arms have been changed. Keep {show(arms, 20)}, in order.")
+    endpoint, times = view.settings.endpoint, dataset.variables.get("time")
+    if endpoint and times is not None and np.ravel(times).tolist() != endpoint.ends:
+        raise OdtrError(
+            "This dataset holds only some of the times, but its estimates are for the horizon. "
+            "Pass them all; for earlier times, use curves()."
+        )
     ranks = (
         [_DIMENSIONS.index(dim) for dim in variable.dims if dim in _DIMENSIONS]
         for variable in dataset.variables.values()

@@ -21,9 +21,11 @@ def diagnostics(view: FitView) -> xr.Dataset:
     names = ("followers", "effective_sample_size", "largest_weight")
     for name, column in zip(names, zip(*by_rule, strict=True), strict=True):
         checks[name] = "rule", np.array(column)
+    uncensored = nuisances.risks.uncensored_probability if nuisances.risks else None
     for name, probability, floor in (
         ("propensity", nuisances.propensity, nuisances.propensity_floor),
         ("seen_probability", nuisances.seen_probability, nuisances.seen_floor),
+        ("uncensored_probability", uncensored, nuisances.seen_floor),
     ):
         if probability is not None:
             checks[f"{name}_min"] = "arm", probability[scored].min(axis=0)

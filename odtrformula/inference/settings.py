@@ -10,6 +10,7 @@ from typing import Literal, Self
 import numpy as np
 
 from odtrformula.core.arrays import Label
+from odtrformula.core.follow_up import Endpoint
 from odtrformula.core.sample import Family
 from odtrformula.estimators.registry import Targeting, Variance
 from odtrformula.rules.tree import Outline
@@ -105,6 +106,8 @@ class Settings:
     subgroup_sizes: dict[str, int] = field(default_factory=dict)
     variance: Variance = "paper"
     repeats: int = 1
+    endpoint: Endpoint | None = None  # of a censored time
+    censoring_model: RegressionRecord | None = None
 
     @property
     def is_binary(self) -> bool:
@@ -120,8 +123,9 @@ class Settings:
     @classmethod
     def from_json(cls, text: str) -> Self:
         record = json.loads(text)
-        for name in ("outcome_model", "propensity_model", "missingness_model"):
-            record[name] = record[name] and RegressionRecord(**record[name])
+        for name in ("outcome_model", "propensity_model", "missingness_model", "censoring_model"):
+            record[name] = record.get(name) and RegressionRecord(**record[name])
+        record["endpoint"] = record.get("endpoint") and Endpoint(**record["endpoint"])
         record["rules"] = {label: RuleRecord(**rule) for label, rule in record["rules"].items()}
         return cls(**record)
 
@@ -129,7 +133,7 @@ class Settings:
 def _plain(value: object) -> object:
     if isinstance(value, RuleRecord):
         return value.written()
-    if isinstance(value, RegressionRecord):
+    if isinstance(value, RegressionRecord | Endpoint):
         return vars(value)
     return value.item() if isinstance(value, np.generic) else str(value)
 

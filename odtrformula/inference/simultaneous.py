@@ -8,8 +8,6 @@ from scipy import special
 from odtrformula.core.arrays import Floats
 from odtrformula.inference.view import View
 
-_POINTS = 2**16
-
 
 def simultaneous(view: View) -> View:
     """Widen each estimator's intervals, and adjust its p-values, by the largest |t| among rows."""
@@ -22,7 +20,7 @@ def simultaneous(view: View) -> View:
         if (rows := view.std_error[:, at] > 0).sum() < 2:
             continue
         value, std_error = estimates.value[rows, at], view.std_error[rows, at]
-        largest = _largest_statistics(covariance[rows][:, rows], estimates.degrees[rows, at].min())
+        largest = largest_statistics(covariance[rows][:, rows], estimates.degrees[rows, at].min())
         alone = estimates.critical_value(view.ci_prob)[rows, at].max()
         margin = max(np.quantile(largest, view.ci_prob), alone) * std_error
         changed["ci_low"][rows, at] = back(value - margin)
@@ -35,14 +33,14 @@ def simultaneous(view: View) -> View:
     return replace(view, dataset=dataset.assign(changed), is_simultaneous=True)
 
 
-def _largest_statistics(covariance: Floats, degrees: float) -> Floats:
+def largest_statistics(covariance: Floats, degrees: float, n_points: int = 2**16) -> Floats:
     """Sorted draws of max |t|. The points are fixed, so that a result always prints the same."""
     from scipy.stats import qmc  # slow to import
 
     scale = np.sqrt(covariance.diagonal())
     size, directions = np.linalg.eigh(covariance / scale / scale[:, None])
     kept = np.flatnonzero(size > 1e-10)[::-1]
-    points = qmc.Sobol(len(kept) + 1, seed=0).random(_POINTS).clip(1e-12, 1 - 1e-12)
+    points = qmc.Sobol(len(kept) + 1, seed=0).random(n_points).clip(1e-12, 1 - 1e-12)
     normal = special.ndtri(points[:, 1:]) @ (directions[:, kept] * np.sqrt(size[kept])).T
     spread = 1 if np.isinf(degrees) else np.sqrt(special.chdtri(degrees, points[:, 0]) / degrees)
     return np.sort(np.abs(normal).max(axis=1) / spread)

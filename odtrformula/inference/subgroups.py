@@ -15,7 +15,7 @@ from odtrformula.errors import OdtrError, warn
 from odtrformula.estimators import registry
 from odtrformula.inference.caveats import caveat_notes, value_caveats
 from odtrformula.inference.datasets import derived_dataset, estimate_variables
-from odtrformula.inference.differences import within_subgroups
+from odtrformula.inference.differences import Repeats, within_subgroups
 from odtrformula.inference.view import FitView, View
 
 _MOST_NUMBERS = 12  # distinct values that a numeric column may have without breaks
@@ -66,14 +66,7 @@ def _bands(by: Column, breaks: Sequence[float]) -> dict[str, Bools]:
 def subgroups(view: FitView, groups: dict[str, Bools]) -> xr.Dataset:
     """Influence curves span every row, so that subgroups can be compared with each other."""
     _check_groups(view, groups)
-    samples = [view.sample.within(rows) for rows in groups.values()]
-    repeats = [
-        {
-            scheme: [replace(rule, sample=each) for each, rule in product(samples, rules)]
-            for scheme, rules in scores.items()
-        }
-        for scores in view.repeats
-    ]
+    repeats = within_each(view.repeats, groups)
     # One fluctuation for the whole subgroup: a fold may hold few of its people, or none.
     estimates, _ = registry.estimate_repeats(repeats, view.estimators, "pooled")
     estimand, cells = np.tile(view.estimand, (len(groups), 1)), list(product(groups, view.labels))
@@ -91,6 +84,19 @@ def subgroups(view: FitView, groups: dict[str, Bools]) -> xr.Dataset:
     dataset.coords["other_rule"] = np.array(view.labels, object)
     warn(caveat_notes(View(dataset)), stacklevel=3)
     return dataset
+
+
+def within_each(repeats: Repeats, groups: dict[str, Bools]) -> Repeats:
+    """Each subgroup's rules in turn."""
+    sample = next(iter(repeats[0].values()))[0].sample
+    samples = [sample.within(rows) for rows in groups.values()]
+    return [
+        {
+            scheme: [replace(rule, sample=each) for each, rule in product(samples, rules)]
+            for scheme, rules in scores.items()
+        }
+        for scores in repeats
+    ]
 
 
 def _check_groups(view: FitView, groups: dict[str, Bools]) -> None:

@@ -10,9 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from odtrformula.core.arrays import Floats, Ints, Label, Singles
+from odtrformula.core.follow_up import FollowUp
 from odtrformula.core.sample import Column, Outcome, Sample
 from odtrformula.errors import OdtrError, check_choice, show, suggest
 from odtrformula.estimators.registry import ESTIMATORS
+from odtrformula.estimators.risks import Risks
 from odtrformula.estimators.scores import Nuisances, Scheme, Scores, Step
 from odtrformula.estimators.variance import Estimates
 from odtrformula.inference.settings import Settings
@@ -195,7 +197,11 @@ class FitView(View):
 
     @cached_property
     def sample(self) -> Sample:
-        outcome = Outcome(self._array("outcome"), self.settings.family, self.settings.outcome)
+        if (endpoint := self.settings.endpoint) is None:
+            outcome = Outcome(self._array("outcome"), self.settings.family, self.settings.outcome)
+        else:
+            time, status = self._array("exit_time"), self._array("status").astype(np.intp)
+            outcome = Outcome.of_times(FollowUp(endpoint, time, status))
         arm, weight = self._array("arm_given").astype(np.intp), self._array("weight")
         return Sample.of_one_stage(outcome, arm, len(self.arms), weight, self.cluster)
 
@@ -208,7 +214,9 @@ class FitView(View):
     def _under(self, name: str, scheme: Scheme, repeat: int) -> Floats:
         if not repeat:
             return self._array(name)[self.schemes.index(scheme)]
-        return self._array(f"repeat_{name}")[self.schemes.index(scheme), ..., repeat, :, :]
+        stored = self.dataset.variables[f"repeat_{name}"]
+        by_repeat = np.moveaxis(stored.values, stored.dims.index("repeat"), 0)
+        return by_repeat[repeat, self.schemes.index(scheme)]
 
     def by_pair(self, name: str, rule: str, repeat: int) -> Singles | None:
         """`pair_assignment` or `pair_blip`, (rows, folds, arms), if the rule has it."""
@@ -218,6 +226,10 @@ class FitView(View):
 
     def nuisances(self, scheme: Scheme, repeat: int = 0) -> Nuisances:
         floor, has_gaps = self.settings.propensity_bound, "seen_probability" in self.dataset
+        risks = None
+        if follow_up := self.sample.outcome.follow_up:
+            names = ("risk", "augmented_risk", "uncensored_probability", "event_weight")
+            risks = Risks(follow_up, *(self._under(name, scheme, repeat) for name in names))
         return Nuisances(
             self.sample.stage,
             self._under("prediction", scheme, repeat),
@@ -225,6 +237,7 @@ class FitView(View):
             self._under("seen_probability", scheme, repeat) if has_gaps else None,
             0.0 if self.settings.known_propensity else floor,
             floor,
+            risks,
         )
 
     def pseudo_outcomes(self, repeat: int) -> Floats:

@@ -27,9 +27,11 @@ def members(role: str, binary: bool, n_arm_columns: int) -> dict[str, BaseEstima
         return {"ridge": AveragedRidge(), "splines": SparseSplines(), "tree_sum": TreeSum()}
     # A probability that is truly zero takes more steps to show itself below the floor.
     steps = 0 if not binary else 1 if role == "outcome" else 4
+    # Not the hazard of censoring: its errors compound over periods, into huge weights.
+    relaxed = role in ("propensity", "missingness")
     return {
         "ridge": AveragedRidge(2 * steps),
-        "splines": SparseSplines(n_arm_columns, steps, relaxed=role != "outcome"),
+        "splines": SparseSplines(n_arm_columns, steps, relaxed),
         # An outcome usually has more going on than a treatment effect, so it gets more trees.
         "tree_sum": TreeSum(n_trees=8, n_sweeps=7, n_arm_columns=n_arm_columns),
     }

@@ -44,7 +44,7 @@ def _tempered(validation: Validation, weight: Floats) -> Floats:
     added, so the blips that are learned still tend to the true ones.
     """
     fits, arm = validation.nuisances, validation.nuisances.decision.arm
-    residual = np.nan_to_num(validation.response - at_arm(fits.prediction, arm))
+    residual = np.nan_to_num(fits.completed(validation.response) - at_arm(fits.prediction, arm))
     # Where most outcomes are zero, the few others are the signal.
     seen = validation.response[fits.decision.seen]
     size, n_touched = np.abs(residual), int(0.7 * np.sqrt(np.sum(seen != np.median(seen))))

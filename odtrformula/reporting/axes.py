@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from odtrformula.errors import import_extra, shorten
 from odtrformula.reporting.escaping import for_plot, one_line
@@ -63,3 +63,17 @@ def legend(ax: Axes, handles: Sequence[Artist | tuple[Artist, ...]], labels: lis
         ncols=max(1, min(3, 56 // max(map(len, labels)))),
         frameon=False,
     )
+
+
+def log_axis(ax: Axes, side: Literal["x", "y"]) -> None:
+    from matplotlib import ticker
+
+    ax.set(**{f"{side}scale": "log"})
+    axis = ax.xaxis if side == "x" else ax.yaxis
+    low, high = axis.get_view_interval()
+    if high / low < 4:
+        axis.set_major_locator(ticker.MaxNLocator(6))
+    elif high / low < 300:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())

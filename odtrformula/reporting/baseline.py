@@ -6,7 +6,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from odtrformula.core.arrays import Floats, Label
+from odtrformula.core.follow_up import CENSORED, COMPETING, EVENT, FollowUp
 from odtrformula.core.sample import Column, Sample
+from odtrformula.estimators.product_limit import censoring_curve, cumulative_incidence, risk_by
 from odtrformula.reporting.table import PublicationTable
 
 _MOST_LEVELS = 20
@@ -18,12 +20,16 @@ def baseline_table(
     sizes = [f"{size:,}" for size in np.bincount(sample.stage.arm, minlength=len(arms))]
     blank = [""] * (len(arms) - 1)
     rows = [["n", *sizes, *blank]]
-    columns = [Column(f"Outcome: {sample.outcome.label}", sample.outcome.values, None), *covariates]
+    outcomes = [Column(f"Outcome: {sample.outcome.label}", sample.outcome.values, None)]
+    if (follow_up := sample.outcome.follow_up) is not None:
+        outcomes = []
+        rows += [[*row, *blank] for row in _follow_up_rows(follow_up, sample)]
+    columns = [*outcomes, *covariates]
     for column in columns:
         name, values, labels = column.name, column.values, column.levels
         for label, line, is_count in _lines(name, values, labels):
             cells, differences = _compare(line, is_count, sample)
-            rows.append([label, *cells, *(blank if column is columns[0] else differences)])
+            rows.append([label, *cells, *(blank if column in outcomes else differences)])
         if (gaps := np.isnan(values)).any():
             cells, differences = _compare(gaps.astype(float), True, sample)
             rows.append([f"{name} missing, n (%)", *cells, *differences])
@@ -35,11 +41,39 @@ def baseline_table(
         f"{gaps_note} A standardised difference is an arm's mean less the control's, over the root "
         "of their average variance."
     ]
+    if follow_up is not None:
+        method = "Aalen-Johansen" if follow_up.endpoint.competing else "Kaplan-Meier"
+        notes.append(
+            f"The unadjusted risk is by {method}. Median follow-up is by the reverse Kaplan-Meier, "
+            "and blank where it is not reached."
+        )
     if np.ptp(sample.weight):
         notes.append("Counts are of rows; all other figures are weighted.")
     header = ["Characteristic", *(f"{treatment} = {arm}" for arm in arms), *compared]
     is_figure = [False] + [True] * (len(header) - 1)
     return PublicationTable("Characteristics by arm", header, rows, is_figure, notes)
+
+
+def _follow_up_rows(follow_up: FollowUp, sample: Sample) -> Iterator[list[str]]:
+    endpoint, time, ended = follow_up.endpoint, follow_up.time, follow_up.status != CENSORED
+    limit = endpoint.limit
+    lines = {f"Events ({endpoint.event}) by {limit}": follow_up.had(EVENT)}
+    if endpoint.competing:
+        lines[f"Competing events ({endpoint.competing})"] = follow_up.had(COMPETING)
+    lines["Censored before then"] = follow_up.had(CENSORED)
+    lines["Followed to then with no event"] = ~np.any(list(lines.values()), axis=0)
+    for label, flags in lines.items():
+        yield [f"{label}, n (%)", *_compare(flags.astype(float), True, sample)[0]]
+    risks, medians = [], []
+    for rows in (sample.stage.arm == arm for arm in range(sample.stage.n_arms)):
+        weight, events = sample.weight[rows], follow_up.had(EVENT)[rows]
+        curve = cumulative_incidence(time[rows], events, ended[rows], weight)
+        risks.append(f"{100 * risk_by(endpoint.horizon, *curve):.1f}")
+        times, lost = censoring_curve(time[rows], ~ended[rows], weight)
+        median = times[lost >= 0.5 - 1e-12][:1]
+        medians.append("".join(f"{t:,.0f}" if t >= 1000 else f"{t:.4g}" for t in median))
+    yield [f"Unadjusted risk by {limit}, %", *risks]
+    yield [f"Median follow-up, {endpoint.time}", *medians]
 
 
 def _lines(

@@ -80,12 +80,18 @@ def followers_table(checks: xr.Dataset) -> PublicationTable:
     ]
     header = ["Rule", "Followers", "Effective sample size", "Largest weight"]
     note = "Followers got an arm that the rule gives them, and have an outcome."
+    if "uncensored_probability_min" in checks:
+        note = "Followers got an arm that the rule gives them. These figures leave out censoring."
     return _table("Support for each rule", header, rows, 1, note)
 
 
 def propensity_table(checks: xr.Dataset) -> PublicationTable:
     rows = []
-    for name, label in (("propensity", "getting the arm"), ("seen_probability", "a seen outcome")):
+    for name, label in (
+        ("propensity", "getting the arm"),
+        ("seen_probability", "a seen outcome"),
+        ("uncensored_probability", "no censoring before the horizon"),
+    ):
         for arm in checks["arm"].values if f"{name}_min" in checks else []:
             low, high, hits = (
                 checks[f"{name}_{k}"].loc[arm].item() for k in ("min", "max", "bounded")

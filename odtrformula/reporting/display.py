@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from odtrformula.core.follow_up import Endpoint
 from odtrformula.errors import count
 from odtrformula.estimators import registry
 from odtrformula.inference.caveats import FEW_DIFFER, caveat_notes, caveats
@@ -63,6 +64,8 @@ def decimals_for(view: View) -> int:
 
 
 def subject(settings: Settings) -> str:
+    if settings.endpoint is not None:
+        return settings.outcome
     return f"{'probability' if settings.family == 'binomial' else 'mean'} of {settings.outcome}"
 
 
@@ -70,6 +73,11 @@ def title(view: View) -> str:
     settings, scale = view.settings, view.scale
     opening = f"{_TITLES[scale]} the" if scale else "Value of each rule:"
     return f"{opening} {subject(settings)} ({settings.better} is better)"
+
+
+def aim(endpoint: Endpoint, better: str) -> str:
+    delays = (better == "lower") == (endpoint.measure == "risk")
+    return f"learned rules {'delay' if delays else 'hasten'} the event"
 
 
 def marked(estimand: str) -> str:

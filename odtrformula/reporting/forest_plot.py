@@ -9,7 +9,7 @@ from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.inference.caveats import caveats
 from odtrformula.inference.view import View
 from odtrformula.reporting import display
-from odtrformula.reporting.axes import Axes, Where, colour, get_axes, rows_height, wrapped
+from odtrformula.reporting.axes import Axes, Where, colour, get_axes, log_axis, rows_height, wrapped
 from odtrformula.reporting.estimates import pick_estimators, style_of
 
 
@@ -39,7 +39,7 @@ def forest(view: View, estimator: str | Sequence[str] | None, where: Where) -> A
     if view.scale not in (None, "derived"):
         ax.axvline(int(view.is_ratio), color=colour(0), linewidth=0.9, linestyle="--")
     if view.is_ratio:
-        _log_axis(ax)
+        log_axis(ax, "x")
     ax.set_yticks(position, labels)
     ax.set_ylim(len(labels) - 0.4, -0.6)
     figures = ax.secondary_yaxis("right")
@@ -54,16 +54,3 @@ def forest(view: View, estimator: str | Sequence[str] | None, where: Where) -> A
     ax.set_xlabel(wrapped(f"{style.quantity}{unit} ({style.interval}){by}", 50))
     ax.set_title(wrapped(display.title(view), 52, 4), fontsize="medium")
     return ax
-
-
-def _log_axis(ax: Axes) -> None:
-    from matplotlib import ticker
-
-    ax.set_xscale("log")
-    low, high = ax.get_xlim()
-    if high / low < 4:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(6))
-    elif high / low < 300:
-        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    ax.xaxis.set_minor_locator(ticker.NullLocator())

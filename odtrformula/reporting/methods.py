@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from odtrformula.core.follow_up import Endpoint
 from odtrformula.errors import count, shorten
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.inference.settings import RegressionRecord, RuleRecord, Settings
@@ -55,9 +56,14 @@ def _learners(names: list[str]) -> str:
 def _study(view: FitView, settings: Settings) -> Iterator[str]:
     control, *others = view.arms
     kind = "binary" if settings.is_binary else "continuous"
+    outcome = (
+        f"{settings.outcome} ({kind}; "
+        if settings.endpoint is None
+        else f"the {settings.outcome} ("
+    )
     yield (
-        f"We analysed {view.n_rows:,} people. The outcome was {settings.outcome} "
-        f"({kind}; {settings.better} is better) and the treatment {settings.treatment}, "
+        f"We analysed {view.n_rows:,} people. The outcome was {outcome}"
+        f"{settings.better} is better) and the treatment {settings.treatment}, "
         f"with {_listed(others)} compared against {control}."
     )
     if settings.rows_dropped:
@@ -99,7 +105,9 @@ def _regression(model: RegressionRecord) -> str:
 
 def _nuisances(settings: Settings) -> Iterator[str]:
     floor = f", with a floor of {settings.propensity_bound:g}" * (settings.propensity_bound > 0)
-    if settings.outcome_model:
+    if settings.endpoint:
+        yield from _hazards(settings, settings.endpoint, floor)
+    elif settings.outcome_model:
         yield f"The mean outcome was estimated {_regression(settings.outcome_model)}."
     if settings.propensity_model is None:
         yield f"The probability of treatment was known: {settings.known_propensity}."
@@ -111,6 +119,27 @@ def _nuisances(settings: Settings) -> Iterator[str]:
             "Outcomes were taken to be missing at random, and those seen were weighted by the "
             f"inverse of their chance of it, estimated {_regression(settings.missingness_model)}"
             f"{floor}."
+        )
+
+
+def _hazards(settings: Settings, endpoint: Endpoint, floor: str) -> Iterator[str]:
+    assert settings.outcome_model is not None
+    rounding = ", with events rounded up and censoring to the nearest edge" * (
+        not endpoint.is_exact
+    )
+    yield (
+        f"Time was cut into {count(len(endpoint.ends), 'period')}{rounding}. The event's hazard, "
+        f"with an intercept for each period, was estimated {_regression(settings.outcome_model)}."
+    )
+    if endpoint.competing:
+        yield f"The hazard of the competing events ({endpoint.competing}) was estimated likewise."
+    if settings.censoring_model is None:
+        yield "No period had any censoring."
+    else:
+        yield (
+            "Censoring was taken to be independent of the event, given treatment and covariates. "
+            f"Its hazard was estimated {_regression(settings.censoring_model)}. Those still seen "
+            f"were weighted by the inverse of their chance of it{floor}, in an augmented outcome."
         )
 
 

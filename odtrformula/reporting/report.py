@@ -15,7 +15,6 @@ from odtrformula.core.arrays import Floats
 from odtrformula.core.sample import Column
 from odtrformula.errors import OdtrError, import_extra
 from odtrformula.inference.caveats import caveat_notes
-from odtrformula.inference.contrasts import contrast
 from odtrformula.inference.diagnostics import diagnostics, variance_notes
 from odtrformula.inference.gain import gain_caveats
 from odtrformula.inference.settings import Settings
@@ -23,6 +22,7 @@ from odtrformula.inference.view import FitView, View
 from odtrformula.reporting import diagnostic_plots, diagnostic_tables, display, rule_plots
 from odtrformula.reporting.axes import Axes, Canvas
 from odtrformula.reporting.baseline import baseline_table
+from odtrformula.reporting.curve_plot import curve_title, plot_curves
 from odtrformula.reporting.escaping import for_html
 from odtrformula.reporting.estimates import estimates_table
 from odtrformula.reporting.forest_plot import forest
@@ -33,16 +33,17 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _COVARIATES_SHOWN = 2
 
 
-def default_contrasts(view: FitView) -> list[xr.Dataset]:
+def default_pairs(view: FitView) -> tuple[list[str], list[str]]:
     """Each learned rule against each known one or, without both kinds, each against the last."""
     labels = view.labels
     learned = [label for label in labels if label in view.learned_rules]
     known = [label for label in labels if label not in learned]
-    rules, references = (learned, known) if learned and known else (labels[:-1], labels[-1:])
-    return [contrast(view, rules, references, "difference")] if rules else []
+    return (learned, known) if learned and known else (labels[:-1], labels[-1:])
 
 
-def page(view: FitView, contrasts: list[View], title: str | None) -> str:
+def page(
+    view: FitView, contrasts: list[View], title: str | None, curves: list[tuple[View, xr.Dataset]]
+) -> str:
     matplotlib = import_extra("matplotlib", "report", "The report")
     settings = view.settings
     title = title or f"Treatment rules for {settings.treatment} and {settings.outcome}"
@@ -56,6 +57,7 @@ def page(view: FitView, contrasts: list[View], title: str | None) -> str:
             "Methods": [_paragraph(methods(view))],
             "Values": _estimates([view]),
             "Contrasts": _estimates(contrasts),
+            "Through time": _curves(curves),
             "Rules": _rules(view, settings),
             "Diagnostics": _diagnostics(view),
             "Seed and versions": _provenance(view, settings),
@@ -111,6 +113,14 @@ def _estimates(results: list[View]) -> Iterator[str]:
         lead = result.pick_estimator()
         if others := [name for name in result.estimators if name != lead]:
             yield _table(estimates_table(result, others, heading="Other estimators"))
+
+
+def _curves(curves: list[tuple[View, xr.Dataset]]) -> Iterator[str]:
+    for view, found in curves:
+        ax = plot_curves(view, found, view.is_simultaneous, Canvas())
+        caption = "A learned rule is the one that was learned for the horizon."
+        is_learned = any(rule.is_learned for rule in view.settings.rules.values())
+        yield _figure(ax, f"{curve_title(view, found)}. {caption * is_learned}".strip())
 
 
 def _rules(view: FitView, settings: Settings) -> Iterator[str]:

@@ -204,7 +204,8 @@ def _adapt_default(
 
     # An outcome learner's inner fits never predict their own rows, which a budget's cut needs.
     is_all_default = all(each.is_default for each in model.outcome.library.candidates)
-    if sees("outcome") and spec.budget is None and is_all_default:
+    is_hazard = model.outcome.library.n_periods > 0  # then a learner alone has no blip
+    if sees("outcome") and spec.budget is None and is_all_default and not is_hazard:
         library = library.with_blips_of(model.outcome.library)
     sees_known = seen.issuperset(model.study.roles.known_propensity)
     sees_weights = sees_known and sees("propensity") and sees("missingness")
@@ -245,7 +246,7 @@ def _objective(cost: float | Mapping[Label, float], model: CompiledModel, where:
             costs[arms.code(arm, f"{where}, in cost=,")] = value
     else:
         costs[1:] = cost
-    sign = 1.0 if model.spec.better == "higher" else -1.0
+    sign = 1.0 if model.spec.direction == "higher" else -1.0
     return Objective(sign, tuple(costs - costs[0]), _TIE * (high - low))
 
 

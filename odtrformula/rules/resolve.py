@@ -87,7 +87,7 @@ def rule_for_new_people(
     frame = people.iloc[rows % len(people)].assign(A=pd.Index(arms).take(rows % len(arms)), Y=rows)
     table = Table(frame)
     roles = ColumnRoles(Expression("Y", table.names, {}), "A", None, None, ())
-    study = compile_study(table, roles, (), arms[0], None, "raise")
+    study = compile_study(table, roles, (), arms[0], None, "raise", None)
     where = f"The rule {shorten(_default_label(spec, 1))!r}"
     spec = _from_text(spec, study) if isinstance(spec, str) else spec
     if isinstance(spec, Optimal | Tree):

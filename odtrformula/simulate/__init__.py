@@ -1,7 +1,8 @@
 """Simulated studies with a known truth: to check the estimators, or to plan a study."""
 
 from odtrformula.simulate.builtin import scenario
+from odtrformula.simulate.censored import CensoredScenario
 from odtrformula.simulate.population import Scenario
 from odtrformula.simulate.study import load, run
 
-__all__ = ["Scenario", "load", "run", "scenario"]
+__all__ = ["CensoredScenario", "Scenario", "load", "run", "scenario"]

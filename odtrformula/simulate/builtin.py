@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import expit
 
 from odtrformula.errors import check_choice
+from odtrformula.simulate.censored import CensoredScenario, Rate
 from odtrformula.simulate.population import Scenario
 
 _NAMES = ["W1", "W2", "W3", "W4"]
@@ -42,22 +43,51 @@ def _continuous_mean(data: pd.DataFrame) -> Any:
     return data.W1 + 0.5 * data.W2**2 + data.W3 * data.W4 + data.A * effect
 
 
+def _event_rate(data: pd.DataFrame) -> Any:
+    return 0.07 * np.exp(0.6 * data.W1 + 0.3 * data.W3 - data.A * (0.2 + 0.6 * data.W2))
+
+
+def _censoring_rate(data: pd.DataFrame) -> Any:
+    """Those at higher risk leave sooner, so Kaplan-Meier understates the risk."""
+    return 0.08 * np.exp(0.5 * data.W1 + 0.3 * data.A)
+
+
+def _competing_rate(data: pd.DataFrame) -> Any:
+    return 0.03 * np.exp(0.4 * data.W4 + 0.2 * data.A)
+
+
+def _censored(competing: Rate | None) -> CensoredScenario:
+    return CensoredScenario(
+        _independent,
+        _event_rate,
+        _censoring_rate,
+        horizon=5,
+        competing=competing,
+        shape=1.3,
+        propensity=_confounding,
+    )
+
+
 _SCENARIOS = {
     "independent": Scenario(_independent, _paper_mean),
     "dependent": Scenario(_dependent, _paper_mean),
     "no_effect": Scenario(_independent, _untreated_mean),
     "confounded": Scenario(_independent, _paper_mean, propensity=_confounding),
     "continuous": Scenario(_independent, _continuous_mean, noise=2),
+    "censored": _censored(None),
+    "competing": _censored(_competing_rate),
 }
 
 
 def scenario(name: str) -> Scenario:
-    """A ready-made scenario, with covariates `W1` to `W4`, arms 0 and 1, and higher better.
+    """A ready-made scenario, with covariates `W1` to `W4` and arms 0 and 1.
 
     Parameters
     ----------
-    name : {"independent", "dependent", "no_effect", "confounded", "continuous"}
-        The first two are those of Montoya and others (2021).
+    name : {"independent", "dependent", "no_effect", "confounded", "continuous", "censored", \
+"competing"}
+        The first two are those of Montoya and others (2021). The last two have censored times,
+        and are for the risk by time 5, of which lower is better.
     """
     check_choice("name", name, _SCENARIOS)
     return _SCENARIOS[name]

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from odtrformula.analysis.request import read_seed
-from odtrformula.core.arrays import Floats, at_arm
+from odtrformula.core.arrays import Floats, Ints, at_arm
 from odtrformula.core.checks import check_count, check_number
 from odtrformula.data.table import as_frame
 from odtrformula.errors import OdtrError, check_choice, show
@@ -89,13 +89,13 @@ class Scenario:
         check_count("n", n)
         rng = np.random.default_rng(read_seed(random_seed))
         people = self._people(rng, n)
-        arm = (rng.random((n, 1)) >= self._propensities(people).cumsum(axis=1)[:, :-1]).sum(axis=1)
+        arm = self._draw_arms(rng, people)
         mean = at_arm(self._means(people), arm)
         data = people.assign(A=pd.Index(self.arms).take(arm))
         if self._noise is None:
             return data.assign(Y=(rng.random(n) < mean).astype(int))
         if callable(self._noise):
-            return data.assign(Y=mean + _per_row(self._noise(rng, data.copy()), n, "noise"))
+            return data.assign(Y=mean + per_row(self._noise(rng, data.copy()), n, "noise"))
         return data.assign(Y=rng.normal(mean, self._noise))
 
     def means(self, data: Any) -> pd.DataFrame:
@@ -134,6 +134,23 @@ class Scenario:
             raise OdtrError("The data has no rows. Leave it out for the population's value.")
         return float(total / size)
 
+    def _for_options(self, options: dict[str, Any]) -> Self:
+        """The scenario whose truths answer a study with these options."""
+        if asked := {"horizon", "measure", "censoring", "periods"} & set(options):
+            raise OdtrError(f"{show(sorted(asked))} needs a CensoredScenario, such as 'censored'.")
+        return self
+
+    @property
+    def _model_options(self) -> dict[str, Any]:
+        return {"control": self.arms[0], "better": self.better}
+
+    def _draw_arms(self, rng: np.random.Generator, people: pd.DataFrame) -> Ints:
+        edges = self._propensities(people).cumsum(axis=1)[:, :-1]
+        return (rng.random((len(people), 1)) >= edges).sum(axis=1)
+
+    def _mean_under(self, data: pd.DataFrame) -> Floats:
+        return per_row(self._mean(data), len(data), "mean")
+
     @cached_property
     def _optimum(self) -> float:
         return self.value("optimal")
@@ -160,9 +177,7 @@ class Scenario:
 
     def _means(self, data: pd.DataFrame) -> Floats:
         people = _covariates_of(data)
-        means = np.column_stack(
-            [_per_row(self._mean(people.assign(A=arm)), len(people), "mean") for arm in self.arms]
-        )
+        means = np.column_stack([self._mean_under(people.assign(A=arm)) for arm in self.arms])
         if self._noise is None and ((means < 0) | (means > 1)).any():
             raise OdtrError(
                 "mean(data) gives values outside 0 to 1, but the outcome is binary. Give "
@@ -177,7 +192,7 @@ class Scenario:
         source = self._propensity
         given = np.asarray(source(people.copy()) if callable(source) else source, dtype=float)
         if given.ndim < 2:
-            second = _per_row(given, n_rows, "propensity")
+            second = per_row(given, n_rows, "propensity")
             given = np.column_stack([1 - second, second])
         if given.shape != (n_rows, n_arms) or given.min() < 0 or not np.allclose(given.sum(1), 1):
             raise OdtrError(
@@ -201,7 +216,7 @@ def _covariates_of(data: pd.DataFrame) -> pd.DataFrame:
     return data.drop(columns=["A", "Y"], errors="ignore")
 
 
-def _per_row(values: Any, n_rows: int, source: str) -> Floats:
+def per_row(values: Any, n_rows: int, source: str) -> Floats:
     values = np.asarray(values, dtype=float)
     if values.shape not in ((), (n_rows,)) or not np.isfinite(values).all():
         raise OdtrError(f"The scenario's {source} function must give one finite number per row.")

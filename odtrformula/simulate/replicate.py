@@ -49,7 +49,7 @@ class Protocol:
 
     def analyse(self, _data: pd.DataFrame, _seed: int) -> Result:
         # Formulas can read their caller's variables, hence the unlikely names.
-        _defaults = {"control": self.scenario.arms[0], "better": self.scenario.better}
+        _defaults = self.scenario._model_options
         return Model(self.formula, _data, **_defaults | self.model).fit(
             self.rules, **self.fit, random_seed=_seed, progressbar=False
         )

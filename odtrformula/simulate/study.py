@@ -19,7 +19,7 @@ from odtrformula.simulate.summary import summarise
 
 _MODEL_OPTIONS = (
     *("control", "family", "propensity", "learners", "propensity_learners", "propensity_bound"),
-    *("missing", "missingness", "weights", "cluster"),
+    *("missing", "missingness", "weights", "cluster", "horizon", "measure", "censoring", "periods"),
 )
 _FIT_OPTIONS = ("estimators", "folds", "targeting", "variance", "repeats", "ci_prob")
 _HOPELESS = 5  # refusals, with no success, that show a fault in the settings
@@ -83,8 +83,9 @@ def run(
     if unknown := [name for name in options if name not in _MODEL_OPTIONS + _FIT_OPTIONS]:
         raise OdtrError(
             f"run() does not take {show(unknown)}. From Model and fit it takes "
-            f"{show(_MODEL_OPTIONS + _FIT_OPTIONS, 20)}."
+            f"{show(_MODEL_OPTIONS + _FIT_OPTIONS, 30)}."
         )
+    scenario = scenario._for_options(options)
     if any(isinstance(pair, str) or len(pair) != 2 for pair in contrasts):
         raise OdtrError("contrasts= takes a list of pairs of labels, as in [('optimal', 'all')].")
     store = None if checkpoint is None else Checkpoint(checkpoint)

@@ -155,9 +155,7 @@ REFUSED = {
     "ti": _SMOOTH,
     "lo": _SMOOTH,
     "rcs": "Use ns(x, df=4) for a restricted cubic spline",
-    "Surv": "Censored times are not supported. Neither dropping the censored nor marking them "
-    "missing is valid: both tend to overstate the risk. Use the status at a fixed time only if "
-    "nobody is censored before it; otherwise use a survival method",
+    "Surv": "It must be the whole left side of the model's formula: Surv(time, status) ~ ...",
     "cbind": "Give one outcome, with one row per person",
     "strata": "Add the column as a covariate with factor()",
     "cluster": "Pass the column to Model as cluster=",

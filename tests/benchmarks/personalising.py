@@ -178,7 +178,8 @@ def over_seeds(options):
         fits = joblib.Parallel(options.n_jobs)(joblib.delayed(one_seed)(name, at) for at in seeds)
         for label, rows in pd.concat(fits).groupby(level=0):
             ends = [f"{p:.2f}".replace("nan", "") for p in (rows.p_value.min(), rows.p_value.max())]
-            show(name, label, f"{rows.estimate.std() / rows.std_error.mean():.2f}", *ends)
+            spread = rows.estimate.std()
+            show(name, label, f"{spread and spread / rows.std_error.mean():.2f}", *ends)
 
 
 def main():

@@ -101,7 +101,7 @@ def test_printing_shows_cv_tmle_or_else_marks_optimistic_values(fit):
     assert "Estimator: cv_tmle" in text and "ptimistic" not in text
     assert "leaves out the covariance" in text
     marked = [line.split()[0] for line in whole.splitlines() if "(optimistic)" in line]
-    assert "Estimator: tmle" in whole and marked == ["learned"] * 3
+    assert "Estimator: tmle" in whole and marked == ["learned"] * 4  # w > 0 is true of everyone
     assert f"{fit['estimate'].loc['all', 'cv_tmle'].item():.3f}" in text
     assert "90% interval" in text and "w &gt; 0" in fit._repr_html_()
 

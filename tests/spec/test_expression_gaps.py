@@ -163,7 +163,7 @@ def test_an_undefined_value_is_not_a_missing_one(trial):
 @QUIET
 @pytest.mark.parametrize("missing", ["drop", "model"])
 def test_treating_the_censored_as_missing_overstates_the_risk(missing):
-    """The claim in the refusal of Surv(), on an even grid of event and censoring times."""
+    """A claim in the docs, on an even grid of event and censoring times."""
     grid = (np.arange(20) + 0.5) / 10
     cells = pd.MultiIndex.from_product([grid, grid + 0.01, [0, 1]], names=["event", "lost", "A"])
     data = cells.to_frame(index=False)

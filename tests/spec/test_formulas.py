@@ -82,7 +82,7 @@ def test_ns_spans_the_natural_cubic_splines_with_knots_at_quantiles(trial):
         ("Y ~ A + offset(w)", "covariate"),
         ("Y ~ A + s(x)", r"ns\("),
         ("Y ~ A + (1 | site)", "cluster="),
-        ("Surv(w, Y) ~ A + x", "Censored times are not supported. Neither dropping"),
+        ("Y ~ A + Surv(w, k)", "whole left side"),
         ("Y ~ . - sitte", "Did you mean 'site'"),
         ("Y ~ A + x^2", r"I\(x\^2\)"),
         ("Y ~ A + log(x)", r"'log\(x\)' is missing or infinite"),

@@ -37,6 +37,20 @@ def weight_argument(estimator: BaseEstimator) -> str | None:
     return Delivery(estimator).weight_argument
 
 
+def split_by_group(estimator: BaseEstimator) -> BaseEstimator:
+    """Have its outermost cross-validation, if that is only a count, keep each group together."""
+    from sklearn.model_selection import GroupKFold
+
+    settings = estimator.get_params()
+    owners = [key.removesuffix("cv") for key in settings if key.rpartition("__")[2] == "cv"]
+    for owner in owners:
+        folds = settings[f"{owner}cv"]
+        is_outermost = not any(owner != other and owner.startswith(other) for other in owners)
+        if is_outermost and (folds is None or isinstance(folds, int)):
+            estimator.set_params(**{f"{owner}cv": GroupKFold(folds or 5)})
+    return estimator
+
+
 class Delivery:
     """How to call `fit` on the clones of one estimator."""
 

@@ -18,11 +18,11 @@ from odtrformula.learners.regression.glm_kernel import CONVERGED, MAX_COLUMNS, f
 from odtrformula.learners.spectrum import is_wide, principal_axes
 
 _RANK_TOLERANCE = 1e-13
-_MAX_STEPS = 25  # as in R; under separation this is what keeps the coefficients finite
+MAX_STEPS = 25  # as in R; under separation this is what keeps the coefficients finite
 _BLOCK = 4096  # rows whose products fit in cache
 
 
-class _Basis:
+class Basis:
     """The design's columns, standardised, with a map onto its non-redundant directions.
 
     Without `rotate` the map only scales them, for columns that are known not to be redundant.
@@ -106,7 +106,7 @@ class LinearGLM(RegressorMixin, _GLM):
         if self.fit_intercept and (fit := fit_regular(X, y, weight, logistic=False)):
             self.coef_, self.intercept_ = fit[0], np.array(fit[1])
             return self
-        basis = _Basis(X, weight, self.fit_intercept)
+        basis = Basis(X, weight, self.fit_intercept)
         coefficients = np.zeros(len(basis.columns))
         for _ in range(2):  # the second pass recovers digits that the normal equations lose
             residual = y - coefficients @ basis.columns
@@ -131,7 +131,7 @@ class LogisticGLM(ClassifierMixin, _GLM):
         if is_plain and (fit := fit_regular(X, last, weight, logistic=True)):
             self.coef_, self.intercept_ = fit[0][None], np.array([fit[1]])
             return self
-        basis = _Basis(X, weight, self.fit_intercept)
+        basis = Basis(X, weight, self.fit_intercept)
         target = (y == self.classes_[1:, None]).astype(float)
         self.coef_, self.intercept_ = basis.unstandardise(_maximise_likelihood(basis, target))
         return self
@@ -153,12 +153,12 @@ def fit_logistic(X: Floats, target: Floats, weight: Floats) -> Floats:
 
     Like R's glm, it stops on a small change in the loss, which also bounds a separated fit.
     """
-    basis, floor = _Basis(X, weight, intercept=False, rotate=False), 0.1 / weight.sum()
+    basis, floor = Basis(X, weight, intercept=False, rotate=False), 0.1 / weight.sum()
     return _maximise_likelihood(basis, target[None], lambda loss: 1e-8 * (loss + floor))[0]
 
 
 def _maximise_likelihood(
-    basis: _Basis, target: Floats, least_gain: Callable[[float], float] | None = None
+    basis: Basis, target: Floats, least_gain: Callable[[float], float] | None = None
 ) -> Floats:
     """Coefficients, a row for each class but the first. `target` is (classes - 1, rows).
 
@@ -171,7 +171,7 @@ def _maximise_likelihood(
     probability, loss = _predict_and_score(basis, coefficients, target)
     hessian = np.empty((n_logits, rank, n_logits, rank))
     same_class = one_hot(np.arange(n_logits), n_logits)
-    for _ in range(_MAX_STEPS):
+    for _ in range(MAX_STEPS):
         gradient = ((target - probability) * basis.weight) @ basis.columns.T @ basis.whiten
         for a in range(n_logits):
             for b in range(a + 1):
@@ -196,7 +196,7 @@ def _maximise_likelihood(
     return coefficients
 
 
-def _predict_and_score(basis: _Basis, coefficients: Floats, target: Floats) -> tuple[Floats, float]:
+def _predict_and_score(basis: Basis, coefficients: Floats, target: Floats) -> tuple[Floats, float]:
     logits = coefficients @ basis.columns
     largest = logits.max(axis=0, initial=0)
     odds = np.exp(logits - largest)

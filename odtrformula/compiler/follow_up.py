@@ -1,0 +1,135 @@
+"""Check and code a censored time."""
+
+import datetime
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from odtrformula.compiler.periods import choose_periods
+from odtrformula.compiler.roles import ColumnRoles
+from odtrformula.core.arrays import Floats
+from odtrformula.core.follow_up import CENSORED, EVENT, Endpoint, FollowUp
+from odtrformula.core.limits import FEW
+from odtrformula.core.sample import Sample
+from odtrformula.data.arms import Arms
+from odtrformula.data.status import code_status
+from odtrformula.data.table import Table
+from odtrformula.errors import OdtrError, count, show
+from odtrformula.estimators.product_limit import cumulative_incidence, few_remain, risk_by
+from odtrformula.spec.gaps import find_gaps
+from odtrformula.spec.survival import SurvivalSpec
+
+_WRITTEN_TIME = re.compile(r"\s*(\d+[-/.]\w+[-/.]\d+|\d+ days?\b)")
+_CONVERSION = (
+    "Make a column of numbers first: data['days'] = (data['end'] - data['start']) / "
+    "pd.Timedelta(days=1). Dates held as text need pd.to_datetime before that."
+)
+
+
+def check_times(table: Table, roles: ColumnRoles, missing: str) -> None:
+    """Before any row is chosen, as the usual advice on gaps and on dates does not hold here."""
+    for name in roles.outcome.columns:
+        values = table.raw(name).dropna().head(100).tolist()
+        if any(map(_is_calendar, values)):
+            raise OdtrError(f"The time {name!r} holds dates or durations. {_CONVERSION}")
+    for what, expression in zip(("time", "status"), roles.responses, strict=True):
+        if missing != "drop" and (gaps := find_gaps(expression, table).rows).any():
+            raise OdtrError(
+                f"The {what} {expression.text!r} is missing in {count(gaps.sum(), 'row')}. Censor "
+                "each such person at the last time that they were known to be free of the event, "
+                "even if that is 0; or pass missing='drop' to leave them out."
+            )
+
+
+def _is_calendar(value: object) -> bool:
+    if isinstance(value, str):
+        return bool(_WRITTEN_TIME.match(value))
+    return isinstance(value, datetime.date | datetime.timedelta | pd.Period)
+
+
+def code_follow_up(
+    roles: ColumnRoles, time: pd.Series, status: pd.Series, spec: SurvivalSpec
+) -> tuple[FollowUp, list[str]]:
+    assert roles.status is not None
+    name = roles.outcome_label
+    if time.dtype != float:
+        raise OdtrError(
+            f"The time {name!r} holds {show(time.unique(), 3)}, and not numbers. Check that it "
+            "comes first in Surv()."
+        )
+    times = time.to_numpy()
+    if (times < 0).any():
+        raise OdtrError(
+            f"The time {name!r} is negative in {count((times < 0).sum(), 'row')}. Count it from "
+            "when treatment was chosen, and set any codes for missing to NaN."
+        )
+    label = roles.status.label_of(roles.status.root) if roles.status.columns else "the event"
+    coded = code_status(label, status, spec.cause)
+    ends, is_exact = choose_periods(spec.periods, times, spec.horizon)
+    endpoint = Endpoint(
+        spec.measure, ends, is_exact, name, coded.event, coded.competing, coded.event_leads
+    )
+    return FollowUp(endpoint, times, coded.codes), coded.notes
+
+
+def check_follow_up(follow_up: FollowUp, sample: Sample, arms: Arms) -> Iterator[str]:
+    """Refuse a horizon that the study cannot speak of, and doubt one that it hardly can."""
+    endpoint, horizon = follow_up.endpoint, follow_up.endpoint.horizon
+    by_arm = [np.flatnonzero(sample.stage.arm == arm) for arm in range(len(arms))]
+    last = [
+        follow_up.time[rows].max() if follow_up.had(CENSORED)[rows].any() else np.inf
+        for rows in by_arm
+    ]
+    if min(last) < horizon:
+        raise OdtrError(
+            f"horizon={horizon:g} is past the follow-up of arm {arms.labels[np.argmin(last)]!r}, "
+            f"which ends at {endpoint.time} = {min(last):.10g}. Check its units, and choose a time "
+            "that a fair number in every arm reached."
+        )
+    if not (n_events := int(follow_up.had(EVENT).sum())):
+        raise OdtrError(
+            f"Nobody had the event ({endpoint.event}) by horizon={horizon:g}, so no rule can "
+            "differ from another. Check the status, and the horizon's units."
+        )
+    if np.ptp(sample.outcome.values) == 0:
+        raise OdtrError(
+            f"The {endpoint.label} is the same for everyone, so no rule can differ from another. "
+            "Choose another horizon."
+        )
+    if n_events < FEW * len(arms):
+        yield (
+            f"The event is rare: only {n_events} had it by the horizon. Intervals may be too "
+            "narrow, and a learned rule has little to learn from."
+        )
+    for label, rows in zip(arms.labels, by_arm, strict=True):
+        own, weight = follow_up.take(rows), sample.weight[rows]
+        if remaining := few_remain(own, weight):
+            n_left, kept = remaining
+            yield (
+                f"Few remain uncensored at the horizon in arm {label!r}: {n_left:,} of "
+                f"{len(rows):,} were followed that long, and the chance of staying uncensored is "
+                f"{kept:.0%}. Estimates rest on those few, and intervals may be too narrow. "
+                "Choose an earlier horizon."
+            )
+        if shift := _binning_shift(own, weight):
+            yield (
+                f"Cutting time into {count(own.n_periods, 'period')} moves the unadjusted risk in "
+                f"arm {label!r} by {100 * shift:+.2g} points, as events and censoring share a "
+                "period. Give periods= a larger count, or edges at the times of visits."
+            )
+
+
+def _binning_shift(follow_up: FollowUp, weight: Floats) -> float:
+    """What binning does to an arm's crude risk; zero if under about a third of its error."""
+    horizon, ended = follow_up.endpoint.horizon, follow_up.status != CENSORED
+    binned = np.append(0, follow_up.endpoint.ends)[follow_up.period]
+    is_event, is_early = follow_up.had(EVENT), follow_up.time <= horizon
+    exact, rounded = (
+        risk_by(horizon, *cumulative_incidence(time, is_event, ended & is_early, weight))
+        for time in (follow_up.time, binned)
+    )
+    n_known = max(int((~follow_up.had(CENSORED)).sum()), 1)
+    error = np.sqrt(max(exact * (1 - exact), 1 / n_known) / n_known)
+    return rounded - exact if abs(rounded - exact) > error / 3 else 0.0

@@ -1,0 +1,187 @@
+"""Risk or survival through time: the result's own analysis, with each period's end as horizon."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+from scipy.optimize import isotonic_regression
+
+from odtrformula.core.arrays import Bools, Floats, at_arm
+from odtrformula.core.follow_up import Endpoint, Measure
+from odtrformula.core.sample import Outcome
+from odtrformula.errors import OdtrError, check_choice
+from odtrformula.estimators import registry
+from odtrformula.estimators.scores import Scores
+from odtrformula.estimators.variance import Estimates
+from odtrformula.inference.caveats import caveats
+from odtrformula.inference.datasets import derived_dataset, estimate_variables, figures
+from odtrformula.inference.differences import Repeats
+from odtrformula.inference.simultaneous import largest_statistics
+from odtrformula.inference.subgroups import within_each
+from odtrformula.inference.view import FitView, View
+from odtrformula.inference.weightless import unpadded
+
+SHOWN: tuple[Measure, ...] = ("risk", "survival")
+_FIGURES = ("estimate", "std_error", "ci_low", "ci_high", "band_low", "band_high")
+_POINTS = 2**14
+_KEPT = "curve_"  # the prefix of a saved contrast's or subgroup's curves
+
+
+@dataclass(frozen=True)
+class Lineage:
+    """How a result came from a fit, so that the same steps can be taken at each time."""
+
+    fit: xr.Dataset
+    values: xr.Dataset  # the fit's, or its subgroups'
+    groups: dict[str, Bools] | None = None
+    compare: Callable[[View], xr.Dataset] | None = None
+
+
+def curves(
+    view: View, lineage: Lineage | None, estimator: str | None, measure: Measure | None
+) -> xr.Dataset:
+    endpoint, name = _endpoint(view), view.pick_estimator(estimator)
+    if measure is None:
+        is_risk = endpoint.measure == "risk" or (endpoint.measure == "rmst" and endpoint.competing)
+        measure = "risk" if is_risk else "survival"
+    check_choice("measure", measure, SHOWN)
+    if lineage is not None:
+        found = _compute(view, lineage, name, measure)
+    elif f"{_KEPT}estimate" in view.dataset:
+        names = {_KEPT + each: each for each in (*_FIGURES, "at_risk", "entered")}
+        kept = view.dataset[list(names)].sel(estimator=name, measure=measure, drop=True)
+        found = kept.rename(names).reset_coords(drop=True)
+    else:
+        raise OdtrError(
+            "This dataset has no fits to draw curves from. Call curves() on the result that "
+            "contrast() or subgroups() returned, or save that result and load it."
+        )
+    what = f"{'risk' if measure == 'risk' else f'{endpoint.freedom} free'} of {endpoint.event}"
+    found.attrs = {"measure": measure, "label": what, "estimator": name, "ci_prob": view.ci_prob}
+    doubts = caveats(view.select([name]))[:, 0]
+    return found.assign_coords(caveat=(view.dim, doubts)) if any(doubts) else found
+
+
+def with_curves(dataset: xr.Dataset, lineage: Lineage) -> xr.Dataset:
+    """For saving a result that holds no fits."""
+    view = View(unpadded(dataset))
+    by_measure = [
+        xr.concat([_compute(view, lineage, name, each) for name in view.estimators], "estimator")
+        for each in SHOWN
+    ]
+    found = xr.concat(by_measure, "measure").transpose(view.dim, "estimator", "measure", ...)
+    variables = {_KEPT + str(name): each.variable for name, each in found.items()}
+    labels = {"time": found["time"].values, "measure": np.array(SHOWN, dtype=object)}
+    return dataset.assign(variables).assign_coords(labels)
+
+
+def _endpoint(view: View) -> Endpoint:
+    if view.settings.endpoint is None:
+        raise OdtrError("Curves need a censored time: a model of the form Surv(time, status) ~ ...")
+    return view.settings.endpoint
+
+
+def _compute(view: View, lineage: Lineage, name: str, measure: Measure) -> xr.Dataset:
+    fit, values = (View(unpadded(each)).select([name]) for each in (lineage.fit, lineage.values))
+    fits, ends = fit.fits("A curve"), _endpoint(view).ends
+    targeting = "pooled" if lineage.groups else fit.settings.targeting
+    by_time = [
+        registry.estimate_repeats(_within(repeats, lineage), [name], targeting)[0]
+        for repeats in _at_each_time(fits, measure)
+    ]
+    steady = _monotone(np.hstack([each.value for each in by_time]), measure)
+    by_time = [replace(each, value=steady[:, [at]]) for at, each in enumerate(by_time)]
+    if lineage.compare is not None:
+        by_time = [View(lineage.compare(_as_view(values, each))).estimates for each in by_time]
+    points = [figures(each, view.ci_prob, view.is_ratio) for each in by_time]
+    tables = {key: np.hstack([point[key] for point in points]) for key in points[0]}
+    margin = _band_widths(by_time, view.ci_prob)[:, None] * tables["std_error"]
+    centre = np.hstack([each.value for each in by_time])
+    for key, limit in (("band_low", centre - margin), ("band_high", centre + margin)):
+        tables[key] = np.exp(np.minimum(limit, 700)) if view.is_ratio else limit
+    if view.scale in (None, "difference"):
+        lowest = 0 if view.scale is None else -1
+        tables |= {key: tables[key].clip(lowest, 1) for key in _FIGURES[2:]}
+    counts = _at_risk(view, fits, lineage)
+    variables = {key: ((view.dim, "time"), table) for key, table in tables.items()}
+    numbers = {"at_risk": ((view.dim, "time"), counts[:, 1:]), "entered": (view.dim, counts[:, 0])}
+    return xr.Dataset(variables | numbers, {view.dim: view.dataset[view.dim].values, "time": ends})
+
+
+def _within(repeats: Repeats, lineage: Lineage) -> Repeats:
+    return repeats if lineage.groups is None else within_each(repeats, lineage.groups)
+
+
+def _at_each_time(view: FitView, measure: Measure) -> Iterator[Repeats]:
+    """The rules stay those that were learned for the horizon."""
+    follow_up = view.sample.outcome.follow_up
+    assert follow_up is not None
+
+    def cut(rules: list[Scores], n_periods: int) -> list[Scores]:
+        fits = rules[0].steps[0].nuisances
+        assert fits.risks is not None
+        risks = fits.risks.until(n_periods, measure)
+        fits = replace(fits, prediction=risks.prediction, risks=risks)
+        sample = replace(view.sample, outcome=Outcome.of_times(risks.follow_up))
+        return [
+            Scores(sample, [replace(each.steps[0], nuisances=fits)], each.folds) for each in rules
+        ]
+
+    for n_periods in range(1, follow_up.n_periods + 1):
+        yield [{s: cut(rules, n_periods) for s, rules in each.items()} for each in view.repeats]
+
+
+def _monotone(curves: Floats, measure: Measure) -> Floats:
+    """The nearest that never turn back, and that end where they did, as the tables do."""
+    risks = (curves if measure == "risk" else 1 - curves).clip(0, 1)
+    for risk in risks:
+        risk[:-1] = np.minimum(isotonic_regression(risk[:-1]).x, risk[-1]) if len(risk) > 1 else 0
+    return risks if measure == "risk" else 1 - risks
+
+
+def _as_view(values: View, estimates: Estimates) -> View:
+    """The same rows, with these estimates."""
+    blank = np.full(values.estimand.shape, "", dtype=object)
+    variables = estimate_variables("rule", estimates, values.estimand, blank, values.ci_prob)
+    labels = {"rule": values.labels, "base_rule": values.base_rules}
+    labels |= {"subgroup": values.subgroups} if values.subgroups else {}
+    settings = replace(values.settings, family="binomial")
+    return View(derived_dataset(values, variables, labels, settings))
+
+
+def _band_widths(by_time: list[Estimates], ci_prob: float) -> Floats:
+    """For each row, the multiple of its errors that holds at every time at once."""
+    widths = np.max([each.critical_value(ci_prob)[:, 0] for each in by_time], axis=0)
+    for row in range(len(widths)):
+        kept = [each for each in by_time if each.std_error[row, 0] > 0]
+        if len(kept) < 2:
+            continue
+        joint = Estimates.of(
+            np.array([each.value[row] for each in kept]),
+            np.array([each.influence[row] for each in kept]),
+            kept[0].cluster,
+            np.array([each.pair_effect[row] for each in kept]),
+        )
+        covariance = joint.covariance()[0]
+        varies = covariance.diagonal() > 0
+        largest = largest_statistics(covariance[varies][:, varies], joint.degrees.max(), _POINTS)
+        widths[row] = max(np.quantile(largest, ci_prob), widths[row])
+    return widths
+
+
+def _at_risk(view: View, fit: FitView, lineage: Lineage) -> np.ndarray:
+    """At the start and at each period's end: a rule's followers or, for a contrast, everyone."""
+    follow_up, arm = fit.sample.outcome.follow_up, fit.sample.stage.arm
+    assert follow_up is not None
+    if view.dim == "rule":
+        rules = next(iter(_within(fit.repeats[:1], lineage)[0].values()))
+        members = [at_arm(each.steps[0].assignment, arm) * each.sample.weight > 0 for each in rules]
+    else:
+        everyone = np.ones(len(arm), dtype=bool)
+        groups = view.subgroups or [""] * len(view.labels)
+        members = [(lineage.groups or {}).get(group, everyone) for group in groups]
+    times = [0, *follow_up.endpoint.ends]
+    return np.array(
+        [rows.sum() - np.sort(follow_up.time[rows]).searchsorted(times) for rows in members]
+    )

@@ -1,0 +1,111 @@
+"""A population with censored times to an event."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from odtrformula.analysis.request import read_seed
+from odtrformula.core.arrays import Floats
+from odtrformula.core.checks import check_count, check_number
+from odtrformula.core.follow_up import CENSORED, COMPETING, EVENT, Measure
+from odtrformula.errors import OdtrError, check_choice
+from odtrformula.simulate.population import Scenario, per_row
+
+Rate = Callable[[pd.DataFrame], Any]
+
+
+class CensoredScenario(Scenario):
+    """Samples have the covariates, `A`, `time` and `status`: 0 censored, 1 the event, 2 another.
+
+    Parameters
+    ----------
+    covariates, propensity, arms, population
+        As for `Scenario`.
+    event, censoring, competing : callable
+        Each gives every row's rate, from the covariates and the column `A`. The last is optional.
+    horizon : float
+    measure : {"risk", "survival", "rmst"}
+        What true values are of. Rules delay the event. `run` passes both on to `Model`.
+    shape : float
+        The events' cumulative hazards are their rates times ``time ** shape``. Censoring has a
+        constant hazard.
+    """
+
+    def __init__(
+        self,
+        covariates: Callable[[np.random.Generator, int], pd.DataFrame],
+        event: Rate,
+        censoring: Rate,
+        *,
+        horizon: float,
+        measure: Measure = "risk",
+        competing: Rate | None = None,
+        shape: float = 1.0,
+        propensity: float | Callable[[pd.DataFrame], Any] | None = None,
+        arms: Sequence[Any] = (0, 1),
+        population: int = 4_000_000,
+    ) -> None:
+        if not all(map(callable, (event, censoring, competing or event))):
+            raise OdtrError("event, censoring and competing must be functions that give rates.")
+        check_number("shape", shape, 0, np.inf, "a number", above=True)
+        super().__init__(
+            covariates, event, propensity=propensity, noise=0, arms=arms, population=population
+        )
+        self._sources = {EVENT: event, CENSORED: censoring, COMPETING: competing or (lambda _: 0)}
+        self._has_competing = competing is not None
+        self._shape = shape
+        self._aim_at(horizon, measure)
+
+    def _aim_at(self, horizon: float, measure: Measure) -> None:
+        check_number("horizon", horizon, 0, np.inf, "a time", above=True)
+        check_choice("measure", measure, ("risk", "survival", "rmst"))
+        self.horizon, self.measure = horizon, measure
+        self.better = "lower" if measure == "risk" else "higher"
+
+    def _for_options(self, options: dict[str, Any]) -> Self:
+        aim = options.get("horizon", self.horizon), options.get("measure", self.measure)
+        if aim == (self.horizon, self.measure):
+            return self
+        other = copy.copy(self)
+        vars(other).pop("_optimum", None)
+        other._aim_at(*aim)
+        return other
+
+    @property
+    def _model_options(self) -> dict[str, Any]:
+        own = {"horizon": self.horizon, "measure": self.measure}
+        return super()._model_options | own | ({"cause": EVENT} if self._has_competing else {})
+
+    def sample(self, n: int, random_seed: int | None = None) -> pd.DataFrame:
+        """Draw a study of `n` people."""
+        check_count("n", n)
+        rng = np.random.default_rng(read_seed(random_seed))
+        people = self._people(rng, n)
+        data = people.assign(A=pd.Index(self.arms).take(self._draw_arms(rng, people)))
+        with np.errstate(divide="ignore"):
+            times = np.array([rng.exponential(size=n) / self._rate(at, data) for at in range(3)])
+        times[[EVENT, COMPETING]] **= 1 / self._shape
+        # Follow-up ends for everyone, or a rate of zero would leave a time infinite.
+        times[CENSORED] = np.minimum(times[CENSORED], 10 * self.horizon)
+        return data.assign(time=times.min(axis=0), status=times.argmin(axis=0))
+
+    def _rate(self, status: int, data: pd.DataFrame) -> Floats:
+        rate = per_row(self._sources[status](data.copy()), len(data), "rate")
+        if (rate < 0).any():
+            raise OdtrError("A rate is negative. Give a positive function, such as np.exp(...).")
+        return rate
+
+    def _mean_under(self, data: pd.DataFrame) -> Floats:
+        own, shape = self._rate(EVENT, data), self._shape
+        total = np.maximum(own + self._rate(COMPETING, data), 1e-100)
+        cumulative = total * self.horizon**shape
+        if self.measure == "rmst":
+            root = 1 / shape
+            free = special.gamma(1 + root) * special.gammainc(root, cumulative) / total**root
+            return self.horizon - own / total * (self.horizon - free)
+        risk = own / total * -np.expm1(-cumulative)
+        return risk if self.measure == "risk" else 1 - risk
