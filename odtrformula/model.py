@@ -258,13 +258,13 @@ class Model:
 
 def _follow_up_facts(follow_up: FollowUp, better: str) -> dict[str, str]:
     endpoint = follow_up.endpoint
-    counts = [f"{follow_up.had(EVENT).sum():,} with the event ({endpoint.event})"]
+    counts = [f"{follow_up.had(EVENT).sum():,} with {endpoint.event}"]
     if endpoint.competing:
         counts += [f"{follow_up.had(COMPETING).sum():,} with another ({endpoint.competing})"]
     counts += [f"{follow_up.had(CENSORED).sum():,} censored"]
     kind = "the times as they are" if endpoint.is_exact else "binned"
     return {
         "Outcome": f"{endpoint.label} ({better} is better, so {aim(endpoint, better)})",
-        "By the horizon": ", ".join(counts),
+        "By the horizon": f"{', '.join(counts)}. {endpoint.reading or ''}".strip(),
         "Periods": f"{len(endpoint.ends)} ({kind})",
     }

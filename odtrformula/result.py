@@ -22,7 +22,7 @@ from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, show, suggest, warn
 from odtrformula.inference import contrasts, diagnostics, storage
 from odtrformula.inference.caveats import FEW_DIFFER, caveat_notes, caveats
-from odtrformula.inference.curves import Lineage, curves, with_curves
+from odtrformula.inference.curves import Lineage, curves, measures, with_curves
 from odtrformula.inference.datasets import checked
 from odtrformula.inference.draws import bootstrap_draws, probability_best
 from odtrformula.inference.effect_modifiers import effect_modifiers
@@ -128,7 +128,8 @@ class Result:
 
     @property
     def _has_curves(self) -> bool:
-        return self._lineage is not None or "curve_estimate" in self.dataset
+        is_kept = self._lineage is not None or "curve_estimate" in self.dataset
+        return is_kept and bool(measures(View(self.dataset)))
 
     def _against_static(self) -> list["Result"]:
         found = display.against_static(self._view())

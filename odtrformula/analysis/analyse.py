@@ -10,7 +10,13 @@ from odtrformula.analysis.request import Request
 from odtrformula.analysis.run import run
 from odtrformula.compiler.model import CompiledModel
 from odtrformula.errors import warn
-from odtrformula.inference.caveats import FEW_EVENTS, FEW_FOLLOWERS, OUT_OF_RANGE, caveat_notes
+from odtrformula.inference.caveats import (
+    CENSORING_MISFIT,
+    FEW_EVENTS,
+    FEW_FOLLOWERS,
+    OUT_OF_RANGE,
+    caveat_notes,
+)
 from odtrformula.inference.view import View
 from odtrformula.rules.base import Rule
 from odtrformula.rules.learned import Versions
@@ -43,5 +49,6 @@ def analyse(model: CompiledModel, specs: object, request: Request, scope: Scope)
             rules[label], versions[label] = fitted_rule(rule, model, pooled.stages)
     dataset = assemble(model, request, resolved, rules, pooled, [*model.study.notes, *early, *late])
     # Printing finds these again, row by row.
-    warn(caveat_notes(View(dataset), (OUT_OF_RANGE, FEW_FOLLOWERS, FEW_EVENTS)), stacklevel=3)
+    kinds = OUT_OF_RANGE, FEW_FOLLOWERS, FEW_EVENTS, CENSORING_MISFIT
+    warn(caveat_notes(View(dataset), kinds), stacklevel=3)
     return Analysis(dataset, rules, versions)

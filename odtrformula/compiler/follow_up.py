@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from odtrformula.compiler.periods import choose_periods
+from odtrformula.compiler.periods import choose_periods, snapped
 from odtrformula.compiler.roles import ColumnRoles
 from odtrformula.core.arrays import Floats
 from odtrformula.core.follow_up import CENSORED, EVENT, Endpoint, FollowUp
@@ -59,17 +59,23 @@ def code_follow_up(
             f"The time {name!r} holds {show(time.unique(), 3)}, and not numbers. Check that it "
             "comes first in Surv()."
         )
-    times = time.to_numpy()
+    ends, is_exact = choose_periods(spec.periods, time.to_numpy(), spec.horizon)
+    times = snapped(time.to_numpy(), ends)
     if (times < 0).any():
         raise OdtrError(
             f"The time {name!r} is negative in {count((times < 0).sum(), 'row')}. Count it from "
             "when treatment was chosen, and set any codes for missing to NaN."
         )
-    label = roles.status.label_of(roles.status.root) if roles.status.columns else "the event"
-    coded = code_status(label, status, spec.cause)
-    ends, is_exact = choose_periods(spec.periods, times, spec.horizon)
+    coded = code_status(roles.status.label_of(roles.status.root), status, spec.cause)
     endpoint = Endpoint(
-        spec.measure, ends, is_exact, name, coded.event, coded.competing, coded.event_leads
+        spec.measure,
+        ends,
+        is_exact,
+        name,
+        coded.event,
+        coded.competing,
+        coded.event_leads,
+        coded.reading,
     )
     return FollowUp(endpoint, times, coded.codes), coded.notes
 
@@ -78,10 +84,7 @@ def check_follow_up(follow_up: FollowUp, sample: Sample, arms: Arms) -> Iterator
     """Refuse a horizon that the study cannot speak of, and doubt one that it hardly can."""
     endpoint, horizon = follow_up.endpoint, follow_up.endpoint.horizon
     by_arm = [np.flatnonzero(sample.stage.arm == arm) for arm in range(len(arms))]
-    last = [
-        follow_up.time[rows].max() if follow_up.had(CENSORED)[rows].any() else np.inf
-        for rows in by_arm
-    ]
+    last = [_reach(follow_up.take(rows)) for rows in by_arm]
     if min(last) < horizon:
         raise OdtrError(
             f"horizon={horizon:g} is past the follow-up of arm {arms.labels[np.argmin(last)]!r}, "
@@ -90,7 +93,7 @@ def check_follow_up(follow_up: FollowUp, sample: Sample, arms: Arms) -> Iterator
         )
     if not (n_events := int(follow_up.had(EVENT).sum())):
         raise OdtrError(
-            f"Nobody had the event ({endpoint.event}) by horizon={horizon:g}, so no rule can "
+            f"Nobody had {endpoint.event} by horizon={horizon:g}, so no rule can "
             "differ from another. Check the status, and the horizon's units."
         )
     if np.ptp(sample.outcome.values) == 0:
@@ -119,6 +122,13 @@ def check_follow_up(follow_up: FollowUp, sample: Sample, arms: Arms) -> Iterator
                 f"arm {label!r} by {100 * shift:+.2g} points, as events and censoring share a "
                 "period. Give periods= a larger count, or edges at the times of visits."
             )
+
+
+def _reach(follow_up: FollowUp) -> float:
+    """How far an arm's follow-up speaks: for ever, if most of it ended after the last censoring."""
+    last_lost = follow_up.time[follow_up.had(CENSORED)].max(initial=-1)
+    has_ended = np.mean(follow_up.time > last_lost) > 0.5
+    return np.inf if has_ended else follow_up.time.max()
 
 
 def _binning_shift(follow_up: FollowUp, weight: Floats) -> float:

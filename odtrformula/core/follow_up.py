@@ -23,6 +23,7 @@ class Endpoint:
     event: str
     competing: str | None = None
     event_leads: bool = True  # whether its hazard is fitted before the competing one
+    reading: str | None = None  # how the status was read, where that could surprise
 
     @property
     def horizon(self) -> float:

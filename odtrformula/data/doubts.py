@@ -30,19 +30,38 @@ def spelling_notes(name: str, levels: Iterable[Any]) -> list[str]:
 
 
 def covariate_notes(table: Table, sample: Sample, columns: Iterable[str]) -> list[str]:
-    notes = []
+    notes, follow_up = [], sample.outcome.follow_up
+    roles = {"treatment": sample.stage.arm, "outcome": sample.outcome.values}
+    roles |= {"status": follow_up.status} if follow_up else {}
     for name in columns:
         notes += spelling_notes(name, table.coding(name).levels)
+        if follow_up and table.coding(name).kind == "numeric":
+            notes += _time_notes(name, table[name].to_numpy(), follow_up.time)
         if len(set(np.asarray(table[name].array[: 3 * MAX_ARMS]).tolist())) > MAX_ARMS + 1:
             continue
         codes = pd.factorize(table[name])[0]
-        for role, values in (("treatment", sample.stage.arm), ("outcome", sample.outcome.values)):
+        for role, values in roles.items():
             if _is_recoding(codes, pd.factorize(values)[0]):
                 notes.append(
                     f"Column {name!r} is the {role} under other labels. Unless it is truly known "
                     "before treatment, the results mean nothing: leave it out."
                 )
     return notes
+
+
+def _time_notes(name: str, values: Floats, time: Floats) -> list[str]:
+    """Studies hold several follow-up times, which agree for whoever had only one of the events."""
+    ratio = values[time > 0] / time[time > 0]
+    ratio = ratio[ratio > 0]
+    if len(ratio) < _CHANCE_ROWS:
+        return []
+    matched = time[(time > 0) & np.isclose(values, np.median(ratio) * time, rtol=1e-3, atol=0)]
+    if 2 * len(matched) < len(time) or len(np.unique(matched)) < 3:
+        return []
+    return [
+        f"Column {name!r} is the follow-up time in most rows, but for its units. Unless it is "
+        "truly known before treatment, the results mean nothing: leave it out."
+    ]
 
 
 def _is_recoding(first: np.ndarray, second: np.ndarray) -> bool:

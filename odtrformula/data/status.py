@@ -12,6 +12,7 @@ from odtrformula.data.roles import code_groups
 from odtrformula.errors import OdtrError, show
 
 _CENSORED_WORDS = ("censor", "censored", "censoring")
+_BARE_NAMES = ("status", "event", "delta", "cens", "1")
 _MOST_CAUSES = 10
 _MISSING_CODES = (9, 77, 88, 98, 99, 999)
 
@@ -22,6 +23,7 @@ class Status:
     event: str  # in words
     competing: str | None
     event_leads: bool
+    reading: str | None
     notes: list[str]
 
 
@@ -40,7 +42,7 @@ def code_status(name: str, values: pd.Series, cause: Label) -> Status:
         if not (is_named or set(numbers) <= {0, 1} or is_from_r) or len(causes) > 1:
             raise OdtrError(
                 f"The status {name!r} holds {show(labels)}, so it is not clear which is the event. "
-                f"Name it, as in Surv(time, {name} == {show(labels[-1:])}), which takes the rest "
+                f"Name it, as in Surv(time, {name} == ...), which takes the rest "
                 "as censored. If other events compete with it, code censoring as 0 and give cause=."
             )
         event = causes[0] if causes else 1
@@ -52,11 +54,19 @@ def code_status(name: str, values: pd.Series, cause: Label) -> Status:
     ]
     others = [label for label in causes if label != event]
     is_flag = _number(event) == 1 and not others
+    if is_flag and name.casefold().removeprefix("is_") in (*_CENSORED_WORDS, "cnsr"):
+        notes.append(
+            f"{name!r} is read as 1 for the event and 0 for censored. If its name means the "
+            f"opposite, write Surv(time, {name} == 0); if not, Surv(time, {name} == 1)."
+        )
     return Status(
         np.array(kinds, dtype=np.intp)[positions],
-        name if is_flag else f"{name} = {event}",
+        ("the event" if name.casefold() in _BARE_NAMES else name)
+        if is_flag
+        else f"{name} = {event}",
         f"{name} = {', '.join(map(str, others))}" if others else None,
         not causes or causes[0] == event,
+        f"In {name}, 1 is read as censored and 2 as the event, as in R." if is_from_r else None,
         notes,
     )
 

@@ -4,11 +4,13 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from odtrformula.core.arrays import Floats
+from odtrformula.core.arrays import Floats, Ints
+from odtrformula.core.follow_up import CENSORED
 from odtrformula.core.limits import FEW, FEW_CLUSTERS
 from odtrformula.errors import show
 from odtrformula.estimators.product_limit import few_remain
 from odtrformula.estimators.registry import ESTIMATORS
+from odtrformula.estimators.risks import Risks
 from odtrformula.estimators.scores import Scheme, Scores, Step
 from odtrformula.inference.view import View
 
@@ -16,6 +18,7 @@ OUT_OF_RANGE = "out of range"
 FEW_FOLLOWERS = "few followers"
 FEW_EVENTS = "few events"
 FEW_UNCENSORED = "few uncensored"
+CENSORING_MISFIT = "censoring misfit"
 FEW_DIFFER = "few differ"
 FLOOR = "floor binds"
 FEW_UNITS = "few clusters"
@@ -29,6 +32,9 @@ _NOTES = {
     f"all but fewer than {FEW // 2}. Its interval is unreliable.",
     FEW_UNCENSORED: "the estimate for {rows} rests on a rule whose followers were nearly all "
     "censored before the horizon. It is largely extrapolated; choose an earlier horizon.",
+    CENSORING_MISFIT: "the estimate for {rows} rests on followers who were censored far more, or "
+    "less, often than the model of censoring expects. It may be biased. Add what sets them apart, "
+    "such as a subgroup's column, to the model's formula and to any censoring=.",
     FEW_DIFFER: "in {rows} the rules differ for too few people: among them, fewer than "
     f"{FEW} followed one of the two, or nearly all had the same outcome. The interval and p-value "
     "are unreliable.",
@@ -67,11 +73,25 @@ def _of_rule(scores: Scores) -> str:
         found += [FEW_UNCENSORED] * bool(
             few_remain(follow_up.take(np.flatnonzero(follows)), weight)
         )
+    if risks := scores.steps[-1].nuisances.risks:
+        found += [CENSORING_MISFIT] * _misses_censoring(
+            risks, np.where(follows, scores.follower_weight, 0), sample.cluster
+        )
     found += [FLOOR] * any(_meets_floor(step, sample.weight) for step in scores.steps)
     if sample.cluster is not None:
         n_clusters = np.count_nonzero(np.bincount(sample.cluster, sample.weight))
         found += [FEW_UNITS] * int(n_clusters < FEW_CLUSTERS)
     return joined(found)
+
+
+def _misses_censoring(risks: Risks, weight: Floats, cluster: Ints | None) -> bool:
+    """Under a right model, the uncensored, once weighted, stand for everyone."""
+    inverse = np.nan_to_num(risks.event_weight, nan=1.0)
+    excess = weight * (~risks.follow_up.spells(CENSORED).hit * inverse - 1)
+    sums = excess if cluster is None else np.bincount(cluster, excess)
+    # The variance that the model expects does not wait for a large weight to turn up.
+    variance = max(sums @ sums, weight**2 @ (inverse**2 - 1) / 2)
+    return bool(abs(excess.sum()) > max(3.5 * np.sqrt(variance), 0.05 * weight.sum()))
 
 
 def is_nearly_constant(outcomes: Floats) -> bool:

@@ -1,6 +1,6 @@
 """Risk or survival through time: the result's own analysis, with each period's end as horizon."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +15,7 @@ from odtrformula.estimators import registry
 from odtrformula.estimators.scores import Scores
 from odtrformula.estimators.variance import Estimates
 from odtrformula.inference.caveats import caveats
-from odtrformula.inference.datasets import derived_dataset, estimate_variables, figures
+from odtrformula.inference.datasets import derived_dataset, estimate_variables
 from odtrformula.inference.differences import Repeats
 from odtrformula.inference.simultaneous import largest_statistics
 from odtrformula.inference.subgroups import within_each
@@ -25,6 +25,8 @@ from odtrformula.inference.weightless import unpadded
 SHOWN: tuple[Measure, ...] = ("risk", "survival")
 _FIGURES = ("estimate", "std_error", "ci_low", "ci_high", "band_low", "band_high")
 _POINTS = 2**14
+# Events below which a limit is widened: a pointwise one, and a band, which reaches further out.
+_SCARCE = (10, 40)
 _KEPT = "curve_"  # the prefix of a saved contrast's or subgroup's curves
 
 
@@ -46,16 +48,21 @@ def curves(
         is_risk = endpoint.measure == "risk" or (endpoint.measure == "rmst" and endpoint.competing)
         measure = "risk" if is_risk else "survival"
     check_choice("measure", measure, SHOWN)
+    if measure not in measures(view):
+        raise OdtrError(
+            f"These expressions are of the {endpoint.label}, and would mean something else of "
+            f"curves of {measure}. Use contrast(), or fit with measure={measure!r}."
+        )
     if lineage is not None:
         found = _compute(view, lineage, name, measure)
-    elif f"{_KEPT}estimate" in view.dataset:
+    elif f"{_KEPT}estimate" in view.dataset and measure in view.dataset.indexes.get("measure", ()):
         names = {_KEPT + each: each for each in (*_FIGURES, "at_risk", "entered")}
         kept = view.dataset[list(names)].sel(estimator=name, measure=measure, drop=True)
         found = kept.rename(names).reset_coords(drop=True)
     else:
         raise OdtrError(
-            "This dataset has no fits to draw curves from. Call curves() on the result that "
-            "contrast() or subgroups() returned, or save that result and load it."
+            "This result has no fits to draw curves from. Start from the whole fit, or its saved "
+            "file, and take subgroups() and contrast() of that."
         )
     what = f"{'risk' if measure == 'risk' else f'{endpoint.freedom} free'} of {endpoint.event}"
     found.attrs = {"measure": measure, "label": what, "estimator": name, "ci_prob": view.ci_prob}
@@ -63,16 +70,26 @@ def curves(
     return found.assign_coords(caveat=(view.dim, doubts)) if any(doubts) else found
 
 
+def measures(view: View) -> list[Measure]:
+    """Those that it has curves of."""
+    endpoint = view.settings.endpoint
+    return [
+        each for each in SHOWN if endpoint and (view.scale != "derived" or each == endpoint.measure)
+    ]
+
+
 def with_curves(dataset: xr.Dataset, lineage: Lineage) -> xr.Dataset:
     """For saving a result that holds no fits."""
     view = View(unpadded(dataset))
+    if not (shown := measures(view)):
+        return dataset
     by_measure = [
         xr.concat([_compute(view, lineage, name, each) for name in view.estimators], "estimator")
-        for each in SHOWN
+        for each in shown
     ]
     found = xr.concat(by_measure, "measure").transpose(view.dim, "estimator", "measure", ...)
     variables = {_KEPT + str(name): each.variable for name, each in found.items()}
-    labels = {"time": found["time"].values, "measure": np.array(SHOWN, dtype=object)}
+    labels = {"time": found["time"].values, "measure": np.array(shown, dtype=object)}
     return dataset.assign(variables).assign_coords(labels)
 
 
@@ -90,20 +107,19 @@ def _compute(view: View, lineage: Lineage, name: str, measure: Measure) -> xr.Da
         registry.estimate_repeats(_within(repeats, lineage), [name], targeting)[0]
         for repeats in _at_each_time(fits, measure)
     ]
+    rules = next(iter(_within(fits.repeats[:1], lineage)[0].values()))
     steady = _monotone(np.hstack([each.value for each in by_time]), measure)
-    by_time = [replace(each, value=steady[:, [at]]) for at, each in enumerate(by_time)]
+    padded = [
+        replace(each, value=value[:, None], spread=np.dstack([each.spread, _padding(value, rules)]))
+        for each, value in zip(by_time, steady.T, strict=True)
+    ]
     if lineage.compare is not None:
-        by_time = [View(lineage.compare(_as_view(values, each))).estimates for each in by_time]
-    points = [figures(each, view.ci_prob, view.is_ratio) for each in by_time]
-    tables = {key: np.hstack([point[key] for point in points]) for key in points[0]}
-    margin = _band_widths(by_time, view.ci_prob)[:, None] * tables["std_error"]
-    centre = np.hstack([each.value for each in by_time])
-    for key, limit in (("band_low", centre - margin), ("band_high", centre + margin)):
-        tables[key] = np.exp(np.minimum(limit, 700)) if view.is_ratio else limit
+        padded = [View(lineage.compare(_as_view(values, each))).estimates for each in padded]
+    tables = _limits(padded, len(rules), view)
     if view.scale in (None, "difference"):
         lowest = 0 if view.scale is None else -1
         tables |= {key: tables[key].clip(lowest, 1) for key in _FIGURES[2:]}
-    counts = _at_risk(view, fits, lineage)
+    counts = _at_risk(view, fits, rules, lineage)
     variables = {key: ((view.dim, "time"), table) for key, table in tables.items()}
     numbers = {"at_risk": ((view.dim, "time"), counts[:, 1:]), "entered": (view.dim, counts[:, 0])}
     return xr.Dataset(variables | numbers, {view.dim: view.dataset[view.dim].values, "time": ends})
@@ -150,9 +166,41 @@ def _as_view(values: View, estimates: Estimates) -> View:
     return View(derived_dataset(values, variables, labels, settings))
 
 
+def _padding(value: Floats, rules: Sequence[Scores]) -> Floats:
+    """Columns of `Estimates.spread` as large as one more event, fading as events grow common.
+
+    With few events the error is itself too small, and with none it is zero. So limits are taken as
+    if there had been some more, as Agresti and Coull's are. Being linear, this reaches contrasts.
+    """
+    weights = [each.follower_weight for each in rules]
+    size = np.array([max(each.sum() ** 2 / (each @ each + 1e-300), 1) for each in weights])
+    events = size * np.minimum(value, 1 - value)
+    return np.hstack([np.diag((1 - events / few).clip(0) ** 0.5 / size) for few in _SCARCE])[
+        :, None
+    ]
+
+
+def _limits(padded: list[Estimates], n_rules: int, view: View) -> dict[str, Floats]:
+    by_time = [replace(each, spread=each.spread[..., : -2 * n_rules]) for each in padded]
+    extra = np.hstack([each.spread[..., -2 * n_rules :] for each in padded]) ** 2
+    centre = np.hstack([each.value for each in by_time])
+    error = np.hstack([each.std_error for each in by_time])
+    pointwise = np.hstack([each.critical_value(view.ci_prob) for each in by_time])
+    band = np.maximum(_band_widths(by_time, view.ci_prob), pointwise.max(axis=1))[:, None]
+    tables = {"estimate": centre}
+    for name, width, part in zip(
+        ("ci", "band"), (pointwise, band), np.dsplit(extra, 2), strict=True
+    ):
+        margin = width * np.sqrt(error**2 + width**2 * part.sum(axis=2))
+        tables |= {f"{name}_low": centre - margin, f"{name}_high": centre + margin}
+    if view.is_ratio:
+        tables = {name: np.exp(np.minimum(table, 700)) for name, table in tables.items()}
+    return {name: (tables | {"std_error": error})[name] for name in _FIGURES}
+
+
 def _band_widths(by_time: list[Estimates], ci_prob: float) -> Floats:
     """For each row, the multiple of its errors that holds at every time at once."""
-    widths = np.max([each.critical_value(ci_prob)[:, 0] for each in by_time], axis=0)
+    widths = np.zeros(len(by_time[0].value))
     for row in range(len(widths)):
         kept = [each for each in by_time if each.std_error[row, 0] > 0]
         if len(kept) < 2:
@@ -166,16 +214,15 @@ def _band_widths(by_time: list[Estimates], ci_prob: float) -> Floats:
         covariance = joint.covariance()[0]
         varies = covariance.diagonal() > 0
         largest = largest_statistics(covariance[varies][:, varies], joint.degrees.max(), _POINTS)
-        widths[row] = max(np.quantile(largest, ci_prob), widths[row])
+        widths[row] = np.quantile(largest, ci_prob)
     return widths
 
 
-def _at_risk(view: View, fit: FitView, lineage: Lineage) -> np.ndarray:
+def _at_risk(view: View, fit: FitView, rules: Sequence[Scores], lineage: Lineage) -> np.ndarray:
     """At the start and at each period's end: a rule's followers or, for a contrast, everyone."""
     follow_up, arm = fit.sample.outcome.follow_up, fit.sample.stage.arm
     assert follow_up is not None
     if view.dim == "rule":
-        rules = next(iter(_within(fit.repeats[:1], lineage)[0].values()))
         members = [at_arm(each.steps[0].assignment, arm) * each.sample.weight > 0 for each in rules]
     else:
         everyone = np.ones(len(arm), dtype=bool)

@@ -53,6 +53,7 @@ def estimate_variables(
     variables["influence"] = (*dims, "obs"), estimates.influence
     if estimates.shift.shape[-1] > 1:
         variables["repeat_shift"] = (*dims, "repeat"), estimates.shift
+    if estimates.spread.size:
         variables["repeat_spread"] = (*dims, "component"), estimates.spread
     if estimates.pair_effect.size:
         variables["pair_effect"] = (*dims, "repeat", "scored", "left_out"), estimates.pair_effect

@@ -57,7 +57,7 @@ def baseline_table(
 def _follow_up_rows(follow_up: FollowUp, sample: Sample) -> Iterator[list[str]]:
     endpoint, time, ended = follow_up.endpoint, follow_up.time, follow_up.status != CENSORED
     limit = endpoint.limit
-    lines = {f"Events ({endpoint.event}) by {limit}": follow_up.had(EVENT)}
+    lines = {f"Had {endpoint.event} by {limit}": follow_up.had(EVENT)}
     if endpoint.competing:
         lines[f"Competing events ({endpoint.competing})"] = follow_up.had(COMPETING)
     lines["Censored before then"] = follow_up.had(CENSORED)

@@ -78,6 +78,7 @@ def plot_curves(view: View, curves: xr.Dataset, simultaneous: bool, where: Where
     ax.set_xlabel(f"{wrapped(endpoint.time, 40, 1)} ({method})")
     ax.set_xlim(-0.04 * times[-1], 1.03 * times[-1])
     if view.is_ratio:
+        ax.set_ylim(*_ratio_range(curves, limits))
         log_axis(ax, "y")
     ticks = _ticks(times)
     ax.set_xticks(
@@ -86,6 +87,16 @@ def plot_curves(view: View, curves: xr.Dataset, simultaneous: bool, where: Where
     legend(ax, handles, _marked_labels(view.select([name]), curves))
     _write_at_risk(ax, view, {label: counts[ticks] for label, counts in rows.items()}, times[ticks])
     return ax
+
+
+def _ratio_range(curves: xr.Dataset, limits: tuple[str, str]) -> tuple[float, float]:
+    """Early limits can be astronomical, and would flatten the rest."""
+    estimate = np.append(curves["estimate"].values, 1)
+    low, high = (np.append(curves[name].values, 1) for name in limits)
+    return (
+        max(np.nanmin(low), np.nanmin(estimate) / 5) / 1.05,
+        min(np.nanmax(high), np.nanmax(estimate) * 5) * 1.05,
+    )
 
 
 def _marked_labels(view: View, curves: xr.Dataset) -> list[str]:

@@ -75,6 +75,10 @@ def title(view: View) -> str:
     return f"{opening} {subject(settings)} ({settings.better} is better)"
 
 
+def status_notes(settings: Settings) -> list[str]:
+    return [settings.endpoint.reading] if settings.endpoint and settings.endpoint.reading else []
+
+
 def aim(endpoint: Endpoint, better: str) -> str:
     delays = (better == "lower") == (endpoint.measure == "risk")
     return f"learned rules {'delay' if delays else 'hasten'} the event"
@@ -163,6 +167,6 @@ def _notes(views: list[View]) -> list[str]:
         notes.append("std_error is on the log scale.")
     if view.scale == "derived":
         notes.append(AGAINST_ZERO)
-    notes += caveat_notes(view) + variance_notes(view)
+    notes += status_notes(view.settings) + caveat_notes(view) + variance_notes(view)
     notes += [note for each in views[1:] for note in caveat_notes(each, [FEW_DIFFER])]
     return notes + [f"Warning: {warning}" for warning in view.settings.warnings]

@@ -129,6 +129,7 @@ def estimates_table(
     if view.is_simultaneous:
         adjusted = ", and p-values are adjusted to match" * (view.p_value is not None)
         notes.append(f"An estimator's intervals hold for all of its rows at once{adjusted}.")
+    notes += display.status_notes(view.settings)
     notes += _difference_notes(view) + caveat_notes(view) + variance_notes(view)
     header = list(rows[0])
     return PublicationTable(

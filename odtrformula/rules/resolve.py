@@ -207,15 +207,17 @@ def _listed(values: object, study: Study, where: str) -> Known:
 
 def _copied(codes: Ints, sample: Sample) -> str | None:
     """Which of the treatment and the outcome, if either, decides these arms."""
-    for what, values, given, has_opposite in (
+    outcome = sample.outcome
+    sources: list[tuple[str, Floats | Ints, Ints, bool]] = [
         ("treatment", sample.stage.arm, codes, sample.stage.n_arms == 2),
-        (
-            "outcome",
-            sample.outcome.values[sample.outcome.seen],
-            codes[sample.outcome.seen],
-            sample.outcome.is_binary,
-        ),
-    ):
+        ("outcome", outcome.values[outcome.seen], codes[outcome.seen], outcome.is_binary),
+    ]
+    if follow_up := outcome.follow_up:
+        sources += [
+            ("status", follow_up.status, codes, True),
+            ("time", follow_up.time, codes, False),
+        ]
+    for what, values, given, has_opposite in sources:
         is_opposite = has_opposite and (given == 1 - values).all()
         if (given == values).all() or is_opposite or _decides(values, given):
             return what

@@ -14,6 +14,7 @@ from odtrformula.core.checks import check_count, check_number
 from odtrformula.core.follow_up import CENSORED, COMPETING, EVENT, Measure
 from odtrformula.errors import OdtrError, check_choice
 from odtrformula.simulate.population import Scenario, per_row
+from odtrformula.spec.formula import split_formula
 
 Rate = Callable[[pd.DataFrame], Any]
 
@@ -66,7 +67,12 @@ class CensoredScenario(Scenario):
         self.horizon, self.measure = horizon, measure
         self.better = "lower" if measure == "risk" else "higher"
 
-    def _for_options(self, options: dict[str, Any]) -> Self:
+    def _for_study(self, formula: str, options: dict[str, Any]) -> Self:
+        if "".join(split_formula(formula, "The formula")[0].split()) != "Surv(time,status)":
+            raise OdtrError(
+                "This scenario's true values are for Surv(time, status), and any other left side "
+                "would be held to the wrong truth. Write that, or define another scenario."
+            )
         aim = options.get("horizon", self.horizon), options.get("measure", self.measure)
         if aim == (self.horizon, self.measure):
             return self

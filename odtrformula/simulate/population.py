@@ -134,7 +134,7 @@ class Scenario:
             raise OdtrError("The data has no rows. Leave it out for the population's value.")
         return float(total / size)
 
-    def _for_options(self, options: dict[str, Any]) -> Self:
+    def _for_study(self, formula: str, options: dict[str, Any]) -> Self:
         """The scenario whose truths answer a study with these options."""
         if asked := {"horizon", "measure", "censoring", "periods"} & set(options):
             raise OdtrError(f"{show(sorted(asked))} needs a CensoredScenario, such as 'censored'.")

@@ -85,7 +85,7 @@ def run(
             f"run() does not take {show(unknown)}. From Model and fit it takes "
             f"{show(_MODEL_OPTIONS + _FIT_OPTIONS, 30)}."
         )
-    scenario = scenario._for_options(options)
+    scenario = scenario._for_study(formula, options)
     if any(isinstance(pair, str) or len(pair) != 2 for pair in contrasts):
         raise OdtrError("contrasts= takes a list of pairs of labels, as in [('optimal', 'all')].")
     store = None if checkpoint is None else Checkpoint(checkpoint)

@@ -79,7 +79,7 @@ def test_with_no_censoring_the_restricted_mean_keeps_each_exact_time():
     ids=["event wrong", "censoring and propensity wrong"],
 )
 def test_either_set_of_models_is_enough(models, measure):
-    truth, data = COMPETING._for_options({"measure": measure}), COMPETING.sample(30_000, 1)
+    truth, data = COMPETING._for_study(FORMULA, {"measure": measure}), COMPETING.sample(30_000, 1)
     people = COMPETING.sample(200_000, 2)
     fit = analyse(data, measure=measure, cause=1, **models)
     truths = [truth.value(rule, people) for rule in ("all", "none")]
@@ -198,6 +198,20 @@ def test_a_trimmed_censoring_weight_is_reported():
     assert fit.diagnostics()["uncensored_probability_bounded"].min() > 0
     earlier = analyse(data, censoring="~ I(W2 > 0.5)", horizon=3)
     assert not earlier["caveat"].values.any()
+
+
+def test_a_subgroup_with_its_own_censoring_is_flagged_until_the_model_knows_of_it():
+    rng, n = np.random.default_rng(0), 4000
+    frail = np.arange(n) % 2
+    event, lost = rng.exponential(np.where(frail, [[3], [5]], [[20], [100]]))
+    data = pd.DataFrame({"A": rng.integers(2, size=n), "frail": frail})
+    data = data.assign(time=np.minimum(event, lost), status=event < lost)
+    with warned("Censoring misfit"):
+        blind = analyse(data, formula="Surv(time, status) ~ A").subgroups("frail")
+    assert (blind["caveat"] == "censoring misfit").all()
+    mended = analyse(data, formula="Surv(time, status) ~ A + frail").subgroups("frail")
+    assert not mended["caveat"].values.any()
+    assert_covers(mended, np.repeat(1 - np.exp([-5 / 20, -5 / 3]), 2))
 
 
 def test_what_has_no_meaning_is_refused():

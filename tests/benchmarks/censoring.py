@@ -4,11 +4,16 @@ Each cell is the bias (its Monte Carlo error), then the coverage of the populati
 """
 
 import argparse
+import warnings
 from itertools import product
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
 from validation import describe
 
+import odtrformula as of
 from odtrformula import simulate
 
 RIGHT = "Surv(time, status) ~ A * (W1 + W2) + W3"
@@ -21,12 +26,7 @@ MODELS = {
 }
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=500)
-    parser.add_argument("--n-jobs", type=int, default=-1)
-    parser.add_argument("--checkpoints", type=Path, default=Path("build/validation"))
-    options = parser.parse_args()
+def values(options):
     print(
         "| wrong models | measure | known | learned | learned less treat-all |\n"
         + "| --- " * 5
@@ -50,6 +50,55 @@ def main():
         ).sel(target="own", truth="population", estimator="cv_tmle")
         cells = (describe(study.sel(rule=rule)) for rule in ("known", "learned", "learned - all"))
         print(f"| {wrong} | `{measure}` | {' | '.join(cells)} |", flush=True)
+
+
+def one_band(scenario, truth, seed):
+    data = scenario.sample(400, seed)
+    with warnings.catch_warnings(action="ignore"):
+        model = of.Model(RIGHT, data, horizon=5, better="lower", learners="glm")
+        fit = model.fit(["all", "none"], estimators="cv_tmle", random_seed=seed)
+    curves = [fit.curves().sel(rule="all"), fit.contrast("all", "none").curves().squeeze()]
+    return [
+        [(c[f"{kind}_low"] <= true) & (true <= c[f"{kind}_high"]) for kind in ("ci", "band")]
+        for c, true in zip(curves, truth, strict=True)
+    ]
+
+
+def bands(options):
+    """With a shape of 2, the first periods have few events or none."""
+    print("\n| shape | curve | pointwise, worst time | band |\n" + "| --- " * 4 + "|")
+    for shape in (1, 2):
+
+        def until(horizon, shape=shape):
+            return simulate.CensoredScenario(
+                lambda rng, n: pd.DataFrame(rng.normal(size=(n, 3)), columns=["W1", "W2", "W3"]),
+                lambda d: 0.5 / 5**shape * np.exp(0.6 * d.W1 - 0.4 * d.A),
+                lambda d: 0.08 * np.exp(0.5 * d.W1),
+                horizon=horizon,
+                shape=shape,
+                population=500_000,
+            )
+
+        times = np.arange(1, 13) * 5 / 12
+        treated, control = ([until(t).value(rule) for t in times] for rule in ("all", "none"))
+        truth = np.array([treated, np.subtract(treated, control)])
+        tasks = (delayed(one_band)(until(5), truth, seed) for seed in range(options.replicates))
+        covered = np.array(Parallel(options.n_jobs)(tasks))  # (replicates, curves, kinds, times)
+        for at, name in enumerate(("all", "all less none")):
+            pointwise, band = covered[:, at, 0].mean(0).min(), covered[:, at, 1].all(1).mean()
+            print(f"| {shape} | {name} | {pointwise:.1%} | {band:.1%} |", flush=True)
+
+
+def main():
+    parts = {each.__name__: each for each in (values, bands)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
+    parser.add_argument("--replicates", type=int, default=500)
+    parser.add_argument("--n-jobs", type=int, default=-1)
+    parser.add_argument("--checkpoints", type=Path, default=Path("build/validation"))
+    options = parser.parse_args()
+    for part in options.parts:
+        parts[part](options)
 
 
 if __name__ == "__main__":

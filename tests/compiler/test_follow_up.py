@@ -48,7 +48,10 @@ def test_every_coding_of_the_status_gives_one_answer(left, status):
 def test_the_printed_model_says_what_the_event_is_and_which_way_rules_push():
     text = " ".join(repr(model("Surv(time, s)", DATA.assign(s=DATA.status + 1))).split())
     n_events = ((DATA.status == 1) & (DATA.time <= 5)).sum()
-    assert f"{n_events} with the event (s = 2)" in text and "delay the event" in text
+    assert f"{n_events} with s = 2" in text and "delay the event" in text
+    result = fit("Surv(time, status + 1)")
+    for printed in (text, repr(result), str(result.table())):
+        assert "1 is read as censored and 2 as the event" in " ".join(printed.split())
     for measure, better, verb in [("risk", "higher", "hasten"), ("rmst", "higher", "delay")]:
         assert verb in repr(model(measure=measure, better=better))
 
@@ -123,6 +126,41 @@ def test_dates_and_durations_are_refused_with_a_conversion_that_works(left):
         model(f"Surv({left}, status)", data)
     exec(str(caught.value).split("first: ")[1].split(". Dates")[0], {"data": data, "pd": pd})
     assert_same(fit("Surv(days, status)", data), fit())
+
+
+def test_rounding_in_the_times_moves_no_event_past_the_horizon_and_breaks_no_tie():
+    data = DATA.assign(k=np.ceil(DATA.time), start=1990 + DATA.W4.round(1))
+    whole = fit("Surv(k, status)", data, horizon=3)
+    assert_same(fit("Surv(k * 0.1, status)", data, horizon=0.3), whole)
+    assert_same(fit("Surv(start + k * 1.1 - start, status)", data, horizon=3.3), whole)
+
+
+def test_an_arm_that_has_all_recovered_needs_no_further_follow_up():
+    days = np.arange(200) // 2 % 10 + 1.0
+    data = pd.DataFrame({"A": np.arange(200) % 2, "status": 1})
+    data["time"] = np.where(data.A == 1, days, 4 * days)
+    data.loc[1, "status"] = 0
+    found = fit(data=data, right="A", horizon=28, measure="rmst")["estimate"].loc["all", "tmle"]
+    assert found == pytest.approx(5.5, abs=0.1)
+
+
+def test_copies_of_the_status_or_the_time_are_noticed():
+    data = DATA.assign(died=DATA.status, months=(12 * DATA.time).mask(DATA.W2 > 1, 1))
+    with warned("'died' is the status under other labels"):
+        model(data=data, right="A + died")
+    with warned("'months' is the follow-up time in most rows"):
+        model(data=data, right="A + months")
+    for what, arms in (("status", 1 - DATA.status), ("time", 1 * (DATA.time > 2))):
+        with refused(f"copy of the {what}"):
+            model().fit({"rule": arms.to_numpy()})
+
+
+def test_a_status_named_for_censoring_is_doubted():
+    data = DATA.assign(CNSR=1 - DATA.status)
+    with warned("write Surv.time, CNSR == 0."):
+        model("Surv(time, CNSR)", data)
+    with warnings.catch_warnings(action="error"):
+        assert_same(fit("Surv(time, CNSR == 0)", data), fit())
 
 
 def test_causes_with_no_code_for_censoring_are_doubted():

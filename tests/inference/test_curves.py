@@ -72,7 +72,7 @@ def test_curves_are_monotone_where_the_raw_ones_are_not():
 
 
 def test_the_band_has_the_width_of_the_largest_of_correlated_errors():
-    fit = analyse(rules=["all"], periods=4)
+    fit = analyse(simulate.scenario("censored").sample(2000, 1), ["all"], periods=4)
     own = fit.dataset.sel(scheme="whole_sample", arm=1)
     clever = (own["arm_given"] == 1) / own["propensity"]
     score = (own["risk"] + clever * (own["augmented_risk"] - own["risk"])).transpose("time", "obs")
@@ -80,6 +80,27 @@ def test_the_band_has_the_width_of_the_largest_of_correlated_errors():
     width = ((curve["band_high"] - curve["estimate"]) / curve["std_error"]).values
     inside = stats.multivariate_normal(cov=np.corrcoef(score)).cdf(width, lower_limit=-width)
     assert inside == pytest.approx(0.95, abs=0.002)
+
+
+def test_limits_stay_open_before_the_first_event():
+    fit = analyse(DATA.assign(time=DATA.time + 1), ["all", "none"], periods=5, propensity=0.5)
+    value, difference = (each.curves().sel(time=1) for each in (fit, fit.contrast("all", "none")))
+    assert (value["estimate"] == 0).all() and (value["ci_low"] == 0).all()
+    exact = stats.beta.ppf(0.975, 1, value["entered"])  # Clopper and Pearson's, for no events
+    np.testing.assert_allclose(value["ci_high"], exact, rtol=0.1)
+    assert (value["band_high"] > value["ci_high"]).all()
+    assert difference["ci_high"].item() == pytest.approx(np.hypot(*value["ci_high"]))
+
+
+def test_an_expression_has_curves_only_of_its_own_measure(fit, tmp_path):
+    restricted = analyse(measure="rmst")
+    lost = restricted.derive("5 - all")
+    for result, measure in ((lost, None), (fit.derive("1 - all / none"), "survival")):
+        with refused("would mean something else"):
+            result.curves(measure=measure)
+    lost.save(tmp_path / "lost.nc")
+    restricted.report(tmp_path / "report.html", lost)
+    assert "Function of survival" not in (tmp_path / "report.html").read_text()
 
 
 def test_a_ratio_is_blank_before_the_first_event():
@@ -100,27 +121,29 @@ def test_saved_contrasts_and_subgroups_keep_their_curves(fit, tmp_path):
         with refused("no fits to draw curves from"):
             of.Result(result.dataset).curves()
     with refused("no fits to draw curves from"):
+        of.Result(loaded.dataset.sel(measure="risk")).curves()
+    with refused("no fits to draw curves from"):
         loaded.contrast("all", "none").curves()
 
 
 def test_the_plot_says_what_it_shows_and_who_is_at_risk(fit):
     ax = fit.plot_curves()
-    assert ax.get_ylabel() == "Risk of status, %" and "pointwise 95%" in ax.get_xlabel()
+    assert ax.get_ylabel() == "Risk of the event, %" and "pointwise 95%" in ax.get_xlabel()
     texts = [each.get_text() for each in ax.texts]
     counts = texts[texts.index("all") + 1 :][: len(ax.get_xticks())]
     assert counts == [str(((DATA.A == 1) & (DATA.time >= t)).sum()) for t in ax.get_xticks()]
     np.testing.assert_allclose(ax.lines[1].get_ydata()[1:], 100 * fit.curves()["estimate"][1])
     other = fit.contrast("all", "none").plot_curves(measure="survival", simultaneous=True)
-    assert other.get_ylabel().startswith("Difference in survival free of status")
+    assert other.get_ylabel().startswith("Difference in survival free of the event")
     assert "simultaneous" in other.get_xlabel()
 
 
 @pytest.mark.parametrize(
     ("measure", "words"),
     [
-        ("risk", "risk of status by time = 5"),
-        ("survival", "survival free of status at time = 5"),
-        ("rmst", "restricted mean time free of status, up to time = 5"),
+        ("risk", "risk of the event by time = 5"),
+        ("survival", "survival free of the event at time = 5"),
+        ("rmst", "restricted mean time free of the event, up to time = 5"),
     ],
 )
 def test_every_label_names_the_measure(measure, words, tmp_path):
@@ -140,7 +163,7 @@ def test_describe_gives_events_and_follow_up_by_arm():
     rows = {row[0]: row[2] for row in csv.reader(table.to_csv().splitlines()) if len(row) > 2}
     treated = data[data.A == 1]
     early = treated.status[treated.time <= 5].value_counts()
-    assert rows["Events (status = 1) by time = 5, n (%)"].startswith(f"{early[1]} (")
+    assert rows["Had status = 1 by time = 5, n (%)"].startswith(f"{early[1]} (")
     assert rows["Competing events (status = 2), n (%)"].startswith(f"{early[2]} (")
     assert rows["Censored before then, n (%)"].startswith(f"{early[0]} (")
     with np.errstate(all="ignore"):  # in its last standard error

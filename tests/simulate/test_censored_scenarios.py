@@ -41,5 +41,7 @@ def test_a_study_follows_the_horizon_and_measure_that_it_is_given(tmp_path):
     assert asked.equals(built) and abs(built["bias"]).sel(estimator="cv_tmle").max() < 0.3
     with refused("different 'scenario'"):
         run(scenario("rmst"), horizon=3, checkpoint=tmp_path)
+    with refused("held to the wrong truth"):
+        simulate.run("competing", "Surv(time, status > 0) ~ A")
     with refused("needs a CensoredScenario"):
         run("independent", horizon=3)
