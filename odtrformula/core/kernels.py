@@ -63,6 +63,7 @@ def kernel(function: Function | None = None, /, **options: object) -> object:
     """Compile on first use, as `@kernel` or with numba's options, as `@kernel(fastmath=False)`.
 
     By default a kernel releases the GIL, divides by zero as NumPy does, and may reorder its sums.
+    A loop that sums should not also store: its order would then follow the arrays' addresses.
     """
     if function is None:
         return partial(kernel, **options)

@@ -145,7 +145,7 @@ def test_logistic_fits_take_fractional_targets():
 
 def test_predicting_in_parts_changes_nothing(trial, monkeypatch):
     whole = fit_glm("Y ~ A * (x + w)", trial, "all")
-    monkeypatch.setattr(regression, "_PREDICTED_CELLS", 100)
+    monkeypatch.setattr(regression, "PREDICTED_CELLS", 100)
     parts = fit_glm("Y ~ A * (x + w)", trial, "all")
     for name in ("prediction", "propensity"):
         np.testing.assert_allclose(parts[name], whole[name], atol=1e-14)

@@ -69,3 +69,13 @@ def test_a_wild_value_is_not_extrapolated_to(learner):
     X, rng = draw(500, 2)
     y = X[:, 0] + rng.normal(size=500)
     assert 2 < learner.fit(X, y).predict([[1e6, 0]]).item() < 5
+
+
+def test_a_small_fit_does_not_depend_on_where_its_arrays_lie():
+    rng, clutter = np.random.default_rng(0), []
+    for n in range(20, 80, 2):
+        X, y, found = rng.normal(size=(n, 2)), 1.0 * (rng.random(n) < 0.5), set()
+        for _ in range(8):
+            clutter = [np.empty(rng.integers(1, 300)) for _ in range(30)][::2] + clutter[:40]
+            found.add(SparseSplines(0, 4, True).fit(X, y).predict(X).tobytes())
+        assert len(found) == 1

@@ -161,8 +161,9 @@ def _fill_features(
         a, b, c = basis[factors[k, 0]], basis[factors[k, 1]], basis[factors[k, 2]]
         feature, total = features[k], np.float32(0)
         for i in range(len(root)):
-            feature[i] = value = a[i] * b[i] * c[i] * root[i]
-            total += value * value * squares[i]
+            feature[i] = a[i] * b[i] * c[i] * root[i]
+        for i in range(len(root)):
+            total += feature[i] * feature[i] * squares[i]
         noise[k] += total
     for i in range(len(root)):
         features[-2, i], features[-1, i] = y[i] * root[i], root[i]

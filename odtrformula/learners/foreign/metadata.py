@@ -184,6 +184,13 @@ def _request_weights(estimator: BaseEstimator) -> None:
             from sklearn.linear_model import LinearRegression
 
             model.regressor = LinearRegression()
+        if _is_a(model, "BaseBagging") and model.estimator is None:  # 1.6 asks its default tree
+            from sklearn import tree
+
+            is_class = is_classifier(model)
+            model.estimator = (
+                tree.DecisionTreeClassifier if is_class else tree.DecisionTreeRegressor
+            )()
     needed = {id(part) for model in _models(estimator) for _, part in walk(model)}
     for _, part in list(walk(estimator)):
         if not isinstance(part, BaseEstimator) or isinstance(part, FrozenEstimator):

@@ -49,6 +49,7 @@ def _derivatives(
                 fitted[i] += slope * column[i]
         for i in range(size):
             total += mass[i]
+        for i in range(size):
             curvature[i] = mass[i]
         if logistic:
             for i in range(size):

@@ -50,7 +50,7 @@ def fit_hazard(X: Floats, spells: Spells, weight: Floats, rate: Floats) -> tuple
     return raw, coefficients[periods] + level
 
 
-@kernel
+@kernel(fastmath=False)
 def _terms(
     own: Floats,
     baseline: Floats,
