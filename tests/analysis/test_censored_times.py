@@ -224,3 +224,24 @@ def test_what_has_no_meaning_is_refused():
         analyse(rules="time > 2")
     with refused("only some of the times"):
         of.Result(fit.dataset.isel(time=[0, 1]))
+
+
+@pytest.mark.parametrize("risk", ["mse", "value"])
+def test_a_rule_is_not_learned_from_who_is_censored(risk):
+    """Treatment harms everyone, but where x > 0 hides most of its events."""
+    rng, n = np.random.default_rng(0), 3000
+    data = pd.DataFrame({"x": rng.choice([-1, 1], n), "A": rng.integers(2, size=n)})
+    event = np.ceil(rng.exponential(np.where(data.A, 4, 8)))
+    lost = np.where((data.A * data.x > 0) & (rng.random(n) < 0.75), 0, 9)
+    data = data.assign(time=np.minimum(event, lost), status=event <= lost)
+    rule = of.optimal(risk=risk)
+    options = {"learners": "auto", "propensity_learners": "glm", "censoring": "~ A * x"}
+    fit = analyse(data, rule, {"repeats": 1}, "Surv(time, status) ~ A * x", **options)
+    assert fit["share"].sel(arm=1).item() == 0
+    if risk == "value":
+        risks = (
+            fit["learner_risk"].isel(library=-1).sel(training_set="whole sample").dropna("learner")
+        )
+        np.testing.assert_allclose(
+            risks, fit["estimate"].sel(estimator="cv_tmle").item(), atol=0.01
+        )

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from sklearn.dummy import DummyClassifier
 from sklearn.tree import DecisionTreeClassifier
 from statsmodels.duration.survfunc import SurvfuncRight
 
@@ -141,3 +142,41 @@ def test_a_hazard_for_each_arm_and_period_gives_kaplan_meier_and_greenwood():
         assert curves["time"].values.tolist() == expected.surv_times[:5].tolist()
         np.testing.assert_allclose(curves["estimate"][arm], expected.surv_prob[:5], atol=1e-9)
         np.testing.assert_allclose(curves["std_error"][arm], expected.surv_prob_se[:5], atol=1e-9)
+
+
+def test_a_plain_classifier_gets_the_weights_and_is_scored_on_those_at_risk():
+    """With its intercepts set by period, a constant is the weighted crude hazard."""
+    data = study()
+    fit = fit_to(data, learners={"flat": DummyClassifier(), "crude": "mean"})
+    long = data.merge(pd.DataFrame({"t": range(1, HORIZON + 1)}), "cross").query("time >= t")
+    long["hit"] = (long.time == long.t) & (long.status == 1)
+    squared_error = 0
+    for fold, held in long.groupby("fold"):
+        rest = long[long.fold != fold]
+        crude = (rest.wt * rest.hit).groupby(rest.t).sum() / rest.wt.groupby(rest.t).sum()
+        squared_error += held.wt @ (held.hit - held.t.map(crude)) ** 2 / data.wt.sum()
+    risks = fit["learner_risk"].sel(library="outcome", training_set="whole sample")
+    np.testing.assert_allclose(risks.sel(learner=["flat", "crude"]), squared_error, rtol=1e-8)
+
+
+def test_a_binned_restricted_mean_weights_each_events_own_time():
+    """With both hazards saturated, the doubly robust estimate is the weighted one."""
+    data = study().query("A < 2").assign(died=lambda d: d.status > 0)
+    data["time"] -= 0.9 * data.died * (data.time > 0)
+    cells = [DecisionTreeClassifier()]
+    options = {"learners": cells, "propensity_learners": cells, "propensity": data.A.mean()}
+    model = of.Model(
+        "Surv(time, died) ~ A",
+        data,
+        horizon=4,
+        periods=4,
+        measure="rmst",
+        better="higher",
+        **options,
+    )
+    found = model.fit("all", estimators=["iptw", "iptw_dr"], folds=2)["estimate"].values
+    treated = data[data.A == 1]
+    curve = SurvfuncRight(treated.time, treated.died)
+    early = curve.surv_times < 4
+    area = np.diff([0, *curve.surv_times[early], 4]) @ np.append(1, curve.surv_prob[early])
+    np.testing.assert_allclose(found, area, atol=1e-9)
