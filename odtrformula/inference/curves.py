@@ -110,8 +110,8 @@ def _compute(view: View, lineage: Lineage, name: str, measure: Measure) -> xr.Da
     rules = next(iter(_within(fits.repeats[:1], lineage)[0].values()))
     steady = _monotone(np.hstack([each.value for each in by_time]), measure)
     padded = [
-        replace(each, value=value[:, None], spread=np.dstack([each.spread, _padding(value, rules)]))
-        for each, value in zip(by_time, steady.T, strict=True)
+        replace(each, value=value[:, None], spread=np.dstack([each.spread, padding]))
+        for each, value, padding in zip(by_time, steady.T, _padding(steady, rules), strict=True)
     ]
     if lineage.compare is not None:
         padded = [View(lineage.compare(_as_view(values, each))).estimates for each in padded]
@@ -166,18 +166,22 @@ def _as_view(values: View, estimates: Estimates) -> View:
     return View(derived_dataset(values, variables, labels, settings))
 
 
-def _padding(value: Floats, rules: Sequence[Scores]) -> Floats:
-    """Columns of `Estimates.spread` as large as one more event, fading as events grow common.
+def _padding(values: Floats, rules: Sequence[Scores]) -> Iterator[Floats]:
+    """For each time, columns of `Estimates.spread` the size of one more event, while they are few.
 
     With few events the error is itself too small, and with none it is zero. So limits are taken as
     if there had been some more, as Agresti and Coull's are. Being linear, this reaches contrasts.
     """
-    weights = [each.follower_weight for each in rules]
-    size = np.array([max(each.sum() ** 2 / (each @ each + 1e-300), 1) for each in weights])
-    events = size * np.minimum(value, 1 - value)
-    return np.hstack([np.diag((1 - events / few).clip(0) ** 0.5 / size) for few in _SCARCE])[
-        :, None
-    ]
+    weight = np.array([each.follower_weight for each in rules])
+    weight /= np.linalg.norm(weight, axis=1, keepdims=True).clip(1e-300)
+    size = np.maximum(weight.sum(axis=1) ** 2, 1)
+    # Rules share such an event as far as they share followers.
+    directions = np.zeros((len(rules), len(rules)))
+    directions[:, : weight.shape[1]] = np.linalg.qr(weight.T, mode="r").T
+    for value in values.T:
+        events = size * np.minimum(value, 1 - value)
+        scales = ((1 - events / few).clip(0) ** 0.5 / size for few in _SCARCE)
+        yield np.hstack([scale[:, None] * directions for scale in scales])[:, None]
 
 
 def _limits(padded: list[Estimates], n_rules: int, view: View) -> dict[str, Floats]:

@@ -1,5 +1,7 @@
 """Censored times through the whole analysis."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,8 @@ from sklearn.model_selection import GridSearchCV
 
 import odtrformula as of
 from odtrformula import bayes, simulate
+from odtrformula.crossfit.training import Validation
+from odtrformula.policies.noise import denoise
 
 pytestmark = pytest.mark.filterwarnings("ignore::odtrformula.OdtrWarning")
 CENSORED, COMPETING = simulate.scenario("censored"), simulate.scenario("competing")
@@ -228,7 +232,7 @@ def test_what_has_no_meaning_is_refused():
 
 @pytest.mark.parametrize("risk", ["mse", "value"])
 def test_a_rule_is_not_learned_from_who_is_censored(risk):
-    """Treatment harms everyone, but where x > 0 hides most of its events."""
+    """Treatment hastens recovery in everyone, but where x > 0 hides most of its events."""
     rng, n = np.random.default_rng(0), 3000
     data = pd.DataFrame({"x": rng.choice([-1, 1], n), "A": rng.integers(2, size=n)})
     event = np.ceil(rng.exponential(np.where(data.A, 4, 8)))
@@ -236,12 +240,26 @@ def test_a_rule_is_not_learned_from_who_is_censored(risk):
     data = data.assign(time=np.minimum(event, lost), status=event <= lost)
     rule = of.optimal(risk=risk)
     options = {"learners": "auto", "propensity_learners": "glm", "censoring": "~ A * x"}
+    options["better"] = "higher"
     fit = analyse(data, rule, {"repeats": 1}, "Surv(time, status) ~ A * x", **options)
-    assert fit["share"].sel(arm=1).item() == 0
+    assert fit["share"].sel(arm=1).item() == 1
     if risk == "value":
         risks = (
             fit["learner_risk"].isel(library=-1).sel(training_set="whole sample").dropna("learner")
         )
         np.testing.assert_allclose(
-            risks, fit["estimate"].sel(estimator="cv_tmle").item(), atol=0.01
+            -risks, fit["estimate"].sel(estimator="cv_tmle").item(), atol=0.01
         )
+
+
+def test_the_default_rule_draws_in_a_large_censoring_weight():
+    view = analyse()._view().fits("A test")
+    fits = view.nuisances("other_folds")
+    augmented = fits.risks.augmented_risk.copy()
+    augmented[0] = 60
+    fits = replace(fits, risks=replace(fits.risks, augmented_risk=augmented))
+    seen = view.sample.outcome.values
+    validation = Validation([slice(None)], fits, fits.pseudo_outcomes(seen), seen, (0, 1))
+    tempered = denoise(validation, view.sample.weight, None).pseudo_outcomes
+    assert tempered[0].max() < validation.pseudo_outcomes[0].max() / 10
+    np.testing.assert_allclose(tempered.mean(0), validation.pseudo_outcomes.mean(0))

@@ -92,6 +92,11 @@ def test_limits_stay_open_before_the_first_event():
     assert difference["ci_high"].item() == pytest.approx(np.hypot(*value["ci_high"]))
 
 
+def test_rules_that_agree_on_everyone_have_no_band_between_them():
+    same = analyse(rules=["all", "W1 > -99"]).contrast("all", "W1 > -99").curves()
+    assert (same["band_low"] == 0).all() and (same["band_high"] == 0).all()
+
+
 def test_an_expression_has_curves_only_of_its_own_measure(fit, tmp_path):
     restricted = analyse(measure="rmst")
     lost = restricted.derive("5 - all")

@@ -180,3 +180,20 @@ def test_a_binned_restricted_mean_weights_each_events_own_time():
     early = curve.surv_times < 4
     area = np.diff([0, *curve.surv_times[early], 4]) @ np.append(1, curve.surv_prob[early])
     np.testing.assert_allclose(found, area, atol=1e-9)
+
+
+def test_a_classifier_gets_each_persons_weight_in_every_period():
+    data = study()
+    model = of.Model(
+        "Surv(time, status > 0) ~ factor(A)",
+        data,
+        horizon=HORIZON,
+        better="lower",
+        weights="wt",
+        learners=[DecisionTreeClassifier()],
+        propensity_learners="glm",
+    )
+    found = model.fit(of.static(2), estimators="gcomp", folds=2)["estimate"].item()
+    arm = data[data.A == 2]
+    curve = SurvfuncRight(arm.time, arm.status > 0, freq_weights=arm.wt)
+    assert found == pytest.approx(1 - curve.surv_prob[curve.surv_times <= HORIZON][-1])
