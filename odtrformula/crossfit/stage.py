@@ -145,12 +145,8 @@ class StageNuisances:
     def _outcome_blips(
         self, training: Blocks, splits: Sequence[Piece], learner: int
     ) -> tuple[Floats, Floats]:
-        fits, everything = self.fits["outcome"][training], self.partition.everything
-        everyone = np.empty((len(self.sample), self.model.decision.n_arms))
-        everyone[self.partition.rows(everything)] = fits.of_learner(
-            learner, own(training, everything)
-        )
-        held_out = fits.of_learner(learner, splits)
+        fits = self.fits["outcome"][training]
+        held_out, everyone = fits.of_learner(learner, splits), fits.for_everyone(learner, training)
         return held_out - held_out[:, :1], everyone - everyone[:, :1]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from odtrformula.core.arrays import Bools, Floats
 from odtrformula.crossfit.candidates import FitLog
 from odtrformula.crossfit.partition import Blocks, Partition, Piece
-from odtrformula.crossfit.regression import Regression, fit_library
+from odtrformula.crossfit.regression import Regression, fit_library, predict_by_arm
 from odtrformula.crossfit.runner import Runner
 from odtrformula.crossfit.stacking import Ensemble, convex_weights, error_products
 
@@ -82,6 +82,15 @@ class SuperLearner:
     def of_learner(self, learner: int, pieces: Sequence[Piece]) -> Floats:
         parts = (self._fits[rows].predictions[block] for rows, block in pieces)
         return np.concatenate([part[:, :, learner] for part in parts])
+
+    def for_everyone(self, learner: int, training: Blocks) -> Floats:
+        """From a kept fit. Holding these for every training set would be a third of the memory."""
+        job, model = self._job, self.ensembles[training].models.get(learner)
+        if model is None:  # it failed
+            return np.full((len(job.sample), job.decision.n_arms), np.nan)
+        candidate = job.library.candidates[learner]
+        matrix = job.library.matrices[candidate.matrix]
+        return predict_by_arm(candidate, model, matrix, job.n_classes)
 
     def predict(self, training: Blocks, pieces: Sequence[Piece]) -> Floats:
         """Mix each piece's predictions with the weights of `training`."""
