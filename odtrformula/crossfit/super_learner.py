@@ -84,7 +84,7 @@ class SuperLearner:
         return np.concatenate([part[:, :, learner] for part in parts])
 
     def for_everyone(self, learner: int, training: Blocks) -> Floats:
-        """From a kept fit. Holding these for every training set would be a third of the memory."""
+        """From a kept fit. Holding these for every training set would be a fifth of the memory."""
         job, model = self._job, self.ensembles[training].models.get(learner)
         if model is None:  # it failed
             return np.full((len(job.sample), job.decision.n_arms), np.nan)
