@@ -177,7 +177,7 @@ def _padding(values: Floats, rules: Sequence[Scores]) -> Iterator[Floats]:
     size = np.maximum(weight.sum(axis=1) ** 2, 1)
     # Rules share such an event as far as they share followers.
     directions = np.zeros((len(rules), len(rules)))
-    directions[:, : weight.shape[1]] = np.linalg.qr(weight.T, mode="r").T
+    directions[:, : weight.shape[1]] = np.asarray(np.linalg.qr(weight.T, mode="r")).T
     for value in values.T:
         events = size * np.minimum(value, 1 - value)
         scales = ((1 - events / few).clip(0) ** 0.5 / size for few in _SCARCE)
