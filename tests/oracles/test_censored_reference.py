@@ -47,15 +47,13 @@ def assert_matches(found, expected, quantity, level=8):
         np.testing.assert_allclose(head, expected["influence_head"], atol=1e-6)
 
 
-def out_of_fold_score(fit, rule):
+def out_of_fold_score(fit, rule, fitted="prediction", seen="augmented_outcome"):
     own = fit.dataset.sel(scheme="other_folds", rule=rule)
     given = own["arm_given"] == own["arm"]
-    score = own["prediction"] + given / own["propensity"] * (
-        own["augmented_outcome"] - own["prediction"]
-    )
+    score = own[fitted] + given / own["propensity"] * (own[seen] - own[fitted])
     score = (score * own["assignment"]).sum("arm")
-    error = score.std() / np.sqrt(score.size)
-    return {"estimate": score.mean(), "std_error": error, "influence": score - score.mean()}
+    mean, error = score.mean("obs"), score.std("obs") / np.sqrt(own.sizes["obs"])
+    return {"estimate": mean, "std_error": error, "influence": score - mean}
 
 
 CASES = [
@@ -83,6 +81,10 @@ def test_known_rules_match_survtmle(name, quantity):
             if theirs in expected["one_step"]:
                 curve = curves[ours].sel(rule=rule)
                 np.testing.assert_allclose(curve, expected["one_step"][theirs], atol=1e-6)
+        if "curve" in near:
+            curve = out_of_fold_score(fit, rule, "risk", "augmented_risk")
+            np.testing.assert_allclose(curve["estimate"], near["curve"], atol=1e-6)
+            np.testing.assert_allclose(curve["std_error"], near["curve_std_error"], atol=1e-6)
     contrast = fit.contrast("dynamic", "none").dataset.sel(estimator="iptw_dr")
     assert_matches(contrast, case["contrast"][quantity]["one_step"], quantity, level=0)
 
