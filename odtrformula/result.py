@@ -117,7 +117,8 @@ class Result:
 
     def _derived(self, dataset: xr.Dataset, **step: Any) -> "Result":
         result = Result(padded_like(dataset, self.dataset))
-        result._made_by = self._lineage and replace(self._lineage, **step) if step else None
+        if step and (lineage := self._lineage):
+            result._made_by = replace(lineage, **step)
         return result
 
     def _compared(self, compare: Callable[..., xr.Dataset], quiet: bool = False) -> "Result":

@@ -16,7 +16,7 @@ from odtrformula.compiler.roles import ColumnRoles, baseline_in_outcome
 from odtrformula.compiler.rows import choose_rows, weighted_rows
 from odtrformula.compiler.study import Study, compile_study
 from odtrformula.core.arrays import Floats, Label
-from odtrformula.core.follow_up import CENSORED, COMPETING, Measure
+from odtrformula.core.follow_up import COMPETING, Measure
 from odtrformula.core.sample import Column
 from odtrformula.crossfit.candidates import Role
 from odtrformula.data.columns import is_categorical
@@ -226,7 +226,7 @@ def compile_model(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> Compile
     missingness = censoring = None
     if not study.sample.outcome.seen.all():
         missingness = regression("missingness", loss_formula, shared)
-    if (follow_up := study.sample.outcome.follow_up) and follow_up.spells(CENSORED).hit.any():
+    if study.sample.outcome.has_censoring:
         censoring = regression("censoring", loss_formula, shared)
     for term in covariates.factors.values():
         study.factors.of(term)  # the default rule reads them, with the values that they have now

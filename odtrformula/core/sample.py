@@ -7,7 +7,7 @@ from typing import Literal, Self
 import numpy as np
 
 from odtrformula.core.arrays import Bools, Floats, Ints, Label
-from odtrformula.core.follow_up import FollowUp
+from odtrformula.core.follow_up import CENSORED, FollowUp
 
 Family = Literal["binomial", "gaussian"]
 
@@ -29,6 +29,11 @@ class Outcome:
     @property
     def is_binary(self) -> bool:
         return self.family == "binomial"
+
+    @property
+    def has_censoring(self) -> bool:
+        """In any period."""
+        return self.follow_up is not None and bool(self.follow_up.spells(CENSORED).hit.any())
 
     @cached_property
     def seen(self) -> Bools:

@@ -184,10 +184,10 @@ class BackwardLoop:
             for each in (each for each in needs if each.in_sample):
                 blocks.update(partition.inner_blocks(training) if each.held_out else training)
             blocks.update(training if passes_back else ())
-            if keep_models:  # a kept outcome learner predicts the other rows when it is asked
-                blocks.update(
-                    partition.everything if role == "propensity" else blocks or training[:1]
-                )
+            if keep_models and role == "propensity":
+                blocks.update(partition.everything)
+            elif keep_models and not blocks:  # so that it is fitted; it predicts when it is asked
+                blocks.add(training[0])
             must_weigh = bool(blocks) and len(stage.libraries[role]) > 1
             held_out = must_weigh or any(each.held_out for each in needs)
             inner_in_sample = any(each.in_sample and each.validation for each in needs)

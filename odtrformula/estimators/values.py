@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from odtrformula.core.arrays import Floats, Ints
-from odtrformula.core.follow_up import CENSORED
 from odtrformula.estimators.scores import Scores
 from odtrformula.estimators.targeting import Targeter
 
@@ -108,7 +107,7 @@ def suits_fold_targeting(rules: Sequence[Scores]) -> bool:
     sample, stages = rules[0].sample, [step.nuisances for step in rules[0].steps]
     if sample.cluster is not None or sample.weight.min() < sample.weight.max():
         return False
-    if (follow_up := sample.outcome.follow_up) and follow_up.spells(CENSORED).hit.any():
+    if sample.outcome.has_censoring:
         return False
     fits = (p for each in stages for p in (each.propensity, each.seen_probability) if p is not None)
     is_poor = any(arm.min() < _POOR_OVERLAP * arm.mean() for each in fits for arm in each.T)

@@ -7,6 +7,7 @@ import numpy as np
 
 from odtrformula.core.arrays import Floats, Ints
 from odtrformula.crossfit.candidates import Candidate, FitLog, Fitted, Library
+from odtrformula.crossfit.regression import uneven
 from odtrformula.crossfit.training import TrainingSet
 from odtrformula.policies.ensemble import predict_arms
 from odtrformula.policies.noise import Denoised
@@ -110,9 +111,8 @@ class BaseFits:
         def fit(candidate: Candidate) -> list[Fitted]:
             X, (by_arm, weight) = inputs(candidate.matrix), targets(candidate.is_default)
             if not candidate.is_classifier:
-                uneven = weight if weight.min() < weight.max() else None
                 blips = (each - by_arm[:, 0] for each in by_arm.T[1:])
-                return [candidate.fit(X, blip, uneven, seed, cluster) for blip in blips]
+                return [candidate.fit(X, blip, uneven(weight), seed, cluster) for blip in blips]
             advantage = objective.advantages(by_arm)
             at, arm = np.nonzero(advantage > objective.tolerance)
             if not at.size:

@@ -8,6 +8,7 @@ import xarray as xr
 from odtrformula.core.arrays import Floats
 from odtrformula.errors import OdtrError
 from odtrformula.estimators.registry import ESTIMATORS
+from odtrformula.inference.caveats import caveats
 from odtrformula.inference.view import View
 from odtrformula.reporting import display
 from odtrformula.reporting.axes import (
@@ -84,7 +85,7 @@ def plot_curves(view: View, curves: xr.Dataset, simultaneous: bool, where: Where
     ax.set_xticks(
         times[ticks], [f"{time:,.0f}" if time > 99 else f"{time:.3g}" for time in times[ticks]]
     )
-    legend(ax, handles, _marked_labels(view.select([name]), curves))
+    legend(ax, handles, _marked_labels(view.select([name])))
     _write_at_risk(ax, view, {label: counts[ticks] for label, counts in rows.items()}, times[ticks])
     return ax
 
@@ -99,11 +100,10 @@ def _ratio_range(curves: xr.Dataset, limits: tuple[str, str]) -> tuple[float, fl
     )
 
 
-def _marked_labels(view: View, curves: xr.Dataset) -> list[str]:
-    doubts = curves["caveat"].values if "caveat" in curves.coords else [""] * len(view.labels)
+def _marked_labels(view: View) -> list[str]:
     marks = [
         ", ".join(filter(None, ["optimistic" * (estimand == display.OPTIMISTIC), doubt]))
-        for estimand, doubt in zip(view.estimand[:, 0], doubts, strict=True)
+        for estimand, doubt in zip(view.estimand[:, 0], caveats(view)[:, 0], strict=True)
     ]
     return [f"{a} ({b})" if b else a for a, b in zip(view.labels, marks, strict=True)]
 

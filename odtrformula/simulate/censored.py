@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 import numpy as np
 import pandas as pd
@@ -63,7 +63,7 @@ class CensoredScenario(Scenario):
 
     def _aim_at(self, horizon: float, measure: Measure) -> None:
         check_number("horizon", horizon, 0, np.inf, "a time", above=True)
-        check_choice("measure", measure, ("risk", "survival", "rmst"))
+        check_choice("measure", measure, get_args(Measure))
         self.horizon, self.measure = horizon, measure
         self.better = "lower" if measure == "risk" else "higher"
 

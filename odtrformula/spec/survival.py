@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import get_args
 
 from odtrformula.core.arrays import Label
 from odtrformula.core.checks import check_number
@@ -76,5 +77,5 @@ def read_survival(
     meaning = "a number in the time column's units"
     check_number("horizon", horizon, 0, float("inf"), meaning, above=True)
     measure = "risk" if measure is None else measure
-    check_choice("measure", measure, ("risk", "survival", "rmst"))
+    check_choice("measure", measure, get_args(Measure))
     return SurvivalSpec(float(horizon), measure, cause, censoring, periods)

@@ -3,14 +3,13 @@
 Each cell is the bias (its Monte Carlo error), then the coverage of the population's value.
 """
 
-import argparse
 import warnings
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from parts import run_parts
 from validation import describe
 
 import odtrformula as of
@@ -89,17 +88,5 @@ def bands(options):
             print(f"| {shape} | {name} | {pointwise:.1%} | {band:.1%} |", flush=True)
 
 
-def main():
-    parts = {each.__name__: each for each in (values, bands)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
-    parser.add_argument("--replicates", type=int, default=500)
-    parser.add_argument("--n-jobs", type=int, default=-1)
-    parser.add_argument("--checkpoints", type=Path, default=Path("build/validation"))
-    options = parser.parse_args()
-    for part in options.parts:
-        parts[part](options)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, (values, bands), "--replicates")
