@@ -15,6 +15,7 @@ examples: example
 	$(RUN) examples/colon.py
 	$(RUN) examples/thornton_hiv.py
 	$(RUN) examples/nhefs.py
+	$(RUN) examples/stages.py
 
 test: $(VENV)/.test
 	$(RUN) -m pytest -q -n auto --maxprocesses 4 --dist loadfile
@@ -37,11 +38,13 @@ validate: $(VENV)/.examples
 	$(RUN) tests/benchmarks/personalising.py
 	$(RUN) tests/benchmarks/validation.py
 	$(RUN) tests/benchmarks/censoring.py
+	$(RUN) tests/benchmarks/stages.py
 
 bench: $(VENV)/acic $(PYTMLE_VENV)/installed
 	$(RUN) tests/benchmarks/speed.py
 	$(RUN) tests/benchmarks/against_release.py
 	$(RUN) tests/benchmarks/scaling.py
+	$(RUN) tests/benchmarks/staged_speed.py
 	$(RUN) tests/benchmarks/censored_speed.py --pytmle $(PYTMLE_VENV)/bin/python
 
 bench-learners: $(VENV)/acic

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from odtrformula.model import Model
     from odtrformula.result import Result, load
     from odtrformula.spec.rules import optimal, static, stochastic, tree
+    from odtrformula.spec.stages import Stage, regime
 
 __version__ = "0.2.0"
 __all__ = [
@@ -16,9 +17,11 @@ __all__ = [
     "OdtrError",
     "OdtrWarning",
     "Result",
+    "Stage",
     "load",
     "optimal",
     "read_table",
+    "regime",
     "static",
     "stochastic",
     "tree",
@@ -30,9 +33,11 @@ _HOMES = {
     "OdtrError": "errors",
     "OdtrWarning": "errors",
     "Result": "result",
+    "Stage": "spec.stages",
     "load": "result",
     "optimal": "spec.rules",
     "read_table": "io",
+    "regime": "spec.stages",
     "static": "spec.rules",
     "stochastic": "spec.rules",
     "tree": "spec.rules",

@@ -3,13 +3,19 @@
 import difflib
 import importlib
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
 
 class OdtrError(ValueError):
     """Input that cannot be analysed. The message gives the cause and the fix."""
+
+
+class NotFoundError(OdtrError, KeyError):
+    def __str__(self) -> str:
+        return str(self.args[0])  # KeyError would quote the whole message
 
 
 class OdtrWarning(UserWarning):
@@ -19,6 +25,21 @@ class OdtrWarning(UserWarning):
 def warn(notes: Iterable[str], stacklevel: int) -> None:
     for note in notes:
         warnings.warn(note, OdtrWarning, stacklevel=stacklevel + 1)
+
+
+def at_stage(treatment: str | None, notes: Iterable[str]) -> list[str]:
+    """Say which stage each note is about, where there are stages."""
+    return [note if treatment is None else f"Stage {treatment!r}: {note}" for note in notes]
+
+
+@contextmanager
+def naming_stage(treatment: str | None) -> Iterator[None]:
+    """Likewise for an error."""
+    try:
+        yield
+    except OdtrError as error:
+        error.args = (*at_stage(treatment, [str(error)]),)
+        raise
 
 
 def _is_numpy_scalar(value: object) -> bool:

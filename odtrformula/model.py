@@ -1,23 +1,24 @@
 """The model: a formula and a study, checked and compiled."""
 
 import html
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 from odtrformula.analysis.analyse import analyse
 from odtrformula.analysis.request import read_request
-from odtrformula.compiler.model import CompiledRegression, ModelSpec, compile_model
-from odtrformula.core.follow_up import CENSORED, COMPETING, EVENT, FollowUp, Measure
-from odtrformula.data.columns import is_categorical
+from odtrformula.compiler.model import ModelSpec
+from odtrformula.compiler.stages import compile_stages
+from odtrformula.core.follow_up import Measure
 from odtrformula.data.table import as_frame
-from odtrformula.errors import OdtrError, count, shorten, show, warn
+from odtrformula.errors import OdtrError, warn
 from odtrformula.estimators.registry import Targeting, Variance
 from odtrformula.reporting.baseline import baseline_table
-from odtrformula.reporting.display import aim
+from odtrformula.reporting.model_facts import printed_model
 from odtrformula.reporting.table import PublicationTable
 from odtrformula.result import Result
+from odtrformula.rules.regimes import embedded_regimes
 from odtrformula.spec.expression import caller_scope
+from odtrformula.spec.stages import Stage
 
 
 class Model:
@@ -27,9 +28,10 @@ class Model:
 
     Parameters
     ----------
-    formula : str
+    formula : str or list of Stage
         The outcome regression, such as ``"Y ~ A * (W1 + W2)"``, or the event's hazard, as in
-        ``"Surv(time, status) ~ A * W"``. A formula is code, as in R.
+        ``"Surv(time, status) ~ A * W"``. A formula is code, as in R. For a sequence of decisions,
+        the stages in time order.
     data : DataFrame, object with ``to_pandas()``, or path
         One row per person.
     treatment : str
@@ -53,7 +55,7 @@ class Model:
     propensity_bound : float
         The floor on estimated probabilities.
     missing : {"raise", "drop", "model"}
-        "model" fills covariates, adds indicators, and weights for missing outcomes.
+        "model" fills covariates, adds indicators, and weights for missing outcomes and dropout.
     missingness : str, optional
         A one-sided formula for the chance that the outcome is seen. By default, the treatment
         and the main terms of the covariates.
@@ -84,7 +86,7 @@ class Model:
 
     def __init__(
         self,
-        formula: str,
+        formula: str | Sequence[Stage],
         data: Any,
         *,
         treatment: str = "A",
@@ -105,7 +107,7 @@ class Model:
         censoring: str | None = None,
         periods: int | Sequence[float] | None = None,
     ) -> None:
-        if isinstance(data, str) and not isinstance(formula, str):
+        if isinstance(data, str) and not isinstance(formula, str | list | tuple | Stage):
             raise OdtrError("The formula comes first, then the data: Model('Y ~ A * W', data).")
         spec = ModelSpec(
             formula=formula,
@@ -127,7 +129,7 @@ class Model:
             censoring=censoring,
             periods=periods,
         )
-        self._compiled = compile_model(spec, as_frame(data).copy(), caller_scope())
+        self._compiled = compile_stages(spec, as_frame(data).copy(), caller_scope())
         warn(self._compiled.study.notes, stacklevel=2)
 
     def fit(
@@ -150,7 +152,8 @@ class Model:
         ----------
         rules : spec, list or dict, optional
             One rule, a list (each labelled by its text), or a dict from label to rule. By
-            default "optimal", "all" and "none"; with more arms, "optimal" and each arm.
+            default "optimal", "all" and "none"; with more arms, "optimal" and each arm. With
+            stages, each is a `regime`, or one rule to apply at every stage.
         estimators : str or list of str, optional
             From "gcomp", "iptw", "iptw_dr", "tmle", "cv_tmle" (together the default) and "online".
         folds : int, str or array
@@ -188,83 +191,27 @@ class Model:
             progressbar,
         )
         analysis = analyse(self._compiled, rules, request, caller_scope())
-        return Result._from_fit(analysis, self._compiled.study.table)
+        return Result._from_fit(analysis)
+
+    def embedded_regimes(self) -> dict[str, Any]:
+        """Every sequence of arms that the study offered, as rules for `fit`.
+
+        Returns
+        -------
+        dict
+            From a label such as "A1=0, A2=1" to its regime. A later arm is for those who are
+            eligible. Where the options depend on earlier arms, so do the regimes.
+        """
+        return dict(embedded_regimes(self._compiled))
 
     def describe(self) -> PublicationTable:
-        """The outcome, or events and follow-up, and the covariates, by arm."""
-        study = self._compiled.study
-        return baseline_table(
-            study.sample, study.arms.column, study.arms.labels, self._compiled.baseline()
-        )
-
-    def _facts(self) -> dict[str, str]:
-        model, study = self._compiled, self._compiled.study
-        spec, sample = model.spec, study.sample
-        rows = f"{len(sample):,}"
-        if study.n_incomplete:
-            rows += f" ({study.n_incomplete:,} dropped for missing values)"
-        if study.weightless.size:
-            rows += f" ({len(study.weightless):,} of weight 0 left out)"
-        if unseen := int((~sample.outcome.seen).sum()):
-            rows += f" ({count(unseen, 'outcome')} missing)"
-        arms = [
-            f"{label} ({'control, ' * (arm == 0)}n = {(sample.stage.arm == arm).sum():,})"
-            for arm, label in enumerate(study.arms.labels)
-        ]
-        design = model.outcome.design
-        columns = ["Intercept"] * design.intercept + design.build([study.table.head()])[1]
-        outcome = sample.outcome
-        facts = {
-            "Formula": spec.formula,
-            "Rows": rows,
-            "Outcome": f"{outcome.label} ({outcome.family}; {spec.direction} is better)",
-            "Treatment": f"{spec.treatment}: {', '.join(arms)}",
-            "Design": ", ".join(columns),
-            "Outcome learners": ", ".join(model.outcome.library.names),
-        }
-        parts = model.propensity, model.missingness, model.censoring
-        for name, part in zip(("Propensity", "Missingness", "Censoring"), parts, strict=True):
-            if isinstance(part, CompiledRegression):
-                facts[name] = f"~ {part.design}"
-                facts[f"{name} learners"] = ", ".join(part.library.names)
-            elif part is not None:
-                facts[name] = f"known: {part}"
-        facts["Rule learners"] = f"{spec.preset}, unless the rule names its own"
-        source = study.table[study.roles.outcome.columns[0]]
-        if sample.outcome.follow_up is not None:
-            facts |= _follow_up_facts(sample.outcome.follow_up, spec.direction)
-        elif sample.outcome.is_binary and is_categorical(source):
-            facts["Outcome"] += "; " + "; ".join(
-                f"{value} for {show(source[sample.outcome.values == value].unique())}"
-                for value in (1, 0)
-            )
-        if spec.weights is not None:
-            facts["Weights"] = spec.weights
-        if study.cluster_labels is not None:
-            facts["Clusters"] = f"{spec.cluster} ({len(study.cluster_labels):,})"
-        return {name: shorten(fact, 1_500) for name, fact in facts.items()}
+        """The outcome, or events and follow-up, and the covariates, by arm at the first stage."""
+        model = self._compiled.stages[0].model
+        arms = model.study.arms
+        return baseline_table(model.study.sample, arms.column, arms.labels, model.baseline())
 
     def __repr__(self) -> str:
-        facts = self._facts()
-        width = max(map(len, facts)) + 2
-        return "\n".join(
-            textwrap.fill(f"{name:<{width}}{fact}", 100, subsequent_indent=" " * width)
-            for name, fact in facts.items()
-        )
+        return printed_model(self._compiled)
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
-
-
-def _follow_up_facts(follow_up: FollowUp, better: str) -> dict[str, str]:
-    endpoint = follow_up.endpoint
-    counts = [f"{follow_up.had(EVENT).sum():,} with {endpoint.event}"]
-    if endpoint.competing:
-        counts += [f"{follow_up.had(COMPETING).sum():,} with another ({endpoint.competing})"]
-    counts += [f"{follow_up.had(CENSORED).sum():,} censored"]
-    kind = "the times as they are" if endpoint.is_exact else "binned"
-    return {
-        "Outcome": f"{endpoint.label} ({better} is better, so {aim(endpoint, better)})",
-        "By the horizon": f"{', '.join(counts)}. {endpoint.reading or ''}".strip(),
-        "Periods": f"{len(endpoint.ends)} ({kind})",
-    }

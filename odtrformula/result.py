@@ -19,7 +19,7 @@ from odtrformula.core.follow_up import Measure
 from odtrformula.core.sample import Column
 from odtrformula.data.doubts import spelling_notes
 from odtrformula.data.table import Table
-from odtrformula.errors import OdtrError, show, suggest, warn
+from odtrformula.errors import NotFoundError, OdtrError, show, suggest, warn
 from odtrformula.inference import contrasts, diagnostics, storage
 from odtrformula.inference.caveats import FEW_DIFFER, caveat_notes, caveats
 from odtrformula.inference.curves import Lineage, curves, measures, with_curves
@@ -29,13 +29,14 @@ from odtrformula.inference.effect_modifiers import effect_modifiers
 from odtrformula.inference.gain import gain_curve
 from odtrformula.inference.simultaneous import simultaneous as widen
 from odtrformula.inference.subgroups import split_rows, subgroups
-from odtrformula.inference.view import View
+from odtrformula.inference.view import FitView, View
 from odtrformula.inference.weightless import padded_like, unpadded
 from odtrformula.reporting import diagnostic_plots, display, report, rule_plots
 from odtrformula.reporting.axes import Axes
 from odtrformula.reporting.curve_plot import MOST_CURVES, plot_curves
 from odtrformula.reporting.diagnostic_tables import Diagnostics
 from odtrformula.reporting.estimates import estimates_table
+from odtrformula.reporting.flow import flow_table
 from odtrformula.reporting.forest_plot import forest
 from odtrformula.reporting.table import PublicationTable
 from odtrformula.rules.learned import Versions
@@ -44,14 +45,9 @@ from odtrformula.spec.rules import check_count
 _SUMMARY = ("estimate", "std_error", "ci_low", "ci_high", "p_value", "estimand")
 
 
-class _NotFoundError(OdtrError, KeyError):
-    def __str__(self) -> str:
-        return str(self.args[0])  # KeyError would quote the whole message
-
-
 class _Rules(dict[str, Any]):
     def __missing__(self, label: str) -> Any:
-        raise _NotFoundError(f"There is no rule {show([label])}. {suggest(label, self)}")
+        raise NotFoundError(f"There is no rule {show([label])}. {suggest(label, self)}")
 
 
 class Result:
@@ -71,21 +67,22 @@ class Result:
     def __init__(self, dataset: xr.Dataset) -> None:
         self.dataset = checked(dataset)
         self._rules: _Rules | None = None
-        self._versions: dict[str, list[Versions]] = {}
+        self._versions: dict[str, dict[str, list[Versions]]] = {}
+        self._stage_tables: dict[str, Table] = {}
         self._table: Table | None = None
         self._made_by: Lineage | None = None
 
     @classmethod
-    def _from_fit(cls, analysis: Analysis, table: Table) -> "Result":
+    def _from_fit(cls, analysis: Analysis) -> "Result":
         result = cls(analysis.dataset)
         result._rules, result._versions = _Rules(analysis.rules), analysis.versions
-        result._table = table
+        result._table, result._stage_tables = analysis.table, analysis.stage_tables
         return result
 
     def __getitem__(self, name: str) -> xr.DataArray:
         if name not in self.dataset.variables:
             choices = suggest(name, self.dataset.variables)
-            raise _NotFoundError(f"The result has no variable {show([name])}. {choices}")
+            raise NotFoundError(f"The result has no variable {show([name])}. {choices}")
         return self.dataset[name]
 
     def __repr__(self) -> str:
@@ -136,17 +133,27 @@ class Result:
         found = display.against_static(self._view())
         return [] if found is None else [self._derived(found.dataset)]
 
-    def _baseline_column(self, name: str, purpose: str) -> Column:
-        view = self._view().fits(purpose)
+    def _stage(self, stage: str | None, purpose: str, cross_validated: bool = True) -> FitView:
+        return self._view().fits(purpose, cross_validated).stage(stage, purpose)
+
+    def _baseline_column(self, name: str, view: FitView) -> Column:
+        """For the view's rows. It must be known at the view's first decision."""
         if not isinstance(name, str):
             raise OdtrError(f"Give a column's name, not a {type(name).__name__}.")
-        if name in (view.settings.treatment, *view.settings.outcome_columns):
+        if name in (view.stages[0].settings.treatment, *view.settings.outcome_columns):
             raise OdtrError(f"{name!r} is the treatment or the outcome. Name a baseline column.")
+        if name in view.later_columns:
+            raise OdtrError(
+                f"{name!r} belongs to a later stage, so treatment may have changed it. Name a "
+                "baseline column. If it is one, name it in the first stage's formula."
+            )
         if self._table is None or name in view.settings.covariate_levels:
             return view.covariate(name)
-        if doubt := self._table.coding(name).doubt:
+        table = self._stage_tables.get(view.settings.treatment, self._table)
+        table = table if len(table) == view.n_rows else self._table
+        if doubt := table.coding(name).doubt:
             raise OdtrError(doubt)
-        return read_column(self._table, name)
+        return read_column(table, name)
 
     def summary(self, *, simultaneous: bool = False) -> pd.DataFrame:
         """Estimates, errors, intervals and estimands, unrounded.
@@ -227,16 +234,25 @@ class Result:
         return self._compared(partial(contrasts.derive, expression=copy(expression)))
 
     def diagnostics(self) -> xr.Dataset:
-        """Learners' weights and risks, each rule's followers, and the range of propensities."""
+        """Learners' weights and risks, each rule's followers, and the range of propensities.
+
+        With stages these are by stage, and the followers' weights are cumulative.
+        """
         return Diagnostics.of(diagnostics.diagnostics(self._view().fits("diagnostics()")))
 
-    def stability(self, rule: str | None = None) -> xr.Dataset:
+    def flow(self) -> PublicationTable:
+        """How many people took each path of treatments, and how many of them followed each rule."""
+        return flow_table(self._view().fits("flow()"))
+
+    def stability(self, rule: str | None = None, *, stage: str | None = None) -> xr.Dataset:
         """How far the fold-specific versions of a learned rule agree.
 
         Parameters
         ----------
         rule : str, optional
             May be left out where only one rule was learned.
+        stage : str, optional
+            Where there are several, its treatment.
 
         Returns
         -------
@@ -244,17 +260,23 @@ class Result:
             `person_agreement` is the chance that two fold rules give a person the same arm,
             `agreement` its mean, and `unanimous` the share of people on whom all of them agree.
         """
-        view = self._view().fits("stability()", cross_validated=True)
+        view = self._stage(stage, "stability()")
         found = diagnostics.stability(view, view.pick_learned(rule))
-        return Diagnostics.of(padded_like(found, self.dataset))
+        return Diagnostics.of(
+            found if "stage" in self.dataset else padded_like(found, self.dataset)
+        )
 
-    def effect_modifiers(self, rule: str | None = None) -> pd.DataFrame:
+    def effect_modifiers(
+        self, rule: str | None = None, *, stage: str | None = None
+    ) -> pd.DataFrame:
         """Regress the cross-fitted doubly robust scores on a learned rule's formula.
 
         Parameters
         ----------
         rule : str, optional
             May be left out where only one rule was learned.
+        stage : str, optional
+            Where there are several, its treatment.
 
         Returns
         -------
@@ -262,12 +284,13 @@ class Result:
             Coefficients on the outcome's scale, with robust or clustered errors. Indexed by
             term or, with more than two arms, by arm and term.
         """
-        view = self._view().fits("effect_modifiers()", cross_validated=True)
-        design = self.rules[view.pick_learned(rule)]._origin.design
-        (X,), names = design.build([self._table])
+        view = self._stage(stage, "effect_modifiers()")
+        label, treatment = view.pick_learned(rule), view.settings.treatment
+        design = self.rules[label].stages[treatment]._origin.design
+        (X,), names = design.build([self._stage_tables[treatment]])
         if design.intercept:
             X, names = np.column_stack([np.ones(len(X)), X]), ["Intercept", *names]
-        return effect_modifiers(view, X, names)
+        return effect_modifiers(view, label, X, names)
 
     def subgroups(self, column: str, *, breaks: Sequence[float] | None = None) -> "Result":
         """Values within the subgroups of a baseline column, with no refit.
@@ -285,10 +308,11 @@ class Result:
             With rules such as "all [sex = f]". Its ``contrast("all", "none")`` is within each
             subgroup.
         """
-        by = self._baseline_column(column, "subgroups()")
+        view = self._view().fits("subgroups()")
+        by = self._baseline_column(column, view)
         warn(spelling_notes(column, by.levels or ()), stacklevel=2)
         groups = split_rows(by, breaks)
-        values = subgroups(self._view().fits("subgroups()"), groups)
+        values = subgroups(view, groups)
         return self._derived(values, values=values, groups=groups)
 
     def curves(self, estimator: str | None = None, *, measure: Measure | None = None) -> xr.Dataset:
@@ -310,7 +334,7 @@ class Result:
         """
         return curves(self._view(), self._lineage, estimator, measure)
 
-    def gain_curve(self, rule: str | None = None) -> xr.Dataset:
+    def gain_curve(self, rule: str | None = None, *, stage: str | None = None) -> xr.Dataset:
         """The gain over treating nobody, when people are treated in order of out-of-fold blips.
 
         Returns
@@ -319,7 +343,7 @@ class Result:
             `gain`, `std_error`, `ci_low` and `ci_high` by the `share` treated. A positive gain is
             better, whichever way the outcome runs.
         """
-        return gain_curve(self._view(), rule)
+        return gain_curve(self._stage(stage, "The gain curve"), rule)
 
     def draws(
         self, estimator: str = "cv_tmle", draws: int = 4000, random_seed: int | None = None
@@ -393,28 +417,43 @@ class Result:
         return plot_curves(self._view(), self.curves(estimator, measure=measure), simultaneous, ax)
 
     def plot_blip(
-        self, rule: str | None = None, covariate: str | None = None, *, ax: Axes | None = None
+        self,
+        rule: str | None = None,
+        covariate: str | None = None,
+        *,
+        stage: str | None = None,
+        ax: Axes | None = None,
     ) -> Axes:
         """Draw a learned rule's out-of-fold blips: their distribution, or by a covariate."""
-        view = self._view().fits("plot_blip()", cross_validated=True)
-        column = None if covariate is None else self._baseline_column(covariate, "plot_blip()")
+        view = self._stage(stage, "plot_blip()")
+        column = None if covariate is None else self._baseline_column(covariate, view)
         return rule_plots.blip(view, rule, column, ax)
 
-    def plot_gain(self, rule: str | None = None, *, ax: Axes | None = None) -> Axes:
+    def plot_gain(
+        self, rule: str | None = None, *, stage: str | None = None, ax: Axes | None = None
+    ) -> Axes:
         """Draw `gain_curve`, with its pointwise band."""
-        return rule_plots.gain(self._view(), rule, ax)
+        return rule_plots.gain(self._stage(stage, "The gain curve"), rule, ax)
 
-    def plot_tree(self, rule: str | None = None, *, ax: Axes | None = None) -> Axes:
+    def plot_tree(
+        self, rule: str | None = None, *, stage: str | None = None, ax: Axes | None = None
+    ) -> Axes:
         """Draw a rule that `tree` learned."""
-        return rule_plots.tree(self._view().fits("plot_tree()"), rule, ax)
+        return rule_plots.tree(self._stage(stage, "plot_tree()", False), rule, ax)
 
-    def plot_propensity(self, arm: Label = None, *, ax: Axes | None = None) -> Axes:
+    def plot_propensity(
+        self, arm: Label = None, *, stage: str | None = None, ax: Axes | None = None
+    ) -> Axes:
         """Draw the probability of one arm (by default the first active one), by the arm given."""
-        return diagnostic_plots.propensity(self._view().fits("plot_propensity()"), arm, ax)
+        return diagnostic_plots.propensity(self._stage(stage, "plot_propensity()", False), arm, ax)
 
-    def plot_weights(self, library: str | None = None, *, ax: Axes | None = None) -> Axes:
+    def plot_weights(
+        self, library: str | None = None, *, stage: str | None = None, ax: Axes | None = None
+    ) -> Axes:
         """Draw learners' weights in a learned rule, "outcome", "propensity" or "missingness"."""
-        return diagnostic_plots.learner_weights(self._view().fits("plot_weights()"), library, ax)
+        return diagnostic_plots.learner_weights(
+            self._stage(stage, "plot_weights()", False), library, ax
+        )
 
     def report(
         self,

@@ -8,8 +8,9 @@ from odtrformula.analysis import notes
 from odtrformula.analysis.assemble import assemble
 from odtrformula.analysis.request import Request
 from odtrformula.analysis.run import run
-from odtrformula.compiler.model import CompiledModel
-from odtrformula.errors import warn
+from odtrformula.compiler.stages import CompiledStudy
+from odtrformula.data.table import Table
+from odtrformula.errors import at_stage, warn
 from odtrformula.inference.caveats import (
     CENSORING_MISFIT,
     FEW_EVENTS,
@@ -21,34 +22,47 @@ from odtrformula.inference.view import View
 from odtrformula.rules.base import Rule
 from odtrformula.rules.learned import Versions
 from odtrformula.rules.plans import fitted_rule
-from odtrformula.rules.resolve import Known, resolve_rules
+from odtrformula.rules.regimes import Regime, resolve_rules
+from odtrformula.rules.resolve import Known
 from odtrformula.spec.expression import Scope
 
 
 @dataclass(frozen=True)
 class Analysis:
     dataset: xr.Dataset
-    rules: dict[str, Rule]
-    versions: dict[str, list[Versions]]  # of each learned rule, by partition
+    rules: dict[str, Rule | Regime]
+    versions: dict[str, dict[str, list[Versions]]]  # of each learned rule, by stage and partition
+    table: Table
+    stage_tables: dict[str, Table]
 
 
-def analyse(model: CompiledModel, specs: object, request: Request, scope: Scope) -> Analysis:
-    early = notes.about_aliasing(model)
-    resolved = resolve_rules(specs, model, scope, early)
-    early = [note for note in dict.fromkeys(early) if note not in model.study.notes]
+def analyse(compiled: CompiledStudy, specs: object, request: Request, scope: Scope) -> Analysis:
+    models, study, early = [stage.model for stage in compiled.stages], compiled.study, list[str]()
+    for model in models:
+        early += at_stage(compiled.name(model), notes.about_aliasing(model))
+    resolved = resolve_rules(specs, compiled, scope, early)
+    early = [note for note in dict.fromkeys(early) if note not in study.notes]
     warn(early, stacklevel=3)
-    pooled = run(model, resolved, request)
+    pooled = run(compiled, resolved, request)
     late = list(dict.fromkeys(pooled.notes))
     warn(late, stacklevel=3)
-    rules: dict[str, Rule] = {}
-    versions = {}
-    for label, rule in resolved.items():
-        if isinstance(rule, Known):
-            rules[label] = rule.rule
-        else:
-            rules[label], versions[label] = fitted_rule(rule, model, pooled.stages)
-    dataset = assemble(model, request, resolved, rules, pooled, [*model.study.notes, *early, *late])
+    by_step: dict[str, list[Rule]] = {label: [] for label in resolved}
+    versions: dict[str, dict[str, list[Versions]]] = {label: {} for label in resolved}
+    for label, steps in resolved.items():
+        for at, (model, source) in enumerate(zip(compiled.steps, steps, strict=True)):
+            if isinstance(source, Known):
+                by_step[label].append(source.rule)
+            else:
+                rule, found = fitted_rule(source, model, pooled.repeats(label, at))
+                by_step[label].append(rule)
+                versions[label][model.spec.treatment] = found
+    dataset = assemble(compiled, request, resolved, by_step, pooled, [*study.notes, *early, *late])
     # Printing finds these again, row by row.
     kinds = OUT_OF_RANGE, FEW_FOLLOWERS, FEW_EVENTS, CENSORING_MISFIT
     warn(caveat_notes(View(dataset), kinds), stacklevel=3)
-    return Analysis(dataset, rules, versions)
+    rules = {
+        label: Regime._of(steps, compiled) if compiled.is_staged else steps[0]
+        for label, steps in by_step.items()
+    }
+    tables = {model.spec.treatment: model.study.table for model in models}
+    return Analysis(dataset, rules, versions, study.table, tables)

@@ -6,7 +6,7 @@ import numpy as np
 
 from odtrformula.core.arrays import Floats, at_arm, one_hot
 from odtrformula.core.sample import Sample
-from odtrformula.crossfit.backward import StageFit
+from odtrformula.crossfit.stage_fit import StageFit
 from odtrformula.estimators.variance import one_estimate
 
 

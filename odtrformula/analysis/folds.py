@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from odtrformula.compiler.stages import CompiledStudy
 from odtrformula.compiler.study import Study
 from odtrformula.core.arrays import Ints, Label
 from odtrformula.core.limits import MAX_FOLDS
@@ -12,8 +13,9 @@ from odtrformula.core.memory import check_memory
 from odtrformula.crossfit.backward import BackwardLoop
 from odtrformula.crossfit.partition import Blocks, draw_folds
 from odtrformula.crossfit.stage import StageModel
+from odtrformula.crossfit.stage_fitting import StageFitter
 from odtrformula.data.roles import code_groups
-from odtrformula.errors import OdtrError, count, show
+from odtrformula.errors import OdtrError, count, naming_stage, show
 from odtrformula.spec.rules import is_whole_number
 
 _BYTES_PER_BLOCK = 300  # of Python's own, for one block's predictions
@@ -29,7 +31,9 @@ def read_folds(folds: Any, study: Study, seed: int) -> tuple[Ints, list[Label]]:
             raise OdtrError(f"folds={folds} is more than the {count(n_units, unit)}. Use fewer.")
         _check_count(folds)
         rng = np.random.default_rng([seed, 0])
-        return draw_folds(sample.stage.arm, sample.cluster, int(folds), rng), list(range(folds))
+        first = sample.stages[0]  # later treatments depend on what the first one did
+        stratum = np.where(first.at_risk, first.arm, -1)
+        return draw_folds(stratum, sample.cluster, int(folds), rng), list(range(folds))
     if isinstance(folds, str):
         study.roles.check_baseline([folds], "folds=")
     elif np.ndim(folds) == 0:
@@ -76,28 +80,35 @@ def check_stored_predictions(stage: StageModel, n_folds: int, n_periods: int) ->
 def check_kept_fits(loop: BackwardLoop, n_repeats: int) -> None:
     """Each partition's per-person fits are kept, and copied once into the dataset."""
     cells, follow_up = 0, loop.sample.outcome.follow_up
-    for stage in loop.stages:
+    for stage in (each.model for each in loop.stages):
         n_learned = sum(len(each.labels) for each in stage.learners)
         per_scheme = (
-            3
+            2
+            + (len(loop.labels) if len(loop.stages) > 1 else 1)
             + 2 * (follow_up.n_periods if follow_up else 0)
             + len(stage.known_rules)
             + 2 * n_learned
         )
-        per_arm = len(loop.schemes) * per_scheme + n_learned * len(loop.paired)
+        per_arm = len(loop.schemes) * per_scheme + n_learned * len(loop.stages[0].paired)
         cells += len(loop.sample) * stage.decision.n_arms * per_arm
     what = f"Keeping {count(n_repeats, 'partition')} of {loop.partition.n_folds} folds"
     check_memory(16 * n_repeats * cells, what, "Use fewer repeats, folds or rules.")
 
 
-def check_training_sets(loop: BackwardLoop, study: Study) -> None:
+def check_training_sets(loop: BackwardLoop, compiled: CompiledStudy) -> None:
     """Every fit needs people with an outcome in every arm."""
+    for stage, model in zip(loop.stages, compiled.steps, strict=True):
+        with naming_stage(compiled.name(model)):
+            _check_stage(stage, model.study)
+
+
+def _check_stage(stage: StageFitter, study: Study) -> None:
+    fitted_on = {training for planned in stage.planned.values() for training in planned}
     decision = study.sample.stage
     sizes = {
         block: np.bincount(decision.arm[rows], decision.seen[rows], decision.n_arms)
-        for block, rows in loop.partition.block_rows.items()
+        for block, rows in stage.partition.block_rows.items()
     }
-    fitted_on = {training for planned in loop.planned.values() for training in planned}
     for training in sorted(fitted_on, key=len, reverse=True):
         if not training:
             raise OdtrError(
@@ -105,16 +116,21 @@ def check_training_sets(loop: BackwardLoop, study: Study) -> None:
                 "Use at least 3 folds; for the 'online' estimator, use fewer, larger folds."
             )
         if (total := sum((sizes[block] for block in training), np.zeros(1))).min() == 0:
-            raise OdtrError(_absent_arm(int(total.argmin()), training, loop, study))
+            raise OdtrError(_absent_arm(int(total.argmin()), training, stage, study))
 
 
-def _absent_arm(arm: int, training: Blocks, loop: BackwardLoop, study: Study) -> str:
+def _absent_arm(arm: int, training: Blocks, stage: StageFitter, study: Study) -> str:
     sample = study.sample
-    size = int((sample.outcome.seen & (sample.stage.arm == arm)).sum())
-    share = len(loop.partition.rows(training)) / len(sample)
+    size = int((sample.stage.seen & (sample.stage.arm == arm)).sum())
+    share = len(stage.partition.rows(training)) / len(sample)
     fix = "Merge it with another arm or remove it, or choose folds that spread it out."
-    if "earlier_folds" in loop.schemes and share < 0.5:
+    if "earlier_folds" in stage.schemes and share < 0.5:
         fix = "The 'online' estimator starts from the first fold alone; use fewer, larger folds."
+    if len(study.arms) == 1:
+        return (
+            f"Of those who are not eligible, {count(size, 'row')} stayed in the study: too few to "
+            "stand for the lost in every training set. Check eligible=, or use missing='drop'."
+        )
     return (
         f"Arm {study.arms.labels[arm]!r} has {count(size, 'row')} with an outcome, and cannot be "
         f"in every training set: one with {math.floor(100 * share)}% of the rows lacks it. {fix}"

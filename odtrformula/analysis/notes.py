@@ -7,11 +7,14 @@ import numpy as np
 from odtrformula.analysis.balance import imbalance_notes
 from odtrformula.analysis.repeats import planned_fits
 from odtrformula.compiler.model import CompiledModel
-from odtrformula.core.arrays import Floats, Ints, at_arm, one_hot
+from odtrformula.compiler.stages import CompiledStudy
+from odtrformula.core.arrays import Floats, Ints, at_arm, effective_size, one_hot
+from odtrformula.core.limits import FEW
 from odtrformula.core.sample import Sample
-from odtrformula.crossfit.backward import BackwardLoop, StageFit
+from odtrformula.crossfit.backward import BackwardLoop
 from odtrformula.crossfit.candidates import FitLog, Role
 from odtrformula.crossfit.stage import StageModel
+from odtrformula.crossfit.stage_fit import StageFit
 from odtrformula.errors import count, show
 from odtrformula.estimators.scores import Nuisances, Scheme, Scores
 from odtrformula.estimators.values import FoldChecks
@@ -55,8 +58,9 @@ def about_aliasing(model: CompiledModel) -> list[str]:
     ]
 
 
-def before_planning(stage: StageModel, n_folds: int) -> Iterator[str]:
-    is_nested = stage.learners or any(len(library) > 1 for library in stage.libraries.values())
+def before_planning(stages: Sequence[StageModel], n_folds: int) -> Iterator[str]:
+    sizes = (len(library) for stage in stages for library in stage.libraries.values())
+    is_nested = any(stage.learners for stage in stages) or max(sizes, default=0) > 1
     if is_nested and n_folds > MANY_FOLDS:
         yield (
             f"With {n_folds} folds, each learner is fitted {1 + n_folds * (n_folds + 1) // 2:,} "
@@ -89,22 +93,23 @@ def _is_quadratic(estimator: object) -> bool:
 
 
 def about_fits(
-    repeats: Sequence[StageFit], sample: Sample, rules: Mapping[str, Known | Plan]
+    groups: Sequence[Sequence[StageFit]], rules: Mapping[str, Known | Plan]
 ) -> Iterator[str]:
-    """Counts are those of the first partition, as in the diagnostics."""
-    stage = repeats[0]
-    yield from _learner_notes(repeats)
+    """Of one stage, by outcome regression and partition. Counts are the first partition's."""
+    stage, sample = groups[0][0], groups[0][0].model.sample
+    yield from _learner_notes([fit for repeats in groups for fit in repeats])
     yield from _floor_notes(list(stage.nuisances.values()))
     yield from _censoring_notes(list(stage.nuisances.values()), sample)
     yield from _overfit_notes(sample, stage.nuisances)
     yield from _worse_than_mean_notes(stage, sample)
     yield from imbalance_notes(stage, sample)
-    for label in stage.rules:
-        blips = np.concatenate([stage.blips(label, scheme) for scheme in stage.nuisances], axis=1)
+    for label, fit in ((label, repeats[0]) for repeats in groups for label in repeats[0].rules):
+        blips = np.concatenate([fit.blips(label, scheme) for scheme in fit.nuisances], axis=1)
         yield from blip_notes(blips, sample.outcome.span, f"the rule {label!r}")
     for label, plan in rules.items():
         if isinstance(plan, EnsemblePlan) and (budget := plan.spec.budget) is not None:
-            treated = 1 - stage.shares(label, sample.weight)[0]
+            given = stage.assignment(label, stage.partition.scored("whole_sample"))
+            treated = 1 - np.average(given[:, 0], weights=sample.weight)
             if treated > budget + 0.005:
                 yield (
                     f"The rule {label!r} treats {treated:.0%} of the study's own rows, as its "
@@ -113,16 +118,15 @@ def about_fits(
                 )
 
 
-def _learner_notes(repeats: Sequence[StageFit]) -> Iterator[str]:
-    logs = {
-        f"the {role} model": FitLog.merged(
-            ensemble.log for each in repeats for ensemble in each.ensembles[role].values()
-        )
-        for role in repeats[0].ensembles
-    }
-    for label in repeats[0].rules:
-        fits = (fit for each in repeats for fit in each.rules[label].values())
-        logs[f"the rule {label!r}"] = FitLog.merged(fit.ensemble.log for fit in fits)
+def _learner_notes(fits: Sequence[StageFit]) -> Iterator[str]:
+    found: dict[str, list[FitLog]] = {}
+    for fit in fits:
+        for role, ensembles in fit.ensembles.items():
+            found.setdefault(f"the {role} model", []).extend(e.log for e in ensembles.values())
+        for label, rules in fit.rules.items():
+            place = f"the rule {label!r}"
+            found.setdefault(place, []).extend(each.ensemble.log for each in rules.values())
+    logs = {place: FitLog.merged(each) for place, each in found.items()}
     for kind, wording in (
         ("failures", "failed in some training sets and was dropped there"),
         ("warnings", "gave a warning"),
@@ -266,6 +270,26 @@ def about_estimates(
             "half a standard error. Folds with few followers, or of uneven size or weight, can "
             "bias their average; fit with targeting='pooled'."
         )
+
+
+def about_followers(
+    compiled: CompiledStudy, labels: Sequence[str], scores: Mapping[Scheme, Sequence[Scores]]
+) -> Iterator[str]:
+    """Weights multiply from stage to stage, so a large study can end with few followers."""
+    rules = scores.get("other_folds") or next(iter(scores.values()))
+    for label, rule in zip(labels, rules, strict=True) if compiled.is_staged else ():
+        steps = zip(compiled.steps, rule.steps, rule.reaching, strict=True)
+        for model, step, reaching in steps:
+            faced, size = np.nansum(reaching) > 0, effective_size(reaching * step.ratio)
+            if faced and size < FEW and step.decision.n_arms > 1:
+                yield (
+                    f"Followers of the rule {label!r} run out at the stage "
+                    f"{model.spec.treatment!r}: the {np.sum(reaching * step.ratio > 0):,} who got "
+                    f"its arm there count as {size:.1f}, given their weights. From there on its "
+                    "value rests on the outcome regressions, and its interval is too narrow. Use "
+                    "fewer stages, or a rule that is nearer to how people were treated."
+                )
+                break
 
 
 def about_burn_in(loop: BackwardLoop, folds_drawn: bool) -> Iterator[str]:

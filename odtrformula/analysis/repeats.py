@@ -16,16 +16,16 @@ _START = 500  # what any fit costs, in rows
 
 
 def automatic_repeats(loop: BackwardLoop) -> int:
-    if not any(stage.learners for stage in loop.stages):
+    if not any(stage.model.learners for stage in loop.stages):
         return 1
-    n_rows, fits = len(loop.sample), list(planned_fits(loop))
+    n_rows, fits = sum(len(stage.model.sample) for stage in loop.stages), list(planned_fits(loop))
     if any(hasattr(part, "runs_sampler") for each, *_ in fits for part in each.parts):
         return 1
     work = sum(n * (rows + _START) * _cost(each, width) for each, width, rows, n in fits)
-    for learner in (each for stage in loop.stages for each in stage.learners):
-        if isinstance(learner, TreeLearner):
-            n_fits = len(loop.scored) + sum(map(len, loop.paired))
-            work += n_fits * _tree_cost(learner, n_rows)
+    for stage in loop.stages:
+        for learner in (each for each in stage.model.learners if isinstance(each, TreeLearner)):
+            n_fits = len(stage.scored) + sum(map(len, stage.paired))
+            work += n_fits * _tree_cost(learner, len(stage.model.sample))
     return max(int(min(MOST, _WORK / work, _ROWS / n_rows)), 1)
 
 
@@ -42,13 +42,14 @@ def planned_fits(loop: BackwardLoop) -> Iterator[tuple[Candidate, int, int, int]
             yield each, width, n_rows, n_fits
 
     for stage in loop.stages:
-        for role, library in stage.libraries.items():
-            yield from of(role, library, len(loop.planned[stage, role]))
-        for learner in stage.learners:
+        for role, library in stage.model.libraries.items():
+            yield from of(role, library, len(stage.planned[role]))
+        for learner in stage.model.learners:
             if isinstance(learner, EnsembleLearner):
-                split = loop.scored if learner.needs.validation else loop.paired
-                n_sets = len(loop.scored) + sum(map(len, map(loop.partition.inner_blocks, split)))
-                yield from of("rule", learner.library, n_sets * (stage.decision.n_arms - 1))
+                split = stage.scored if learner.needs.validation else stage.paired
+                n_sets = len(stage.scored) + sum(map(len, map(stage.partition.inner_blocks, split)))
+                n_sets *= sum(not set(learner.labels).isdisjoint(g) for g in stage.place.groups)
+                yield from of("rule", learner.library, n_sets * (stage.model.decision.n_arms - 1))
 
 
 def _cost(candidate: Candidate, width: int) -> float:

@@ -15,20 +15,22 @@ from odtrformula.analysis.folds import (
 from odtrformula.analysis.repeats import automatic_repeats
 from odtrformula.analysis.request import Request
 from odtrformula.compiler.model import CompiledModel
-from odtrformula.compiler.study import Study
+from odtrformula.compiler.stages import CompiledStudy
 from odtrformula.core.arrays import Label
-from odtrformula.crossfit.backward import BackwardLoop, StageFit
+from odtrformula.crossfit.backward import BackwardLoop, Fitted, run_backward
 from odtrformula.crossfit.partition import Partition
 from odtrformula.crossfit.runner import Runner, progress_bar, single_thread
 from odtrformula.crossfit.stage import StageModel
-from odtrformula.errors import OdtrError, warn
+from odtrformula.crossfit.stage_fit import StageFit
+from odtrformula.errors import OdtrError, at_stage, warn
 from odtrformula.estimators import registry
 from odtrformula.estimators.registry import Targeting, Variance
 from odtrformula.estimators.scores import Scheme, Scores
 from odtrformula.estimators.values import suits_fold_targeting
 from odtrformula.estimators.variance import Estimates
 from odtrformula.policies.ensemble_learning import EnsembleLearner
-from odtrformula.rules.plans import Plan, rule_learners
+from odtrformula.rules.plans import Plan, arm_costs, rule_learners
+from odtrformula.rules.regimes import Resolved
 from odtrformula.rules.resolve import Known
 
 _USER = 4  # the stack level of the call to `Model.fit`
@@ -40,7 +42,8 @@ _SPARE_DRAWS = 20
 class Run:
     """One partition."""
 
-    stage: StageFit
+    partition: Partition
+    fits: Fitted
     scores: dict[Scheme, list[Scores]]  # by rule
 
 
@@ -53,42 +56,47 @@ class Pooled:
     estimates: Estimates
     notes: list[str]
 
-    @property
-    def stages(self) -> list[StageFit]:
-        return [each.stage for each in self.runs]
+    def repeats(self, label: str, step: int) -> list[StageFit]:
+        return [each.fits[label][step] for each in self.runs]
 
 
-def run(model: CompiledModel, rules: Mapping[str, Known | Plan], request: Request) -> Pooled:
-    study, stage = model.study, _stage_model(model, rules, request)
+def run(compiled: CompiledStudy, rules: Resolved, request: Request) -> Pooled:
+    study, labels, models = compiled.study, list(rules), _stage_models(compiled, rules, request)
     fold, fold_labels = read_folds(request.folds, study, request.seed)
-    warn(notes.before_planning(stage, len(fold_labels)), _USER)
+    warn(notes.before_planning(models, len(fold_labels)), _USER)
+    is_learned = any(model.learners for model in models)
     wants_pairs = (
-        request.variance == "corrected" and "other_folds" in request.schemes and stage.learners
+        request.variance == "corrected" and "other_folds" in request.schemes and is_learned
     )
-    with_pairs = bool(wants_pairs) and len(fold_labels) > 2
-    check_stored_predictions(stage, len(fold_labels), model.outcome.library.n_periods)
+    with_pairs = wants_pairs and len(fold_labels) > 2
+    for model, step in zip(models, compiled.steps, strict=True):
+        check_stored_predictions(model, len(fold_labels), step.outcome.library.n_periods)
     partition = Partition(fold, study.sample, request.seed)
-    first = BackwardLoop(study.sample, partition, [stage], request.schemes, with_pairs)
-    check_training_sets(first, study)
+    first = BackwardLoop(study.sample, partition, models, labels, request.schemes, with_pairs)
+    check_training_sets(first, compiled)
     n_repeats = request.repeats or automatic_repeats(first)
     check_kept_fits(first, n_repeats)
-    loops = [first, *_later_loops(first, n_repeats - 1, study, request)]
+    loops = [first, *_later_loops(first, n_repeats - 1, compiled, request)]
     warn(notes.before_fitting(loops), _USER)
 
-    labels, n_tasks = list(rules), sum(loop.n_tasks for loop in loops)
+    n_tasks = sum(stage.n_tasks for loop in loops for stage in loop.stages)
     with single_thread(), progress_bar(n_tasks, request.progressbar, "fit") as bar:
-        runner = Runner(request.n_jobs, bar, _is_all_default(stage))
-        fits = [loop.run(labels, runner, len(loops) > 1)[labels[0]][0] for loop in loops]
+        runner = Runner(request.n_jobs, bar, all(map(_is_all_default, models)))
         runs = [
-            Run(fit, {s: [loop.scores([fit], label, s) for label in labels] for s in loop.schemes})
-            for loop, fit in zip(loops, StageFit.steadied(fits), strict=True)
+            Run(
+                loop.partition,
+                fits,
+                {s: [loop.scores(fits[at], at, s) for at in labels] for s in loop.schemes},
+            )
+            for loop, fits in zip(loops, run_backward(loops, runner), strict=True)
         ]
         scores = [each.scores for each in runs]
         targeting = request.targeting or _targeting(runs)
         estimates, checks = registry.estimate_repeats(scores, request.estimators, targeting)
-    lacks_pairs = bool(wants_pairs) and not with_pairs
+    lacks_pairs = wants_pairs and not with_pairs
     found = [
-        *notes.about_fits([each.stage for each in runs], study.sample, rules),
+        *_fit_notes(compiled, rules, first, runs),
+        *notes.about_followers(compiled, labels, scores[0]),
         *notes.about_estimates(labels, scores[0], estimates, checks),
         *notes.about_burn_in(first, request.folds_drawn),
         *[notes.TWO_FOLDS] * lacks_pairs,
@@ -97,18 +105,30 @@ def run(model: CompiledModel, rules: Mapping[str, Known | Plan], request: Reques
     return Pooled(runs, fold_labels, targeting, variance, estimates, found)
 
 
+def _fit_notes(
+    compiled: CompiledStudy, rules: Resolved, loop: BackwardLoop, runs: list[Run]
+) -> Iterator[str]:
+    for at, (model, stage) in enumerate(zip(compiled.steps, loop.stages, strict=True)):
+        groups = [[each.fits[group[0]][at] for each in runs] for group in stage.place.groups]
+        found = notes.about_fits(groups, {label: each[at] for label, each in rules.items()})
+        yield from at_stage(compiled.name(model), found)
+
+
 def _later_loops(
-    first: BackwardLoop, n_loops: int, study: Study, request: Request
+    first: BackwardLoop, n_loops: int, compiled: CompiledStudy, request: Request
 ) -> Iterator[BackwardLoop]:
     """On new folds. Where clusters happen to leave a training set without an arm, draw again."""
     schemes, n_refused = [each for each in request.schemes if each != "earlier_folds"], 0
-    seeds = np.random.default_rng([request.seed, _REPEAT_STREAM])
+    seeds, study = np.random.default_rng([request.seed, _REPEAT_STREAM]), compiled.study
+    models = [stage.model for stage in first.stages]
     while n_loops:
         seed = int(seeds.integers(2**62))
         partition = Partition(read_folds(request.folds, study, seed)[0], study.sample, seed)
-        loop = BackwardLoop(study.sample, partition, first.stages, schemes, bool(first.paired))
+        loop = BackwardLoop(
+            study.sample, partition, models, first.labels, schemes, first.with_pairs
+        )
         try:
-            check_training_sets(loop, study)
+            check_training_sets(loop, compiled)
         except OdtrError:
             if (n_refused := n_refused + 1) <= _SPARE_DRAWS:
                 continue
@@ -134,20 +154,32 @@ def _is_all_default(stage: StageModel) -> bool:
     return all(each.is_default for each in candidates)
 
 
+def _stage_models(compiled: CompiledStudy, rules: Resolved, request: Request) -> list[StageModel]:
+    is_known = all(isinstance(rule, Known) for each in rules.values() for rule in each)
+    weights_alone = is_known and request.estimators == ("iptw",)
+    return [
+        _stage_model(model, {label: each[at] for label, each in rules.items()}, weights_alone)
+        for at, model in enumerate(compiled.steps)
+    ]
+
+
 def _stage_model(
-    model: CompiledModel, rules: Mapping[str, Known | Plan], request: Request
+    model: CompiledModel, rules: Mapping[str, Known | Plan], weights_alone: bool
 ) -> StageModel:
     known = {label: rule for label, rule in rules.items() if isinstance(rule, Known)}
     plans = [rule for rule in rules.values() if not isinstance(rule, Known)]
     regressions = model.regressions
-    if not plans and request.estimators == ("iptw",) and not model.outcome.library.n_periods:
+    if weights_alone and not model.outcome.library.n_periods:
         del regressions["outcome"]
+    sign = 1 if model.spec.direction == "higher" else -1
+    costs = {plan.label: arm_costs(plan.spec.cost, model.study.arms, "") for plan in plans}
     return StageModel(
-        model.study.sample.stage,
+        model.study.sample,
         {role: each.library.on(model.study) for role, each in regressions.items()},
         model.known_propensity,
         model.spec.propensity_bound,
         {label: rule.assignment for label, rule in known.items()},
         frozenset(label for label, rule in known.items() if rule.is_observed),
         rule_learners(plans, model),
+        {label: sign * each for label, each in costs.items() if each.any()},
     )

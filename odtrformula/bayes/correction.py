@@ -47,6 +47,11 @@ def evaluate(
     if not isinstance(fit, Result):
         raise OdtrError("evaluate() takes the result of Model.fit first, then the posterior.")
     view, seed = fit._view().fits("evaluate()", cross_validated=True), read_seed(random_seed)
+    if view.settings.stages:
+        raise OdtrError(
+            "evaluate() corrects one posterior for a mean outcome, and stages would need one for "
+            "each stage and rule. For draws of the values, use fit.draws()."
+        )
     if view.settings.endpoint is not None:
         raise OdtrError(
             "evaluate() corrects a posterior for a mean outcome, and a censored time would need "

@@ -32,11 +32,18 @@ class Factor:
     study's median or commonest level.
     """
 
-    def __init__(self, expression: Expression, table: Table, fill: bool, treatment: str) -> None:
+    def __init__(
+        self,
+        expression: Expression,
+        table: Table,
+        fill: bool,
+        treatment: str,
+        earlier: Collection[str],
+    ) -> None:
         self.expression = expression
         self.label = expression.columns[0] if expression.is_column else expression.text
         gaps = find_gaps(expression, table, treatment)
-        self._fills = _typical_values(gaps, table) if fill else {}
+        self._fills = _typical_values(gaps, table, earlier) if fill else {}
         if gaps.rows.any() and not fill:
             raise self._no_fill(gaps)
         values = expression.fit(table, self._fills)
@@ -158,10 +165,19 @@ class FactorSet:
     model is compiled, such factors are shared within one fit only.
     """
 
-    def __init__(self, table: Table, arms: Arms, fill: bool) -> None:
+    def __init__(
+        self,
+        table: Table,
+        arms: Arms,
+        fill: bool,
+        skipped: Collection[str] = (),  # blank only for those who skipped a stage, so always filled
+        earlier: Collection[Arms] = (),  # the treatments of earlier stages
+    ) -> None:
         self.table = table
         self.arms = arms
         self.fill = fill
+        self.skipped = set(skipped)
+        self.earlier = {each.column: each for each in earlier}
         self.is_compiled = False
         self._made: dict[tuple[str, object], Factor] = {}
         self._passing: dict[tuple[str, object], Factor] = {}
@@ -174,7 +190,13 @@ class FactorSet:
         key = expression.text, expression.moment
         if factor := self._made.get(key) or self._passing.get(key):
             return factor
-        factor = Factor(expression, self.table, self.fill, self.arms.column)
+        arms = self.earlier.get(expression.columns[0]) if expression.is_column else None
+        if arms and len(arms) > 2 and arms.coding().kind == "numeric":  # they are only labels
+            factor = self._parse(f"factor({quote_name(arms.column)})")
+            factor.label = arms.column
+            return factor
+        fill = self.fill or not self.skipped.isdisjoint(expression.columns)
+        factor = Factor(expression, self.table, fill, self.arms.column, self.earlier)
         if self.is_compiled and expression.moment is not None:
             self._passing = {k: v for k, v in self._passing.items() if k[1] is expression.moment}
             self._passing[key] = factor
@@ -214,11 +236,13 @@ def _floats(values: Any) -> np.ndarray:
     return values
 
 
-def _typical_values(gaps: Gaps, table: Table) -> dict[Node, Label]:
+def _typical_values(gaps: Gaps, table: Table, treatments: Collection[str]) -> dict[Node, Label]:
     expression, typical = gaps.expression, {}
     for node in gaps.sources:
         name = expression.label_of(node)
         values = table[name] if node in expression.column_at else gaps.values[node]
+        if name in treatments:  # so that how often each arm was given plays no part
+            values = values.drop_duplicates().sort_values()[:1]
         if values.ndim == 1:
             typical[node] = _typical_value(name, values)
     return typical

@@ -4,6 +4,7 @@ import copy
 import itertools
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone, is_classifier
@@ -47,11 +48,17 @@ class CompiledLibrary:
         return tuple(study.build(design, self.by_arm)[0] for design in self.designs)
 
     def on(self, study: Study) -> Library:
-        matrices = self._matrices(study)
-        return Library(
-            tuple(_coded(each, matrices[each.matrix], self.n_periods) for each in self.candidates),
-            matrices,
+        @cache
+        def blinded(at: int) -> Floats:
+            return study.build_blinded(self.designs[at], self.by_arm)
+
+        coded = (
+            _coded(each, blinded(each.matrix), self.n_periods)
+            if isinstance(each.estimator, StandardisedRegressor)
+            else each
+            for each in self.candidates
         )
+        return Library(tuple(coded), self._matrices(study))
 
     def with_blips_of(self, outcome: "CompiledLibrary") -> "CompiledLibrary":
         """A rule's library, with the blips that the flexible outcome learners imply."""
@@ -65,7 +72,7 @@ class CompiledLibrary:
 
 def _coded(candidate: Candidate, matrix: Floats, n_periods: int) -> Candidate:
     """Bases and bins depend on the covariates alone, so they are made once, from all rows."""
-    if not isinstance(candidate.estimator, StandardisedRegressor) or not matrix.size:
+    if not matrix.size:
         return candidate
     rows = matrix.reshape(-1, matrix.shape[2])
     if n_periods:  # each column is coded alone, so any pairing of people and periods serves
@@ -77,7 +84,10 @@ def _coded(candidate: Candidate, matrix: Floats, n_periods: int) -> Candidate:
 class LibraryCompiler:
     """The designs that one formula implies, and the learners on them."""
 
-    def __init__(self, study: Study, role: Role, formula: Formula) -> None:
+    def __init__(
+        self, study: Study, role: Role, formula: Formula, history: Formula | None = None
+    ) -> None:
+        """The default learners read a stage's whole `history`, and others only its formula."""
         self.study = study
         self.role = role
         outcome = study.sample.outcome
@@ -86,10 +96,14 @@ class LibraryCompiler:
         is_binary = outcome.is_binary or self.n_periods > 0
         self.classify = role != "rule" and (role != "outcome" or is_binary)
         self.written = self.design(formula)
-        self.arm = (study.factors.arm(),) if self.by_arm else ()
+        self.arm = (study.factors.arm(),) if self.by_arm and len(study.arms) > 1 else ()
         self.covariates = self._covariates(formula)
         singles = [*self.arm, *self.covariates]
         self.main = self._with_indicators(tuple((factor,) for factor in singles))
+        self.widest = self.main
+        if history is not None:
+            singles = [*self.arm, *map(study.factors.of, history.factors.values())]
+            self.widest = self._with_indicators(tuple((factor,) for factor in singles))
 
     def design(self, formula: Formula) -> Design:
         factors = self.study.factors
@@ -226,7 +240,7 @@ class LibraryCompiler:
             yield from mean
             if written.terms and (self.role == "rule" or not is_safe):
                 yield "ridge", self._members(written)["ridge"], written
-            names, design = list(auto.FLEXIBLE), self.main
+            names, design = list(auto.FLEXIBLE), self.widest
         for name in names if design.terms else ():
             yield name, self._members(design)[name], design
 
@@ -240,7 +254,7 @@ class LibraryCompiler:
         if not self.covariates:
             yield "glm", self._glm(self.main), self.main
         for factor in self.covariates:
-            terms = [self.arm, (factor,), (*self.arm, factor)] if self.by_arm else [(factor,)]
+            terms = [self.arm, (factor,), (*self.arm, factor)] if self.arm else [(factor,)]
             design = self._with_indicators(tuple(terms))
             name = "~ " + " * ".join(part.label for part in (*self.arm, factor))
             yield name, self._glm(design), design

@@ -1,7 +1,8 @@
 """Compile a model: read every formula, choose the rows, then build the libraries."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -36,7 +37,7 @@ from odtrformula.spec.syntax import quote_name
 class ModelSpec:
     """The arguments of `Model`, but for the data."""
 
-    formula: str
+    formula: Any  # text; or stages, each of which then has a spec of its own
     treatment: str
     control: Label
     better: str | None
@@ -126,8 +127,8 @@ def read_column(table: Table, name: str, as_categories: bool = False) -> Column:
 class FormulaReader:
     """Reads the formulas of one model, holding each to what its role may see."""
 
-    def __init__(self, names: Sequence[str], roles: ColumnRoles, scope: Scope) -> None:
-        self.names = names
+    def __init__(self, table: Table, roles: ColumnRoles, scope: Scope) -> None:
+        self.table = table
         self.roles = roles
         self.scope = scope
 
@@ -135,43 +136,94 @@ class FormulaReader:
         self, text: str, where: str, response: str, dot: Dot, treatment: bool = False
     ) -> Formula:
         left, right = split_formula(text, where)
-        if left and _spaceless(left) not in (_spaceless(response), quote_name(response)):
+        if left and spaceless(left) not in (spaceless(response), quote_name(response)):
             fix = f"Write {response!r} there, or nothing." if response else "Start it with '~'."
             raise OdtrError(f"{where} {shorten(text)!r} has {left!r} on its left side. {fix}")
-        formula = parse_terms(right, self.names, dot, self.scope)
+        formula = parse_terms(right, self.table.names, dot, self.scope)
         self.roles.check_baseline(formula.columns, f"{where} {shorten(text)!r}", treatment)
         return formula
 
 
-def compile_model(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> CompiledModel:
+def check_options(spec: ModelSpec) -> None:
     check_choice("better", "higher" if spec.better is None else spec.better, ("higher", "lower"))
     check_choice("missing", spec.missing, ("raise", "drop", "model"))
     check_number("propensity_bound", spec.propensity_bound, 0, 0.5, "a small probability")
     if spec.missingness is not None and spec.missing != "model":
         raise OdtrError("missingness= is used only with missing='model'. Pass that too.")
-    table = Table(frame)
-    roles = _read_roles(spec, table, scope)
-    survival = _read_survival(spec, table, roles)
-    treatment, outcome_text = roles.treatment, split_formula(spec.formula, "")[0]
 
+
+def compile_model(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> CompiledModel:
+    check_options(spec)
+    table = Table(frame)
+    roles = read_roles(spec, table, scope)
+    survival = read_survival_options(spec, table, roles)
     everything = dict.fromkeys(quote_name(n) for n in table.names if n not in roles.reserved)
     formula = parse_terms(split_formula(spec.formula, "")[1], table.names, everything, scope)
-    baseline, baseline_notes = baseline_in_outcome(roles.outcome, formula.columns)
-    later = roles.status.columns if roles.status else ()
-    roles = replace(roles, baseline=tuple(name for name in baseline if name not in later))
-    roles.check_baseline(formula.columns, f"The formula {shorten(spec.formula)!r}", treatment=True)
-    reader = FormulaReader(table.names, roles, scope)
-    if treatment not in formula.columns:
-        raise OdtrError(
-            f"The treatment {treatment!r} is not in the formula {shorten(spec.formula)!r}, so it "
-            f"could have no effect. Add it, as in {outcome_text} ~ {quote_name(treatment)} * (...)."
-        )
+    roles, notes = check_formula(spec, formula, roles, formula.columns)
     terms = list(formula.factors.values())
     if spec.missing == "drop":
         rows = choose_rows(table, roles, terms, "drop")
     else:
         rows = weighted_rows(table, roles.weights)
-    covariates = additive(main_terms(terms, rows.table, treatment))
+
+    def code(terms: list[Expression]) -> Study:
+        study = compile_study(
+            table, roles, terms, spec.control, spec.family, spec.missing, survival
+        )
+        study.notes += notes
+        return study
+
+    covariates = additive(main_terms(terms, rows.table, roles.treatment))
+    return compile_regressions(spec, formula, covariates, FormulaReader(table, roles, scope), code)
+
+
+def check_formula(
+    spec: ModelSpec, formula: Formula, roles: ColumnRoles, known: Collection[str]
+) -> tuple[ColumnRoles, list[str]]:
+    """The roles, now with the outcome's baseline columns, which are among the `known`."""
+    baseline, notes = baseline_in_outcome(roles.outcome, known)
+    later = roles.status.columns if roles.status else ()
+    roles = replace(roles, baseline=tuple(name for name in baseline if name not in later))
+    roles.check_baseline(formula.columns, f"The formula {shorten(spec.formula)!r}", treatment=True)
+    if (treatment := roles.treatment) not in formula.columns:
+        outcome = split_formula(spec.formula, "")[0]
+        raise OdtrError(
+            f"The treatment {treatment!r} is not in the formula {shorten(spec.formula)!r}, so it "
+            f"could have no effect. Add it, as in {outcome} ~ {quote_name(treatment)} * (...)."
+        )
+    return roles, notes
+
+
+def compile_regression(
+    study: Study,
+    role: Role,
+    written: Formula,
+    specs: tuple[LearnerSpec, ...],
+    history: Formula | None = None,
+) -> CompiledRegression:
+    compiler = LibraryCompiler(study, role, written, history)
+    library = compiler.compile(specs)
+    library.check(study)
+    return CompiledRegression(compiler.written, library)
+
+
+def without_formulas(learners: tuple[LearnerSpec, ...]) -> tuple[LearnerSpec, ...]:
+    """For another regression than the one that their formulas were written for."""
+    return tuple(each for each in learners if each.formula is None) or (
+        LearnerSpec("glm", name="glm"),
+    )
+
+
+def compile_regressions(
+    spec: ModelSpec,
+    formula: Formula,
+    covariates: Formula,  # what the default models read
+    reader: FormulaReader,
+    code: Callable[[list[Expression]], Study],  # which needs every term, to choose the rows
+) -> CompiledModel:
+    table, treatment = reader.table, spec.treatment
+    terms = list(formula.factors.values())
+    outcome_text = split_formula(spec.formula, "")[0]
     arm = Expression(quote_name(treatment), table.names, {})
     with_arm = {arm.text: arm, **covariates.factors}
 
@@ -201,17 +253,11 @@ def compile_model(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> Compile
     terms = list({term.text: term for term in terms}.values())
     read = dict.fromkeys(name for term in terms for name in term.columns)
     used = [name for name in read if name != treatment]
-    study = compile_study(table, roles, terms, spec.control, spec.family, spec.missing, survival)
-
-    def regression(
-        role: Role, written: Formula, specs: tuple[LearnerSpec, ...]
-    ) -> CompiledRegression:
-        compiler = LibraryCompiler(study, role, written)
-        library = compiler.compile(specs)
-        library.check(study)
-        return CompiledRegression(compiler.written, library)
-
-    outcome = regression("outcome", formula, learners)
+    study = code(terms)
+    regression = partial(compile_regression, study)
+    outcome = regression(
+        "outcome", formula, learners, None if study.roles.history is None else covariates
+    )
     propensity: CompiledRegression | KnownPropensity
     probabilities = None
     if known:
@@ -220,17 +266,15 @@ def compile_model(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> Compile
         study.notes += propensity.check(probabilities, study.sample)
     else:
         propensity = regression("propensity", propensity_formula, propensity_learners)
-    # A learner's own formula is about the treatment, so here it gives way to the loss's.
-    shared = tuple(learner for learner in propensity_learners if learner.formula is None)
-    shared = shared or parse_learners("glm", "", read_propensity)
+    shared = without_formulas(propensity_learners)
     missingness = censoring = None
-    if not study.sample.outcome.seen.all():
+    if not study.sample.stage.seen.all():
         missingness = regression("missingness", loss_formula, shared)
     if study.sample.outcome.has_censoring:
         censoring = regression("censoring", loss_formula, shared)
     for term in covariates.factors.values():
         study.factors.of(term)  # the default rule reads them, with the values that they have now
-    study.notes += baseline_notes + study.factors.notes
+    study.notes += study.factors.notes
     study.factors.is_compiled = True
     return CompiledModel(
         spec,
@@ -245,7 +289,7 @@ def compile_model(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> Compile
     )
 
 
-def _read_roles(spec: ModelSpec, table: Table, scope: Scope) -> ColumnRoles:
+def read_roles(spec: ModelSpec, table: Table, scope: Scope) -> ColumnRoles:
     left, _ = split_formula(spec.formula, "The formula")
     if not left:
         raise OdtrError(f"The formula has no outcome. Put it before the '~': Y {spec.formula}")
@@ -277,7 +321,7 @@ def _read_roles(spec: ModelSpec, table: Table, scope: Scope) -> ColumnRoles:
     return roles
 
 
-def _read_survival(spec: ModelSpec, table: Table, roles: ColumnRoles) -> SurvivalSpec | None:
+def read_survival_options(spec: ModelSpec, table: Table, roles: ColumnRoles) -> SurvivalSpec | None:
     arguments = spec.horizon, spec.measure, spec.cause, spec.censoring, spec.periods
     if (survival := read_survival(roles.status is not None, *arguments)) is None:
         return None
@@ -295,5 +339,5 @@ def _read_survival(spec: ModelSpec, table: Table, roles: ColumnRoles) -> Surviva
     return survival
 
 
-def _spaceless(text: str) -> str:
+def spaceless(text: str) -> str:
     return text if "`" in text else "".join(text.split())

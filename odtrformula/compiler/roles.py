@@ -19,6 +19,9 @@ class ColumnRoles:
     known_propensity: tuple[str, ...]
     baseline: tuple[str, ...] = ()  # columns of the outcome that were measured before treatment
     status: Expression | None = None  # in Surv(time, status), whose time is `outcome`
+    # At one of several stages: all that is known when it is decided, and what is known to be later.
+    history: tuple[str, ...] | None = None
+    later: tuple[str, ...] = ()
 
     @property
     def responses(self) -> tuple[Expression, ...]:
@@ -43,6 +46,11 @@ class ColumnRoles:
         optional = [name for name in (self.weights, self.cluster) if name is not None]
         return (*self.response_columns, *optional, *self.known_propensity)
 
+    def hidden(self, names: Iterable[str]) -> tuple[str, ...]:
+        """The columns that a rule is not shown."""
+        unknown = () if self.history is None else (n for n in names if n not in self.history)
+        return tuple(dict.fromkeys([*self.outcome_columns, self.treatment, *unknown]))
+
     def check_baseline(self, columns: Iterable[str], where: str, treatment: bool = False) -> None:
         """Refuse to read what is not known when treatment is chosen."""
         for name in columns:
@@ -57,6 +65,18 @@ class ColumnRoles:
                 raise OdtrError(
                     f"{where} reads the treatment {name!r}. Use baseline covariates only; for "
                     "treatment as it was given, use the rule 'observed'."
+                )
+            if name in self.later:
+                raise OdtrError(
+                    f"{where} reads {name!r}, which belongs to a later stage, so is in the future "
+                    f"when {self.treatment!r} is chosen. Remove it. Stages go in time order, and a "
+                    "covariate is known from the first whose formula names it."
+                )
+            if self.history is not None and name not in (*self.history, self.treatment):
+                raise OdtrError(
+                    f"{where} reads {name!r}, which is not in the history of {self.treatment!r}, "
+                    "so could be in its future. If it was measured before that was chosen, name it "
+                    "in the stage's formula."
                 )
 
 

@@ -46,10 +46,10 @@ def choose_rows(
             has_gap = np.any([given.gaps(name) for name in read], axis=0)
             rows = replace(rows, weightless=rows.weightless[~has_gap[rows.weightless]])
         return _complete_rows(rows, checked, essential, roles.treatment)
-    gaps, hint = _gaps(table, checked, essential, roles.treatment)
+    gaps, hint = gaps_by_cause(table, checked, essential, roles.treatment)
     if not gaps:
         return rows
-    listed = _listed({name: int(gap.sum()) for name, gap in gaps.items()})
+    listed = listed_counts({name: int(gap.sum()) for name, gap in gaps.items()})
     if missing == "raise":
         raise OdtrError(
             f"Values are missing in {listed}. Pass missing='model' to fill covariates and weight "
@@ -61,7 +61,7 @@ def choose_rows(
     )
 
 
-def _gaps(
+def gaps_by_cause(
     table: Table, expressions: Sequence[Expression], columns: Sequence[str], treatment: str
 ) -> tuple[dict[str, Bools], str]:
     """The rows that each cause makes incomplete, and any advice."""
@@ -87,7 +87,7 @@ def _complete_rows(
     # repeats, as a median in one term moves when another term drops rows.
     checked = [expression for expression in expressions if expression.is_column]
     while True:
-        gaps, hint = _gaps(table, checked, essential, treatment)
+        gaps, hint = gaps_by_cause(table, checked, essential, treatment)
         if not gaps and checked is expressions:
             break
         checked, hints = expressions, hint or hints
@@ -99,15 +99,16 @@ def _complete_rows(
         complete = np.flatnonzero(~np.any(list(gaps.values()), axis=0))
         if not complete.size:
             raise OdtrError(
-                f"No row is complete: values are missing in {_listed(counts)}. Try missing='model'."
+                f"No row is complete: values are missing in {listed_counts(counts)}. Try "
+                "missing='model'."
             )
         table, kept = table.take(complete), kept[complete]
     if not counts:
         return rows
     dropped = f"{count(len(rows.table) - len(kept), 'row')} of {len(rows.table):,}"
-    note = f"Dropped {dropped} with missing values in {_listed(counts)}.{hints}"
+    note = f"Dropped {dropped} with missing values in {listed_counts(counts)}.{hints}"
     return Rows(table, rows.kept[kept], rows.weightless, [note])
 
 
-def _listed(counts: dict[str, int]) -> str:
+def listed_counts(counts: dict[str, int]) -> str:
     return ", ".join(f"{shorten(name)!r} ({count(n, 'row')})" for name, n in counts.items())

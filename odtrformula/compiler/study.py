@@ -67,6 +67,18 @@ class Study:
             self._built[design, by_arm] = built
         return built
 
+    def build_blinded(self, design: Design, by_arm: bool) -> Floats:
+        """With earlier treatments dealt out in turn, for codings that see every fold's rows."""
+        tables = self._table_by_arm if by_arm else [self.table]
+        if not (earlier := [name for name in design.columns if name in self.factors.earlier]):
+            return self.build(design, by_arm)[0]
+        for name in earlier:
+            dealt = self.table[name].copy()
+            arms, given = dealt.dropna().drop_duplicates().sort_values(), dealt.notna().to_numpy()
+            dealt[given] = arms.array.take(np.arange(given.sum()) % len(arms))
+            tables = [each.with_column(self.table.coding(name), dealt) for each in tables]
+        return design.build(tables)[0]
+
     def align(self, values: object, where: str) -> pd.Series:
         """One value for each analysed row: a Series by its index, anything else by position."""
         if isinstance(values, pd.Series):
@@ -119,34 +131,15 @@ def compile_study(
     given_index = table.frame.index
     rows = choose_rows(table, roles, terms, missing)
     table, notes = rows.table, list(rows.notes)
-    read = dict.fromkeys(name for term in terms for name in term.columns)
-    covariates = [name for name in read if name != roles.treatment]
     arms, arm = code_arms(roles.treatment, table.raw(roles.treatment), control)
-    values = _outcome_values(table, roles.outcome, notes)
-    if survival is None:
-        numbers, binary = code_outcome(roles.outcome.text, values, family)
-        outcome = Outcome(numbers, "binomial" if binary else "gaussian", roles.outcome_label)
-    else:
-        status = _outcome_values(table, roles.responses[1], notes)
-        follow_up, found = code_follow_up(roles, values, status, survival)
-        outcome, notes = Outcome.of_times(follow_up), notes + found
-    weight, cluster, cluster_labels = code_weights(table, roles.weights), None, None
-    if roles.cluster is not None:
-        cluster, cluster_labels = code_groups(table.raw(roles.cluster))
-        notes += _check_clusters(roles.cluster, np.bincount(cluster, weight))
-        notes += doubts.spelling_notes(roles.cluster, cluster_labels)
-    elif roles.weights is not None:
-        notes += _weight_notes(roles.weights, weight)
+    outcome = code_response(table, roles, family, survival, notes)
+    weight, cluster, cluster_labels = code_sampling(table, roles, notes)
     sample = Sample.of_one_stage(outcome, arm, len(arms), weight, cluster)
     table = table.with_column(arms.coding(), arms.values(arm))
     factors = FactorSet(table, arms, fill=missing == "model")
-    notes += _rare_notes(sample, arms) + doubts.covariate_notes(table, sample, covariates)
-    for name in roles.response_columns:
-        notes += doubts.spelling_notes(name, table.coding(name).levels)
+    notes += stage_notes(table, sample, arms, terms) + response_notes(table, roles, outcome, family)
     if outcome.follow_up is not None:
         notes += check_follow_up(outcome.follow_up, sample, arms)
-    elif family is None and not outcome.is_binary:
-        notes += doubts.outcome_notes(outcome.label, outcome.values)
     return Study(
         table,
         roles,
@@ -160,6 +153,55 @@ def compile_study(
         notes,
         rows.weightless,
     )
+
+
+def code_response(
+    table: Table,
+    roles: ColumnRoles,
+    family: str | None,
+    survival: SurvivalSpec | None,
+    notes: list[str],
+) -> Outcome:
+    values = _outcome_values(table, roles.outcome, notes)
+    if survival is None:
+        numbers, binary = code_outcome(roles.outcome.text, values, family)
+        return Outcome(numbers, "binomial" if binary else "gaussian", roles.outcome_label)
+    status = _outcome_values(table, roles.responses[1], notes)
+    follow_up, found = code_follow_up(roles, values, status, survival)
+    notes += found
+    return Outcome.of_times(follow_up)
+
+
+def code_sampling(
+    table: Table, roles: ColumnRoles, notes: list[str]
+) -> tuple[Floats, Ints | None, list[Label] | None]:
+    """The weights, and the clusters with their labels."""
+    weight, cluster, cluster_labels = code_weights(table, roles.weights), None, None
+    if roles.cluster is not None:
+        cluster, cluster_labels = code_groups(table.raw(roles.cluster))
+        notes += _check_clusters(roles.cluster, np.bincount(cluster, weight))
+        notes += doubts.spelling_notes(roles.cluster, cluster_labels)
+    elif roles.weights is not None:
+        notes += _weight_notes(roles.weights, weight)
+    return weight, cluster, cluster_labels
+
+
+def stage_notes(
+    table: Table, sample: Sample, arms: Arms, terms: Collection[Expression]
+) -> list[str]:
+    read = dict.fromkeys(name for term in terms for name in term.columns if name != arms.column)
+    return _rare_notes(sample, arms) + doubts.covariate_notes(table, sample, read)
+
+
+def response_notes(
+    table: Table, roles: ColumnRoles, outcome: Outcome, family: str | None
+) -> list[str]:
+    notes = []
+    for name in roles.response_columns:
+        notes += doubts.spelling_notes(name, table.coding(name).levels)
+    if outcome.follow_up is None and family is None and not outcome.is_binary:
+        notes += doubts.outcome_notes(outcome.label, outcome.values)
+    return notes
 
 
 def _outcome_values(table: Table, expression: Expression, notes: list[str]) -> pd.Series:

@@ -26,3 +26,9 @@ def at_arm(by_arm: Floats, arm: Ints) -> Floats:
 def under_rule(by_arm: Floats, assignment: Floats) -> Floats:
     """Each row's mean over arms, given its probability of each."""
     return (by_arm * assignment) @ np.ones(by_arm.shape[1])  # NumPy sums a short axis slowly
+
+
+def effective_size(weight: Floats) -> float:
+    """How many equal weights would give as precise a mean (Kish). NaN counts as no weight."""
+    weight = np.nan_to_num(weight)
+    return float(weight.sum() ** 2 / (weight @ weight)) if weight.any() else 0.0

@@ -18,6 +18,7 @@ class Outcome:
     family: Family
     label: str
     follow_up: FollowUp | None = None
+    limits: tuple[float, float] | None = None  # of the whole study, where these are some rows
 
     @classmethod
     def of_times(cls, follow_up: FollowUp) -> Self:
@@ -25,6 +26,9 @@ class Outcome:
         endpoint = follow_up.endpoint
         family: Family = "gaussian" if endpoint.measure == "rmst" else "binomial"
         return cls(follow_up.weighted_measure(1.0), family, endpoint.label, follow_up)
+
+    def take(self, rows: Ints) -> Self:
+        return replace(self, values=self.values[rows], limits=self.bounds)
 
     @property
     def is_binary(self) -> bool:
@@ -43,7 +47,7 @@ class Outcome:
     def bounds(self) -> tuple[float, float]:
         if self.follow_up is not None:
             return self.follow_up.endpoint.bounds
-        return float(np.nanmin(self.values)), float(np.nanmax(self.values))
+        return self.limits or (float(np.nanmin(self.values)), float(np.nanmax(self.values)))
 
     @property
     def span(self) -> float:
@@ -66,6 +70,23 @@ class Decision:
 
     def take(self, rows: Ints) -> "Decision":
         return Decision(self.arm[rows], self.n_arms, self.at_risk[rows], self.seen[rows])
+
+    @cached_property
+    def rows(self) -> Ints:
+        """Of those who face it."""
+        return np.flatnonzero(self.at_risk)
+
+    @classmethod
+    def at_stage(cls, arm: Ints, n_arms: int, entered: Bools, seen: Bools) -> list[Self]:
+        """`arm` is -1 for those who do not face the decision.
+
+        People who are not eligible can still be lost. If some are, then staying is a step of its
+        own, with one arm, so that those who stayed can stand for them.
+        """
+        found, passing = [cls(arm.clip(0), n_arms, arm >= 0, seen)], entered & (arm < 0)
+        if not seen[passing].all():
+            found.append(cls(np.zeros_like(arm), 1, passing, seen))
+        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +113,19 @@ class Sample:
         """The only stage, for what has a meaning only with one."""
         (only,) = self.stages
         return only
+
+    @property
+    def deciding(self) -> list[int]:
+        """The positions of the steps with a choice of arms: one for each of the user's stages."""
+        return [at for at, each in enumerate(self.stages) if each.n_arms > 1]
+
+    def facing(self, decision: Decision) -> Self:
+        """Those who face one decision, as a study of one stage."""
+        rows, cluster = decision.rows, self.cluster
+        if cluster is not None:
+            cluster = np.unique(cluster[rows], return_inverse=True)[1]
+        weight = self.weight[rows] / self.weight[rows].mean()
+        return type(self)(self.outcome.take(rows), (decision.take(rows),), weight, cluster)
 
     def within(self, rows: Bools) -> Self:
         """The same rows, with all the weight on these."""

@@ -20,9 +20,12 @@ from odtrformula.learners.auto import OutcomeBlips
 from odtrformula.learners.foreign.metadata import Delivery
 from odtrformula.learners.foreign.nested import walk
 from odtrformula.learners.foreign.seeding import draw_seed, seed_hidden_parts
+from odtrformula.learners.paper.forest import ForestClassifier
+from odtrformula.learners.regression.glm import LogisticGLM
 
-# What a library is fitted to. With a censored time, "outcome" is the event's hazard.
-Role = Literal["outcome", "competing", "propensity", "missingness", "censoring", "rule"]
+# What a library is fitted to. With a censored time, "outcome" is the event's hazard. "cost" is that
+# of later stages' treatments, and takes the outcome's library.
+Role = Literal["outcome", "competing", "propensity", "missingness", "censoring", "cost", "rule"]
 Fitted: TypeAlias = BaseEstimator | float  # for a constant target, just that constant
 
 
@@ -155,6 +158,27 @@ class Candidate:
         wanted = range(n_classes) if n_classes > 2 else [1]
         return [self.fit(X, (y == label).astype(kind), weight, seed, groups) for label in wanted]
 
+    def fit_fractions(
+        self,
+        X: Floats,
+        y: Floats,
+        weight: Floats | None,
+        seed: tuple[int, ...],
+        groups: Ints | None = None,
+    ) -> list[Fitted]:
+        """As `fit_classes` with two classes, where `y` is each row's probability of the second."""
+        if not self.is_classifier or isinstance(self.estimator, LogisticGLM):
+            return [self.fit(X, y, weight, seed, groups)]
+        # A drawn class has the right mean too, and suits a vote, which would round the weights.
+        if isinstance(self.estimator, ForestClassifier) or self._delivery.weight_argument is None:
+            drawn = np.random.default_rng(draw_seed(seed, "classes")).random(len(y)) < y
+            return self.fit_classes(X, drawn.astype(np.intp), 2, weight, seed, groups)
+        # Each row once for each class, weighted by its probability: the same likelihood.
+        shares = np.column_stack([1 - y, y]) * (1 if weight is None else weight[:, None])
+        row, label = np.nonzero(shares > 0)
+        groups = row if groups is None else groups[row]
+        return self.fit_classes(X[row], label, 2, shares[row, label], seed, groups)
+
     def _ask(self, method: Callable[[ArrayLike], ArrayLike], X: Floats) -> Floats:
         if self._is_self_contained or self._is_plain_scikit_learn:
             return _finite(method(self._inputs(X)))
@@ -181,6 +205,8 @@ class Candidate:
         return each / each.sum(axis=1, keepdims=True)
 
     def _probabilities(self, fitted: Fitted, X: Floats, n_classes: int) -> Floats:
+        if isinstance(fitted, float) and n_classes == 2:
+            return np.tile([1 - fitted, fitted], (len(X), 1))
         if isinstance(fitted, float) or not hasattr(fitted, "predict_proba"):
             return one_hot(self.predict(fitted, X).astype(np.intp), n_classes)
         given = self._ask(fitted.predict_proba, X)

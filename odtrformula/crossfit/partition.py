@@ -70,17 +70,23 @@ class Partition:
     split into parts, which are numbered after the folds.
     """
 
-    def __init__(self, fold: Ints, sample: Sample, seed: int) -> None:
+    def __init__(self, fold: Ints, sample: Sample, seed: int, n_folds: int = 0) -> None:
         self.fold = fold
-        self.n_folds = int(fold.max()) + 1
+        self.n_folds = n_folds or int(fold.max()) + 1
         self.everything: Blocks = tuple(range(self.n_folds))
         order = _stable_order(fold)
         self.block_rows: dict[int, Ints] = dict(
-            enumerate(np.split(order, np.cumsum(np.bincount(fold))[:-1]))
+            enumerate(np.split(order, np.cumsum(np.bincount(fold, minlength=self.n_folds))[:-1]))
         )
         self._sample = sample
         self._seed = seed
         self._parts: dict[int, Blocks] = {}
+
+    def of_rows(self, rows: Ints, sample: Sample) -> "Partition":
+        """The same folds among some of the rows, which are `sample`. A fold may then be empty."""
+        if len(rows) == len(self.fold) and sample is self._sample:
+            return self
+        return Partition(self.fold[rows], sample, self._seed, self.n_folds)
 
     def rows(self, blocks: Sequence[int]) -> Ints:
         return np.concatenate(

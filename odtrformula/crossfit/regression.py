@@ -20,6 +20,7 @@ _SEED_STREAM: dict[Role, int] = {
     "missingness": 4,
     "censoring": 7,
     "competing": 8,
+    "cost": 9,
 }
 
 
@@ -29,7 +30,7 @@ class Regression:
 
     role: Role
     library: Library
-    response: Floats  # a class's code where there are classes; NaN where it is unseen
+    response: Floats  # a class's code, or with two classes its mean; NaN where it is unseen
     n_classes: int  # zero for a continuous response
     decision: Decision
     sample: Sample
@@ -55,7 +56,7 @@ class Regression:
 
     @cached_property
     def usable(self) -> Bools:
-        return (self.sample.weight > 0) & self.decision.at_risk & ~np.isnan(self.response)
+        return (self.sample.weight > 0) & ~np.isnan(self.response)
 
     @property
     def n_predicted(self) -> int:
@@ -75,14 +76,18 @@ class Regression:
         X, response = self.inputs(candidate, rows), self.response.take(rows)
         weight = uneven(self.sample.weight.take(rows))
         groups = None if self.sample.cluster is None else self.sample.cluster[rows]
-        if self.n_classes:
-            codes = response.astype(np.intp)
+        if not self.n_classes:
+            model = [candidate.fit(X, response, weight, seed, groups)]
+        elif ((codes := response.astype(np.intp)) == response).all():
             model = candidate.fit_classes(X, codes, self.n_classes, weight, seed, groups)
         else:
-            model = [candidate.fit(X, response, weight, seed, groups)]
+            model = candidate.fit_fractions(X, response.clip(0, 1), weight, seed, groups)
         del X
+        if not wanted.size:
+            return model, np.empty((0, self.n_predicted))
         matrix = self.library.matrices[candidate.matrix]
-        return model, predict_by_arm(candidate, model, matrix, self.n_classes, wanted)
+        predictions = predict_by_arm(candidate, model, matrix, self.n_classes, wanted)
+        return model, predictions[:, -self.n_predicted :]  # with one arm, the second class
 
     def errors(self, predictions: Floats, rows: Ints) -> Floats:
         """From (rows, arms, learners) to (rows, targets, learners)."""
@@ -141,7 +146,7 @@ def predict_by_arm(
             [predict_by_arm(candidate, model, matrix, n_classes, part) for part in parts]
         )
     X = matrix.take(rows, axis=1).reshape(len(matrix) * len(rows), matrix.shape[2])
-    if len(matrix) == 1:
+    if len(matrix) == 1 and n_classes:
         return candidate.predict_classes(model, X, n_classes)
     if n_classes:
         return candidate.predict_classes(model, X, 2)[:, 1].reshape(-1, len(rows)).T

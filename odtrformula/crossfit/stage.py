@@ -4,8 +4,8 @@ A training set's rule, ensemble weights and pseudo-outcomes use fits on that set
 it, and nothing else. That is what keeps a scored fold's outcomes out of them.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -24,32 +24,36 @@ _RULE_STREAM = 5
 
 @dataclass(frozen=True, eq=False)
 class StageModel:
-    """How a stage is fitted, and what each rule does at it."""
+    """How a stage is fitted, and what each rule does at it, among those who face it."""
 
-    decision: Decision
+    sample: Sample  # of them alone, with this one stage
     libraries: Mapping[Role, Library]
     known_propensity: Floats | None
     floor: float
     known_rules: Mapping[str, Floats]
     observed_rules: frozenset[str]  # those of the known rules that are treatment as it was given
     learners: Sequence[RuleLearner]
+    # By learned rule, what each arm takes off the outcome, where any arm has a cost.
+    costs: Mapping[str, Floats] = field(default_factory=dict)
 
+    @property
+    def decision(self) -> Decision:
+        return self.sample.stage
 
-@dataclass(frozen=True, eq=False)
-class Response:
-    """What comes after a stage: the outcome, or its mean under the later stages' rules."""
-
-    values: Floats  # for the outcome regression
-    doubly_robust: Floats  # for the pseudo-outcomes
+    def needs(self, labels: Collection[str]) -> list[Needs]:
+        return [each.needs for each in self.learners if not set(each.labels).isdisjoint(labels)]
 
 
 @dataclass(frozen=True, eq=False)
 class StageNuisances:
     model: StageModel
-    sample: Sample
     partition: Partition
-    responses: Mapping[Blocks, Response]
     fits: Mapping[Role, Mapping[Blocks, SuperLearner]]
+    cost_scale: float = 0.0  # "cost" is fitted as a share of this
+
+    @property
+    def sample(self) -> Sample:
+        return self.model.sample
 
     def _predict(self, role: Role, training: Blocks, pieces: Sequence[Piece]) -> Floats:
         if role in self.fits:
@@ -102,35 +106,44 @@ class StageNuisances:
         scored = self.partition.scored(scheme)
         return self._collect(None, lambda role: self._in_row_order(role, scored))
 
-    def pseudo_outcomes(self, training: Blocks, pieces: Sequence[Piece]) -> Floats:
-        rows = self.partition.rows([block for _, block in pieces])
-        return self.on(training, pieces).pseudo_outcomes(
-            self.responses[training].doubly_robust[rows]
-        )
+    def later_costs(self, training: Blocks, pieces: Sequence[Piece]) -> Floats:
+        return self.cost_scale * self._predict("cost", training, pieces)
+
+    def net(self, training: Blocks, pieces: Sequence[Piece]) -> Nuisances:
+        """As `on`, for the outcome less the costs of later stages. Rules are learned from these."""
+        fits = self.on(training, pieces)
+        if "cost" not in self.fits:
+            return fits
+        return replace(fits, prediction=fits.prediction - self.later_costs(training, pieces))
 
     def training_set(
-        self, training: Blocks, needs: Needs, scored: Blocks, with_pairs: bool
+        self, training: Blocks, response: Floats, needs: Needs, scored: Blocks, with_pairs: bool
     ) -> TrainingSet:
-        sample, partition, response = self.sample, self.partition, self.responses[training]
+        sample, partition = self.sample, self.partition
+
+        def in_sample(fitted_on: Blocks, blocks: Blocks) -> Floats:
+            fits = self.net(training, own(fitted_on, blocks))
+            return fits.pseudo_outcomes(response[partition.rows(blocks)])
+
         splits = partition.inner_splits(training) if needs.held_out else []
         blocks = partition.inner_blocks(training) if needs.held_out else training
         rows = partition.rows(blocks)
         validation = inner = propensity = None
         if needs.held_out:
-            held_out = self.on(training, splits)
-            pseudo_outcomes = held_out.pseudo_outcomes(response.doubly_robust[rows])
+            held_out = self.net(training, splits)
+            pseudo_outcomes = held_out.pseudo_outcomes(response[rows])
         if needs.validation:
             spans, bounds = partition.spans(blocks), sample.outcome.bounds
-            validation = Validation(spans, held_out, pseudo_outcomes, response.values[rows], bounds)
+            validation = Validation(spans, held_out, pseudo_outcomes, response[rows], bounds)
         if needs.in_sample:
-            pseudo_outcomes = self.pseudo_outcomes(training, own(training, blocks))
+            pseudo_outcomes = in_sample(training, blocks)
             if needs.validation:
-                inner = [self.pseudo_outcomes(training, own(each, each)) for each, _ in splits]
+                inner = [in_sample(each, each) for each, _ in splits]
         if needs.propensity:
             propensity = self._in_row_order("propensity", {training: partition.everything})
         return TrainingSet(
             rows,
-            sample.weight[rows] * self.model.decision.at_risk[rows],
+            sample.weight[rows],
             None if sample.cluster is None else sample.cluster[rows],
             pseudo_outcomes,
             partition.seed_for(_RULE_STREAM, training),

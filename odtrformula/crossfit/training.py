@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Generic, Protocol, Self, TypeVar
+from typing import Generic, Literal, Protocol, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,9 @@ from odtrformula.crossfit.candidates import Role
 from odtrformula.crossfit.stacking import Ensemble
 from odtrformula.estimators.scores import Nuisances
 
+# How a rule's response allows for the later stages: by doubly robust scores, from their fits to the
+# same rows or to others; or by their held-out effects alone.
+ResponseKind = Literal["in_sample", "held_out", "unweighted"]
 Policy_co = TypeVar("Policy_co", covariant=True)
 
 
@@ -31,7 +34,7 @@ class TrainingSet:
     """All that a rule may learn from. Arrays follow `rows`, unless they say otherwise."""
 
     rows: Ints
-    weight: Floats  # zero for those who do not face the decision
+    weight: Floats
     cluster: Ints | None
     pseudo_outcomes: Floats  # (rows, arms)
     seed: tuple[int, ...]
@@ -104,6 +107,11 @@ class Needs:
     validation: bool = False
     propensity: bool = False
     outcome_learners: tuple[int, ...] = ()  # those whose own blips it wants
+    is_default: bool = False  # then it takes the steadiest response
+
+    @property
+    def response(self) -> ResponseKind:
+        return "in_sample" if self.in_sample else "unweighted" if self.is_default else "held_out"
 
     def keeps(self, role: Role) -> bool:
         """Whether a set's own fit must apply to every row, and later to new people."""

@@ -74,13 +74,34 @@ class Step:
     def decision(self) -> Decision:
         return self.nuisances.decision
 
+    def for_everyone(self, decision: Decision, scored: Bools) -> "Step":
+        """From the rows that face the decision to all rows. The others' entries have no effect."""
+        if len(decision.rows) == len(scored):
+            return self
+
+        def widened(values: np.ndarray, filler: float) -> np.ndarray:
+            whole = np.full((len(scored), *values.shape[1:]), filler, values.dtype)
+            whole[~scored], whole[decision.rows] = np.nan, values
+            return whole
+
+        fits, pairs = self.nuisances, self.pair_assignment
+        fits = replace(
+            fits,
+            decision=decision,
+            prediction=widened(fits.prediction, 0),
+            propensity=widened(fits.propensity, 1),
+            seen_probability=None if (p := fits.seen_probability) is None else widened(p, 1),
+        )
+        pairs = None if pairs is None else widened(pairs, 0)
+        return Step(fits, widened(self.assignment, 0), self.as_observed, pairs)
+
     @cached_property
     def ratio(self) -> Floats:
         """How much likelier each row's own step is under the rule than it was in the study."""
         fits, decision = self.nuisances, self.decision
         probability = fits.own_seen_probability if self.as_observed else fits.own_probability
         followed = at_arm(self.assignment, decision.arm) * decision.seen
-        return np.where(decision.at_risk, followed / probability, 1.0)
+        return np.where(decision.at_risk, followed, probability) / probability
 
     def pass_back(self, by_arm: Floats, response: Floats) -> Floats:
         """The earlier stage's response: the mean under the rule, for those who face it."""
@@ -106,6 +127,15 @@ class Scores:
     def clever_covariates(self) -> list[Floats]:
         """By stage, the inverse probability of having followed the rule so far, or else zero."""
         return list(accumulate((step.ratio for step in self.steps), np.multiply))
+
+    @property
+    def reaching(self) -> list[Floats]:
+        """By step, each row's whole weight as one who followed the rule there, and faces it."""
+        earlier = [np.ones(1), *self.clever_covariates[:-1]]
+        return [
+            self.sample.weight * clever * step.decision.at_risk
+            for clever, step in zip(earlier, self.steps, strict=True)
+        ]
 
     @property
     def follower_weight(self) -> Floats:
@@ -141,8 +171,8 @@ class Scores:
             response = step.pass_back(step.nuisances.prediction, response)
         return response
 
-    def doubly_robust(self) -> Floats:
+    def doubly_robust(self, from_step: int = 0) -> Floats:
         response = self.outcome
-        for step in reversed(self.steps):
+        for step in reversed(self.steps[from_step:]):
             response = step.doubly_robust(response)
         return response

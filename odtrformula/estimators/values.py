@@ -1,6 +1,6 @@
 """The estimators of a rule's value, each as its equation."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -109,7 +109,12 @@ def suits_fold_targeting(rules: Sequence[Scores]) -> bool:
         return False
     if sample.outcome.has_censoring:
         return False
-    fits = (p for each in stages for p in (each.propensity, each.seen_probability) if p is not None)
+    fits = (
+        fit[each.decision.rows]
+        for each in stages
+        for fit in (each.propensity, each.seen_probability)
+        if fit is not None
+    )
     is_poor = any(arm.min() < _POOR_OVERLAP * arm.mean() for each in fits for arm in each.T)
     is_thin = (
         _has_few_units(each) or _has_few_followers(each, _AMPLE_FOLD) or _has_blank_fold(each)
@@ -120,9 +125,14 @@ def suits_fold_targeting(rules: Sequence[Scores]) -> bool:
 
 def _has_blank_fold(scores: Scores) -> bool:
     """Whether some fold has no follower, or only followers with one extreme outcome."""
-    outcome, follows = scores.sample.outcome, scores.follower_weight > 0
-    by_fold = (outcome.values[rows[follows[rows]]] for rows in scores.folds)
+    outcome, by_step = scores.sample.outcome, (each > 0 for each in _targeted_by(scores))
+    by_fold = (outcome.values[rows[follows[rows]]] for follows in by_step for rows in scores.folds)
     return any((each == bound).all() for each in by_fold for bound in outcome.bounds)
+
+
+def _targeted_by(scores: Scores) -> Iterator[Floats]:
+    """The rows' weights in each step's fluctuation."""
+    return (weight * step.ratio for weight, step in zip(scores.reaching, scores.steps, strict=True))
 
 
 def has_sparse_folds(rules: Iterable[Scores]) -> bool:
@@ -138,10 +148,12 @@ def _has_few_units(scores: Scores) -> bool:
 
 def _has_few_followers(scores: Scores, least: int) -> bool:
     """Whether the folds' intercepts would absorb over 1 / `least` of the residual variance."""
-    weight = scores.follower_weight
-    by_fold = (weight[rows] for rows in scores.folds)
-    absorbed = [(each @ each) / each.sum() ** 2 for each in by_fold if each.any()]
-    return bool(absorbed) and np.mean(absorbed).item() > 1 / least + 1e-9
+    for weight in _targeted_by(scores):
+        by_fold = (weight[rows] for rows in scores.folds)
+        absorbed = [(each @ each) / each.sum() ** 2 for each in by_fold if each.any()]
+        if absorbed and np.mean(absorbed) > 1 / least + 1e-9:
+            return True
+    return False
 
 
 def _fold_weights(scores: Scores) -> Floats:

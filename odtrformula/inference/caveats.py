@@ -77,7 +77,7 @@ def _of_rule(scores: Scores) -> str:
         found += [CENSORING_MISFIT] * _misses_censoring(
             risks, np.where(follows, scores.follower_weight, 0), sample.cluster
         )
-    found += [FLOOR] * any(_meets_floor(step, sample.weight) for step in scores.steps)
+    found += [FLOOR] * any(map(_meets_floor, scores.steps, scores.reaching))
     if sample.cluster is not None:
         n_clusters = np.count_nonzero(np.bincount(sample.cluster, sample.weight))
         found += [FEW_UNITS] * int(n_clusters < FEW_CLUSTERS)

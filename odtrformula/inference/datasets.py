@@ -19,6 +19,7 @@ Variables = dict[str, tuple[str | tuple[str, ...], np.ndarray]]
 _REQUIRED = ("estimate", "std_error", "ci_low", "ci_high", "estimand", "influence", "cluster")
 _REQUIRED_ATTRS = ("ci_prob", "clustered", "fit_id", "random_seed", "settings")
 _DIMENSIONS = (
+    "stage",
     *("scheme", "rule", "contrast", "learned_rule", "estimator", "other_rule", "repeat", "obs"),
     *("component", "scored", "left_out", "arm", "covariate", "library", "learner", "training_set"),
     "time",
@@ -113,6 +114,12 @@ def checked(dataset: object) -> xr.Dataset:
         and list(map(str, np.ravel(dataset.variables["arm"]).tolist())) != arms
     ):
         raise OdtrError(f"This dataset's arms have been changed. Keep {show(arms, 20)}, in order.")
+    stages, found = (
+        [each.treatment for each in view.settings.stages],
+        dataset.variables.get("stage"),
+    )
+    if found is not None and (found.ndim != 1 or found.values.tolist() != stages):
+        raise OdtrError("This dataset lacks some of its stages, and its estimates need them all.")
     endpoint, times = view.settings.endpoint, dataset.variables.get("time")
     if endpoint and times is not None and np.ravel(times).tolist() != endpoint.ends:
         raise OdtrError(

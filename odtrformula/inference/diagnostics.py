@@ -1,26 +1,54 @@
 """Checks on a fit: learners, followers, propensities and the stability of learned rules."""
 
+from collections.abc import Sequence
+
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from odtrformula.core.arrays import effective_size
 from odtrformula.errors import count
 from odtrformula.estimators.registry import LEARNED_ESTIMAND
+from odtrformula.estimators.scores import Scores
+from odtrformula.inference.datasets import Variables
 from odtrformula.inference.view import FitView, View
 
 
 def diagnostics(view: FitView) -> xr.Dataset:
-    rules = view.scores(view.reported_scheme)
-    nuisances, scored = rules[0].steps[0].nuisances, rules[0].scored
-    by_rule = []
-    for scores in rules:
-        weight = scores.follower_weight[scored]
-        effective = weight.sum() ** 2 / (weight @ weight) if weight.any() else 0.0
-        by_rule.append(((weight > 0).sum(), effective, weight.max()))
+    """With stages, each variable has that dimension first, and weights are cumulative."""
+    rules, is_staged = view.scores(view.reported_scheme), bool(view.settings.stages)
     checks = view.dataset[["learner_weight", "learner_risk", "rule", "arm"]].copy()
     checks.attrs = {"scheme": view.reported_scheme}
-    names = ("followers", "effective_sample_size", "largest_weight")
-    for name, column in zip(names, zip(*by_rule, strict=True), strict=True):
-        checks[name] = "rule", np.array(column)
+    ends = [*view.sample.deciding[1:], len(view.sample.stages)]
+    by_stage = [
+        _support(rules, end - 1) | _ranges(stage, view.settings.arms)
+        for stage, end in zip(view.stages, ends, strict=True)
+    ]
+    for name, (dim, example) in {k: v for each in by_stage for k, v in each.items()}.items():
+        absent = dim, np.full(len(example), np.nan)
+        table = np.array([each.get(name, absent)[1] for each in by_stage])
+        checks[name] = (("stage", dim), table) if is_staged else (dim, table[0])
+    return checks if is_staged else checks.drop_vars("mean_weight")
+
+
+def _support(rules: Sequence[Scores], step: int) -> Variables:
+    scored = rules[0].scored
+    weights = [(each.clever_covariates[step] * each.sample.weight)[scored] for each in rules]
+    columns = {
+        "followers": [(each > 0).sum() for each in weights],
+        "effective_sample_size": list(map(effective_size, weights)),
+        "largest_weight": [each.max() for each in weights],
+        "mean_weight": [each.sum() / rules[0].sample.weight[scored].sum() for each in weights],
+    }
+    return {name: ("rule", np.array(column)) for name, column in columns.items()}
+
+
+def _ranges(stage: FitView, arms: list[str]) -> Variables:
+    nuisances, found = stage.nuisances(stage.reported_scheme), Variables()
+    scored, places = (
+        ~np.isnan(nuisances.propensity[:, 0]),
+        list(map(arms.index, stage.settings.arms)),
+    )
     uncensored = nuisances.risks.uncensored_probability if nuisances.risks else None
     for name, probability, floor in (
         ("propensity", nuisances.propensity, nuisances.propensity_floor),
@@ -28,10 +56,12 @@ def diagnostics(view: FitView) -> xr.Dataset:
         ("uncensored_probability", uncensored, nuisances.seen_floor),
     ):
         if probability is not None:
-            checks[f"{name}_min"] = "arm", probability[scored].min(axis=0)
-            checks[f"{name}_max"] = "arm", probability[scored].max(axis=0)
-            checks[f"{name}_bounded"] = "arm", (probability[scored] < floor).sum(axis=0)
-    return checks
+            own = probability[scored]
+            figures = {"min": own.min(0), "max": own.max(0), "bounded": (own < floor).sum(0)}
+            for kind, values in figures.items():
+                by_arm = pd.Series(values, places).reindex(range(len(arms)))
+                found[f"{name}_{kind}"] = "arm", by_arm.to_numpy()
+    return found
 
 
 def stability(view: FitView, label: str) -> xr.Dataset:

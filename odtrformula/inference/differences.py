@@ -54,18 +54,31 @@ def _compare(
         )
         for scheme in repeats[0]
     }
-    n_differ, *followers, is_flat = np.array([by_scheme[ESTIMATORS[n].scheme] for n in names]).T
-    return n_differ, (n_differ > 0) & ((np.min(followers, axis=0) < FEW) | (is_flat > 0.5))
+    n_differ, *followers, is_flat, is_apart = np.array(
+        [by_scheme[ESTIMATORS[n].scheme] for n in names]
+    ).T
+    is_few = (np.min(followers, axis=0) < FEW) | (is_flat > 0.5)
+    return n_differ, ((n_differ > 0) | (is_apart > 0)) & is_few
 
 
-def _counts(first: Scores, second: Scores) -> tuple[int, int, int, bool]:
-    """Those for whom they differ; of them, each rule's followers; and whether outcomes vary."""
-    sample, (one,), (other,) = first.sample, first.steps, second.steps
-    gap = np.abs(one.assignment - other.assignment) @ np.ones(sample.stage.n_arms)
-    differs = (gap > _SAME) & (sample.weight > 0) & first.scored
-    follows = [differs & (each.ratio > 0) for each in (one, other)]
+def _counts(first: Scores, second: Scores) -> tuple[int, int, int, bool, bool]:
+    """Those for whom they differ; of them, each rule's followers; and whether outcomes vary.
+
+    Last, whether they were fitted apart. Two regimes can then differ in value, though for nobody.
+    """
+    sample, differs = first.sample, np.zeros(len(first.sample), dtype=bool)
+    # Two regimes can differ only for those who followed both up to a decision.
+    for one, other, *reaching in zip(
+        first.steps, second.steps, first.reaching, second.reaching, strict=True
+    ):
+        gap = np.abs(one.assignment - other.assignment) @ np.ones(one.decision.n_arms)
+        differs |= (gap > _SAME) & (np.minimum(*reaching) > 0) & first.scored
+    follows = [differs & (each.clever_covariates[-1] > 0) for each in (first, second)]
     sizes = [int(each.sum()) for each in follows]
-    if one.as_observed or other.as_observed:  # it differs from a rule only in those who broke it
+    # Treatment as it was given differs from a rule only in those who broke that.
+    if any(step.as_observed for step in (*first.steps, *second.steps)):
         sizes = [max(sizes)] * 2
     outcomes = sample.outcome.values[follows[0] | follows[1]]
-    return int(differs.sum()), sizes[0], sizes[1], is_nearly_constant(outcomes)
+    own, others = (each.steps[0].nuisances.prediction for each in (first, second))
+    is_apart = own is not others and not np.array_equal(own, others, equal_nan=True)
+    return int(differs.sum()), sizes[0], sizes[1], is_nearly_constant(outcomes), is_apart

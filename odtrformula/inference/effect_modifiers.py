@@ -14,11 +14,11 @@ from odtrformula.inference.view import FitView
 _CAUSE = "Do not report this table; a few rows with large weights made it. See diagnostics()."
 
 
-def effect_modifiers(view: FitView, X: Floats, names: list[str]) -> pd.DataFrame:
+def effect_modifiers(view: FitView, rule: str, X: Floats, names: list[str]) -> pd.DataFrame:
     """Regress each arm's cross-fitted pseudo-outcome, less the control's, on the columns of `X`."""
     warn(overlap_notes(view, "This table"), stacklevel=3)
     kept, repeats = _independent_columns(X), range(view.settings.repeats)
-    pseudo_outcomes = np.mean([view.pseudo_outcomes(repeat) for repeat in repeats], axis=0)
+    pseudo_outcomes = np.mean([view.pseudo_outcomes(rule, repeat) for repeat in repeats], axis=0)
     if len(kept) >= len(X):
         raise OdtrError("The rule's formula has as many terms as there are rows. Use fewer.")
     tables = {}

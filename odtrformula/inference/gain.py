@@ -44,9 +44,12 @@ def gain_caveats(view: FitView) -> list[str]:
 def gain_curve(result: View, rule: str | None) -> xr.Dataset:
     view = result.fits("The gain curve", cross_validated=True)
     label, repeats = view.pick_learned(rule), range(view.settings.repeats)
-    queues = [_queue(view, view.blips(label, "The gain curve", at), at) for at in repeats]
+    scores = [view.pseudo_outcomes(label, at) for at in repeats]
+    queues = [
+        _queue(view, view.blips(label, "The gain curve", at), scores[at], at) for at in repeats
+    ]
     warn(gain_caveats(view), stacklevel=3)
-    effects = [_pair_effects(view, label, at) for at in repeats]
+    effects = [_pair_effects(view, label, scores[at], at) for at in repeats]
     points = []
     for at, share in enumerate(_SHARES):  # one at a time, as each has a curve over every row
         each = (
@@ -79,24 +82,24 @@ def _gain(view: FitView, queue: _Queue, share: float, pair_effect: Floats) -> Es
     )
 
 
-def _queue(view: FitView, blips: Floats, repeat: int) -> _Queue:
+def _queue(view: FitView, blips: Floats, scores: Floats, repeat: int) -> _Queue:
     """Ranking across folds would leak: a fold's outcomes move the blips of all the others."""
-    blips, scores = view.settings.sign * blips, view.settings.sign * view.pseudo_outcomes(repeat)
+    blips, scores = view.settings.sign * blips, view.settings.sign * scores
     best = 1 + blips[:, 1:].argmax(axis=1)
     priority, weight = at_arm(blips, best), view.sample.weight
     ahead, tied = np.empty((2, len(priority)))
     tolerance = 1e-10 * np.abs(priority).max()
-    for rows in view.folds(repeat):
+    for rows in filter(len, view.folds(repeat)):
         ahead[rows], tied[rows] = standing(priority[rows], priority[rows], weight[rows], tolerance)
     return _Queue(ahead, tied, at_arm(scores, best) - scores[:, 0])
 
 
-def _pair_effects(view: FitView, label: str, repeat: int) -> Floats:
+def _pair_effects(view: FitView, label: str, scores: Floats, repeat: int) -> Floats:
     """As `Estimates` has them, for each share: (shares, folds, folds)."""
     if (blips := view.by_pair("pair_blip", label, repeat)) is None:
         return np.zeros((len(_SHARES), 0, 0))
     folds = view.folds(repeat)
-    queues = (_queue(view, blips[:, at].astype(float), repeat) for at in range(len(folds)))
+    queues = (_queue(view, blips[:, at].astype(float), scores, repeat) for at in range(len(folds)))
     totals = np.stack([_totals(each, view.sample.weight, folds) for each in queues], axis=2)
     return (np.einsum("svv->sv", totals)[:, :, None] - totals) / view.n_rows
 

@@ -5,7 +5,7 @@ import json
 import platform
 from dataclasses import dataclass, field, fields
 from importlib import metadata
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class RegressionRecord:
 class RuleRecord:
     """Every rule has the first three fields. The others are written only where they apply."""
 
-    kind: Literal["known", "observed", "optimal", "tree"]
+    kind: Literal["known", "observed", "optimal", "tree", "regime"]  # the last has learned stages
     text: str
     columns: list[str]
     tree: Outline | None = None
@@ -66,10 +66,28 @@ class RuleRecord:
         return {name: getattr(self, name) for name in names}
 
 
-_OPTIONS = {
+_OPTIONS: dict[str, list[str]] = {
     kind: [each.name for each in fields(spec)]
     for kind, spec in (("optimal", Optimal), ("tree", Tree))
-}
+} | {"regime": []}
+
+
+@dataclass(frozen=True)
+class StageRecord:
+    formula: str
+    treatment: str
+    arms: list[str]
+    outcome_model: RegressionRecord | None
+    propensity_model: RegressionRecord | None
+    known_propensity: str | None
+    missingness_model: RegressionRecord | None
+    rules: dict[str, RuleRecord]
+    eligible: str | None
+    history: list[str]
+
+    def as_settings(self) -> dict[str, Any]:
+        """The fields that a plain study has in its `Settings`."""
+        return {k: v for k, v in vars(self).items() if k not in ("eligible", "history")}
 
 
 @dataclass(frozen=True)
@@ -108,6 +126,7 @@ class Settings:
     repeats: int = 1
     endpoint: Endpoint | None = None  # of a censored time
     censoring_model: RegressionRecord | None = None
+    stages: list[StageRecord] = field(default_factory=list)  # none in a plain study
 
     @property
     def is_binary(self) -> bool:
@@ -122,18 +141,22 @@ class Settings:
 
     @classmethod
     def from_json(cls, text: str) -> Self:
-        record = json.loads(text)
-        for name in ("outcome_model", "propensity_model", "missingness_model", "censoring_model"):
-            record[name] = record.get(name) and RegressionRecord(**record[name])
+        record = _with_records(json.loads(text))
         record["endpoint"] = record.get("endpoint") and Endpoint(**record["endpoint"])
-        record["rules"] = {label: RuleRecord(**rule) for label, rule in record["rules"].items()}
+        record["stages"] = [StageRecord(**_with_records(e)) for e in record.get("stages", ())]
         return cls(**record)
+
+
+def _with_records(plain: dict[str, Any]) -> dict[str, Any]:
+    models = {k: v and RegressionRecord(**v) for k, v in plain.items() if k.endswith("_model")}
+    rules = {label: RuleRecord(**rule) for label, rule in plain["rules"].items()}
+    return plain | models | {"rules": rules}
 
 
 def _plain(value: object) -> object:
     if isinstance(value, RuleRecord):
         return value.written()
-    if isinstance(value, RegressionRecord | Endpoint):
+    if isinstance(value, RegressionRecord | Endpoint | StageRecord):
         return vars(value)
     return value.item() if isinstance(value, np.generic) else str(value)
 

@@ -153,7 +153,10 @@ class View:
 
     @cached_property
     def _with_fits(self) -> "FitView":
-        return FitView(self.dataset, self.lead, self.is_simultaneous)
+        from odtrformula.inference.stages import StagedView
+
+        kind = StagedView if self.settings.stages else FitView
+        return kind(self.dataset, self.lead, self.is_simultaneous)
 
     def fits(self, purpose: str, cross_validated: bool = False) -> "FitView":
         """The per-person fits, which `purpose` needs."""
@@ -180,8 +183,25 @@ class FitView(View):
 
     @property
     def shares(self) -> Floats:
-        """Shaped (rules, arms)."""
+        """Shaped (rules, arms), after any stages."""
         return self._array("share")
+
+    @property
+    def stages(self) -> Sequence["FitView"]:
+        """Each as a study of those who faced it."""
+        return [self]
+
+    @property
+    def later_columns(self) -> set[str]:
+        """Those that the stages name, but are not known at its first decision."""
+        return set()
+
+    def stage(self, name: object, purpose: str) -> "FitView":
+        """By its treatment. None stands for the only one."""
+        names = [each.settings.treatment for each in self.stages]
+        if name is None and len(names) > 1:
+            raise OdtrError(f"{purpose} is for one stage. Name it, as in stage={names[0]!r}.")
+        return self.stages[0 if name is None else names.index(pick(name, names, "stage"))]
 
     @property
     def learned_rules(self) -> list[str]:
@@ -209,7 +229,8 @@ class FitView(View):
         """Each fold's rows."""
         stored = self._optional("repeat_fold")
         fold = pd.factorize(self._array("fold"))[0] if stored is None else stored[repeat]
-        return np.split(np.argsort(fold, kind="stable"), np.bincount(fold).cumsum()[:-1])
+        sizes = np.bincount(fold, minlength=self.settings.n_folds)
+        return np.split(np.argsort(fold, kind="stable"), sizes.cumsum()[:-1])
 
     def _under(self, name: str, scheme: Scheme, repeat: int) -> Floats:
         if not repeat:
@@ -225,6 +246,7 @@ class FitView(View):
         return self._array(name)[self.learned_rules.index(rule), repeat]
 
     def nuisances(self, scheme: Scheme, repeat: int = 0) -> Nuisances:
+        """At a stage, `prediction` is the first rule's."""
         floor, has_gaps = self.settings.propensity_bound, "seen_probability" in self.dataset
         risks = None
         if follow_up := self.sample.outcome.follow_up:
@@ -232,7 +254,7 @@ class FitView(View):
             risks = Risks(follow_up, *(self._under(name, scheme, repeat) for name in names))
         return Nuisances(
             self.sample.stage,
-            self._under("prediction", scheme, repeat),
+            self._prediction(scheme, repeat),
             self._under("propensity", scheme, repeat),
             self._under("seen_probability", scheme, repeat) if has_gaps else None,
             0.0 if self.settings.known_propensity else floor,
@@ -240,17 +262,18 @@ class FitView(View):
             risks,
         )
 
-    def pseudo_outcomes(self, repeat: int) -> Floats:
-        """Cross-fitted, (rows, arms)."""
+    def _prediction(self, scheme: Scheme, repeat: int) -> Floats:
+        return self._under("prediction", scheme, repeat)
+
+    def pseudo_outcomes(self, rule: str, repeat: int) -> Floats:
+        """Cross-fitted, (rows, arms). Any later stages follow `rule`."""
         return self.nuisances("other_folds", repeat).pseudo_outcomes(self.sample.outcome.values)
 
-    def scores(self, scheme: Scheme, repeat: int = 0) -> list[Scores]:
+    def steps(self, scheme: Scheme, repeat: int) -> list[Step]:
         """For each rule."""
         nuisances, rules = self.nuisances(scheme, repeat), self.settings.rules
-        folds = self.folds(repeat if scheme != "earlier_folds" else 0)
-        folds = [rows for rows in folds if not np.isnan(nuisances.propensity[rows[0], 0])]
         assignments = zip(self.labels, self._under("assignment", scheme, repeat), strict=True)
-        steps = (
+        return [
             Step(
                 nuisances,
                 assignment,
@@ -258,8 +281,19 @@ class FitView(View):
                 self.by_pair("pair_assignment", label, repeat) if scheme == "other_folds" else None,
             )
             for label, assignment in assignments
-        )
-        return [Scores(self.sample, [step], folds) for step in steps]
+        ]
+
+    def scores(self, scheme: Scheme, repeat: int = 0) -> list[Scores]:
+        """For each rule."""
+        rules = self._steps_by_rule(scheme, repeat)
+        folds = self.folds(repeat if scheme != "earlier_folds" else 0)
+        folds = [
+            rows for rows in folds if not np.isnan(rules[0][0].nuisances.propensity[rows[0], 0])
+        ]
+        return [Scores(self.sample, steps, folds) for steps in rules]
+
+    def _steps_by_rule(self, scheme: Scheme, repeat: int) -> list[list[Step]]:
+        return [[step] for step in self.steps(scheme, repeat)]
 
     @cached_property
     def repeats(self) -> list[dict[Scheme, list[Scores]]]:
@@ -294,11 +328,8 @@ class FitView(View):
     @property
     def covariates(self) -> dict[str, Column]:
         levels, columns = self.settings.covariate_levels, self._array("covariates").T
-        names = self._list("covariate")
-        return {
-            name: Column(name, each, levels[name])
-            for name, each in zip(names, columns, strict=True)
-        }
+        named = zip(self._list("covariate"), columns, strict=True)
+        return {name: Column(name, each, levels[name]) for name, each in named if name in levels}
 
     def covariate(self, name: str) -> Column:
         if name not in (covariates := self.covariates):

@@ -47,6 +47,7 @@ class EnsembleLearner:
             len(self.library) > 1 or any(each.budget is not None for each in objectives),
             any(each.min_propensity is not None for each in objectives),
             tuple(at for each in candidates if (at := each.outcome_learner) is not None),
+            all(each.is_default for each in candidates),
         )
 
     def learn(self, training: TrainingSet, labels: Sequence[str]) -> dict[str, RuleFit]:

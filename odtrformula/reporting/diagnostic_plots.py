@@ -46,7 +46,8 @@ def propensity(view: FitView, arm: Label, where: Where) -> Axes:
 
 
 def learner_weights(view: FitView, library: str | None, where: Where) -> Axes:
-    libraries = view.dataset["library"].values.tolist()
+    is_fitted = view.dataset["learner_weight"].notnull().any(("learner", "training_set"))
+    libraries = view.dataset["library"].values[is_fitted.values].tolist()
     if not libraries:
         raise OdtrError("This fit has no learners: its propensity is known, and it is IPTW alone.")
     if library is None:

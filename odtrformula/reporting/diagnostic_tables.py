@@ -1,6 +1,7 @@
 """Tables of rules, followers, propensities and learners, for the report and for printing."""
 
 import textwrap
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -8,7 +9,8 @@ import xarray as xr
 
 from odtrformula.errors import shorten
 from odtrformula.inference.view import FitView
-from odtrformula.reporting.table import PublicationTable
+from odtrformula.reporting.display import format_share
+from odtrformula.reporting.table import PublicationTable, stacked
 
 
 class Diagnostics(xr.Dataset):
@@ -37,8 +39,20 @@ class Diagnostics(xr.Dataset):
 
 
 def fit_tables(checks: xr.Dataset) -> list[PublicationTable]:
-    tables = followers_table(checks), propensity_table(checks), learners_table(checks)
+    tables = (
+        _by_stage(each, checks) for each in (followers_table, propensity_table, learners_table)
+    )
     return [table for table in tables if table is not None]
+
+
+def _by_stage(
+    make: Callable[[xr.Dataset], PublicationTable | None], checks: xr.Dataset
+) -> PublicationTable | None:
+    if "stage" not in checks.dims:
+        return make(checks)
+    return stacked(
+        {name: make(checks.sel(stage=name, drop=True)) for name in checks["stage"].values}
+    )
 
 
 def stability_table(checks: xr.Dataset) -> PublicationTable:
@@ -63,7 +77,7 @@ def _table(
 def rules_table(view: FitView) -> PublicationTable:
     rules = view.settings.rules
     rows = [
-        [label, shorten(rules[label].text, 600), *(f"{share:.1%}" for share in shares)]
+        [label, shorten(rules[label].text, 600), *map(format_share, shares)]
         for label, shares in zip(view.labels, view.shares, strict=True)
     ]
     header = ["Rule", "Definition", *(f"Given {arm}" for arm in view.arms)]
@@ -80,6 +94,16 @@ def followers_table(checks: xr.Dataset) -> PublicationTable:
     ]
     header = ["Rule", "Followers", "Effective sample size", "Largest weight"]
     note = "Followers got an arm that the rule gives them, and have an outcome."
+    if "mean_weight" in checks:
+        rows = [
+            [*row, f"{mean:.2f}"]
+            for row, mean in zip(rows, checks["mean_weight"].values, strict=True)
+        ]
+        header.append("Mean weight")
+        note = (
+            "Followers got an arm that the rule gives them at every decision so far, and stayed in "
+            "the study. Weights are cumulative, and their mean should be near 1."
+        )
     if "uncensored_probability_min" in checks:
         note = "Followers got an arm that the rule gives them. These figures leave out censoring."
     return _table("Support for each rule", header, rows, 1, note)
@@ -89,14 +113,15 @@ def propensity_table(checks: xr.Dataset) -> PublicationTable:
     rows = []
     for name, label in (
         ("propensity", "getting the arm"),
-        ("seen_probability", "a seen outcome"),
+        ("seen_probability", "staying in" if "mean_weight" in checks else "a seen outcome"),
         ("uncensored_probability", "no censoring before the horizon"),
     ):
         for arm in checks["arm"].values if f"{name}_min" in checks else []:
             low, high, hits = (
                 checks[f"{name}_{k}"].loc[arm].item() for k in ("min", "max", "bounded")
             )
-            rows.append([label, str(arm), f"{low:.3f}", f"{high:.3f}", f"{hits:,}"])
+            if not np.isnan(low):
+                rows.append([label, str(arm), f"{low:.3f}", f"{high:.3f}", f"{hits:,.0f}"])
     header = ["Probability of", "Arm", "Lowest", "Highest", "Rows raised to the floor"]
     return _table("Propensities", header, rows, 2, "The ranges are before any floor.")
 

@@ -11,10 +11,11 @@ from odtrformula.inference.caveats import FEW_DIFFER, caveat_notes, caveats
 from odtrformula.inference.contrasts import contrast
 from odtrformula.inference.diagnostics import variance_notes
 from odtrformula.inference.settings import Settings
-from odtrformula.inference.view import View
+from odtrformula.inference.view import FitView, View
 from odtrformula.reporting.printing import Grid, Printout
 
 _TEXT_COLUMNS = ("rule", "contrast", "estimand", "caveat")
+_MOST_STAGES = 3  # whose shares fit across a screen
 OPTIMISTIC = registry.LEARNED_ESTIMAND["whole_sample"]
 AGAINST_ZERO = "Each p-value tests against zero, even where the expression is a ratio."
 _TITLES = {
@@ -45,10 +46,11 @@ def against_static(view: View) -> View | None:
         return None
     fits = view.fits("Printing")
     learned = [label for label in view.labels if label in fits.learned_rules]
+    is_static = np.atleast_2d(np.nan_to_num(fits.shares).max(axis=-1)).min(axis=0) > 1 - 1e-12
     static = [
         label
-        for label, shares in zip(view.labels, fits.shares, strict=True)
-        if label not in learned and shares.max() > 1 - 1e-12
+        for label, one_arm in zip(view.labels, is_static, strict=True)
+        if one_arm and label not in learned
     ]
     return View(contrast(view, learned, static, "difference")) if learned and static else None
 
@@ -99,6 +101,7 @@ def _heading(view: View) -> list[str]:
         facts.append(count(view.n_units, "cluster"))
     if settings.weights:
         facts.append(f"weighted by {settings.weights}")
+    facts += [count(len(settings.stages), "stage")] * bool(settings.stages)
     facts += [count(settings.n_folds, "fold"), count(settings.repeats, "partition")]
     facts += [f"seed {view.seed}"]
     return [title(view), ", ".join(facts)]
@@ -121,11 +124,22 @@ def _grid(view: View, caption: str, places: int) -> Grid:
         if view.n_differ is not None:
             row["differ for"] = format_people(view.n_differ[at])
         if view.has_fits:
-            fits = view.fits("Printing")
-            shares = zip(fits.arms[1:], fits.shares[position, 1:], strict=True)
-            row |= {f"given {arm}": f"{share:.0%}" for arm, share in shares}
+            row |= _shares(view.fits("Printing"), position)
         rows.append(row | {"estimand": marked(view.estimand[at]), "caveat": doubts[at]})
     return Grid(caption, rows, _TEXT_COLUMNS)
+
+
+def _shares(view: FitView, position: int) -> dict[str, str]:
+    cells: dict[str, str] = {}
+    for stage in view.stages if len(view.settings.stages) <= _MOST_STAGES else ():
+        heading = f"{stage.settings.treatment}=" if view.settings.stages else "given "
+        shares = zip(stage.arms[1:], stage.shares[position, 1:], strict=True)
+        cells |= {f"{heading}{arm}": format_share(share, 0) for arm, share in shares}
+    return cells
+
+
+def format_share(share: float, digits: int = 1) -> str:
+    return "" if np.isnan(share) else f"{share:.{digits}%}"
 
 
 def format_people(mean: float) -> str:
@@ -163,6 +177,8 @@ def _notes(views: list[View]) -> list[str]:
         notes.append(
             "Optimistic: the learned rule was scored on the rows that chose it. Report 'cv_tmle'."
         )
+    if view.has_fits and 1 < len(view.settings.stages) <= _MOST_STAGES:
+        notes.append("Shares are of those who would face each decision under the rule.")
     if view.is_ratio:
         notes.append("std_error is on the log scale.")
     if view.scale == "derived":

@@ -1,6 +1,7 @@
 """A methods paragraph, written from the settings that a result records."""
 
 from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 
 import numpy as np
 
@@ -35,10 +36,36 @@ _LEARNERS = {
 
 def methods(view: FitView) -> str:
     settings = view.settings
-    sentences = [*_study(view, settings), *_nuisances(settings)]
-    for label in view.labels:
-        sentences += _learned_rule(label, settings.rules[label])
-    return " ".join([*sentences, *_estimation(view, settings)])
+    sentences = list(_study(view, settings))
+    for stage, record in zip_longest(view.stages, settings.stages):
+        if record is not None:
+            whom = f" and had {record.eligible}" if record.eligible else ""
+            sentences.append(
+                f"At {record.treatment}, {stage.n_rows:,} people were in the study{whom}, with "
+                f"{_compared(stage)}."
+            )
+        sentences += _nuisances(stage.settings, record is not None)
+        for label in view.labels:
+            sentences += _learned_rule(label, stage.settings.rules[label])
+    return " ".join([*sentences, *_stages(view), *_estimation(view, settings)])
+
+
+def _compared(view: FitView) -> str:
+    return f"{_listed(view.arms[1:])} compared against {view.arms[0]}"
+
+
+def _stages(view: FitView) -> Iterator[str]:
+    if view.settings.stages:
+        yield (
+            "The stages were fitted last first. Each outcome regression and learned rule took as "
+            "its response the outcome expected under the rule's later stages, and weights were "
+            "multiplied over the stages."
+        )
+    if len(view.sample.stages) > len(view.stages):
+        yield (
+            "Among those who were not eligible for a decision, the mean outcome and the chance of "
+            "staying were fitted separately, on their history."
+        )
 
 
 def _listed(items: Sequence[object]) -> str:
@@ -54,7 +81,9 @@ def _learners(names: list[str]) -> str:
 
 
 def _study(view: FitView, settings: Settings) -> Iterator[str]:
-    control, *others = view.arms
+    treatment = f"treatment {settings.treatment}, with {_compared(view)}"
+    if settings.stages:
+        treatment = f"treatments, in order, {_listed([each.treatment for each in settings.stages])}"
     kind = "binary" if settings.is_binary else "continuous"
     outcome = (
         f"{settings.outcome} ({kind}; "
@@ -63,13 +92,12 @@ def _study(view: FitView, settings: Settings) -> Iterator[str]:
     )
     yield (
         f"We analysed {view.n_rows:,} people. The outcome was {outcome}"
-        f"{settings.better} is better) and the treatment {settings.treatment}, "
-        f"with {_listed(others)} compared against {control}."
+        f"{settings.better} is better) and the {treatment}."
     )
     if settings.rows_dropped:
         yield f"We left out a further {count(settings.rows_dropped, 'row')} with missing values."
     if settings.missing == "model" and any(
-        np.isnan(each.values).any() for each in view.covariates.values()
+        np.isnan(each.values).any() for stage in view.stages for each in stage.covariates.values()
     ):
         yield (
             "In the regressions, a missing covariate was set to its median or commonest level, "
@@ -85,7 +113,8 @@ def _study(view: FitView, settings: Settings) -> Iterator[str]:
     elif settings.cluster:
         yield f"Whole clusters ({settings.cluster}) were dealt at random into {folds}."
     else:
-        yield f"The rows were split at random into {folds}, stratified by arm."
+        arm = "the first arm" if settings.stages else "arm"
+        yield f"The rows were split at random into {folds}, stratified by {arm}."
     if settings.repeats > 1:
         yield (
             f"That was done {settings.repeats} times, and the estimates, their variances and any "
@@ -103,7 +132,7 @@ def _regression(model: RegressionRecord) -> str:
     return f"by a SuperLearner, weighted by cross-validated squared error, of {learners}"
 
 
-def _nuisances(settings: Settings) -> Iterator[str]:
+def _nuisances(settings: Settings, is_stage: bool) -> Iterator[str]:
     floor = f", with a floor of {settings.propensity_bound:g}" * (settings.propensity_bound > 0)
     if settings.endpoint:
         yield from _hazards(settings, settings.endpoint, floor)
@@ -115,8 +144,11 @@ def _nuisances(settings: Settings) -> Iterator[str]:
         model = _regression(settings.propensity_model)
         yield f"The probability of treatment was estimated {model}{floor}."
     if settings.missingness_model:
+        lost = "Dropout after it was taken to be at random, and those who stayed"
+        if not is_stage:
+            lost = "Outcomes were taken to be missing at random, and those seen"
         yield (
-            "Outcomes were taken to be missing at random, and those seen were weighted by the "
+            f"{lost} were weighted by the "
             f"inverse of their chance of it, estimated {_regression(settings.missingness_model)}"
             f"{floor}."
         )
@@ -205,8 +237,9 @@ def _estimation(view: FitView, settings: Settings) -> Iterator[str]:
                 "For a learned rule they add the covariance between folds, estimated from rules "
                 "learned without each pair of folds."
             )
+    confounding = "no unmeasured confounding" + " at any stage" * bool(settings.stages)
     yield (
-        "A causal reading assumes no unmeasured confounding, and that everyone had some chance of "
+        f"A causal reading assumes {confounding}, and that everyone had some chance of "
         "the arm that a rule gives them. The approach follows Montoya, Skeem, van der Laan and "
         f"Petersen (2021), as implemented in odtrformula {settings.versions['odtrformula']}."
     )

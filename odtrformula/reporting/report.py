@@ -25,6 +25,7 @@ from odtrformula.reporting.baseline import baseline_table
 from odtrformula.reporting.curve_plot import curve_title, plot_curves
 from odtrformula.reporting.escaping import for_html
 from odtrformula.reporting.estimates import estimates_table
+from odtrformula.reporting.flow import flow_table
 from odtrformula.reporting.forest_plot import forest
 from odtrformula.reporting.methods import methods
 from odtrformula.reporting.table import PublicationTable
@@ -53,12 +54,14 @@ def page(
         warnings.filterwarnings("ignore", "Glyph .* missing")
         sections = {
             "Warnings": _warnings(view),
-            "Data": [_table(_baseline(view))],
+            "Data": _data(view),
             "Methods": [_paragraph(methods(view))],
             "Values": _estimates([view]),
             "Contrasts": _estimates(contrasts),
             "Through time": _curves(curves),
-            "Rules": _rules(view, settings),
+            "Rules": (
+                part for stage in view.stages for part in _rules(stage, bool(settings.stages))
+            ),
             "Diagnostics": _diagnostics(view),
             "Seed and versions": _provenance(view, settings),
         }
@@ -100,10 +103,12 @@ def _warnings(view: FitView) -> list[str]:
     return [_paragraph(note, "warning") for note in notes] or [_paragraph("There were none.")]
 
 
-def _baseline(view: FitView) -> PublicationTable:
-    return baseline_table(
-        view.sample, view.settings.treatment, view.arms, list(view.covariates.values())
-    )
+def _data(view: FitView) -> Iterator[str]:
+    first = view.stages[0]
+    covariates = list(first.covariates.values())
+    yield _table(baseline_table(first.sample, first.settings.treatment, first.arms, covariates))
+    if view.settings.stages:
+        yield _table(flow_table(view))
 
 
 def _estimates(results: list[View]) -> Iterator[str]:
@@ -123,12 +128,19 @@ def _curves(curves: list[tuple[View, xr.Dataset]]) -> Iterator[str]:
         yield _figure(ax, f"{curve_title(view, found)}. {caption * is_learned}".strip())
 
 
-def _rules(view: FitView, settings: Settings) -> Iterator[str]:
+def _rules(view: FitView, is_stage: bool) -> Iterator[str]:
+    settings = view.settings
+    if is_stage:
+        yield f"<h3>Stage {for_html(settings.treatment)}</h3>"
+        yield _paragraph(
+            "Shares are of those who would face this decision under the rule. Figures are of "
+            "those who faced it in the study, with any later stages following the rule."
+        )
     yield _table(diagnostic_tables.rules_table(view))
     for label in view.labels:
         rule = settings.rules[label]
         if rule.tree or rule.kind == "optimal":
-            yield f"<h3>The rule: {for_html(label)}</h3>"
+            yield f"<h{3 + is_stage}>The rule: {for_html(label)}</h{3 + is_stage}>"
         if rule.agreement is not None:
             yield _paragraph(
                 f"Two of its fold-specific versions give the same arm to {rule.agreement:.0%} "
@@ -173,15 +185,13 @@ def _explained(blips: Floats, covariate: Column) -> float:
 
 
 def _diagnostics(view: FitView) -> Iterator[str]:
-    checks = diagnostics(view)
-    yield _table(diagnostic_tables.followers_table(checks))
-    yield _table(diagnostic_tables.propensity_table(checks))
-    arms = view.arms
-    for arm in arms[1:] if len(arms) == 2 else arms:
-        ax = diagnostic_plots.propensity(view, arm, Canvas())
-        yield _figure(ax, f"Overlap: the probability of {arm}, by the arm that was given.")
-    if (learners := diagnostic_tables.learners_table(checks)) is not None:
-        yield _table(learners)
+    followers, propensities, *learners = diagnostic_tables.fit_tables(diagnostics(view))
+    yield from map(_table, (followers, propensities))
+    for stage in view.stages:
+        for arm in stage.arms[1:] if len(stage.arms) == 2 else stage.arms:
+            ax = diagnostic_plots.propensity(stage, arm, Canvas())
+            yield _figure(ax, f"Overlap: the probability of {arm}, by the arm that was given.")
+    yield from map(_table, learners)
 
 
 def _provenance(view: FitView, settings: Settings) -> list[str]:

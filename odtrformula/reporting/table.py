@@ -3,7 +3,7 @@
 import csv
 import io
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -156,3 +156,13 @@ def _deliver(text: str, path: PathLike | None, encoding: str = "utf-8") -> str |
         return text
     write_text(path, text, encoding)
     return None
+
+
+def stacked(by_stage: Mapping[str, PublicationTable | None]) -> PublicationTable | None:
+    """Tables with the same columns, as one whose first column is the stage."""
+    tables = {name: table for name, table in by_stage.items() if table is not None}
+    if (first := next(iter(tables.values()), None)) is None:
+        return None
+    rows = [[name, *row] for name, table in tables.items() for row in table._rows]
+    header, is_figure = ["Stage", *first._header], [False, *first._is_figure]
+    return PublicationTable(first._title, header, rows, is_figure, first._notes)

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from odtrformula.compiler.paths import Eligibility
 from odtrformula.core.arrays import Floats
 from odtrformula.data.arms import Arms
 from odtrformula.data.table import Table, as_frame
-from odtrformula.errors import OdtrError, show
+from odtrformula.errors import OdtrError, count, show, warn
 
 
 class _NotLearnedError(OdtrError, AttributeError):
@@ -27,6 +28,7 @@ class Rule(ABC):
 
     columns: tuple[str, ...] = ()
     _notes: tuple[str, ...] = ()  # warnings about how it was written
+    _eligibility: Eligibility | None = None  # of its stage
 
     def __init__(self, arms: Arms, text: str) -> None:
         self._arms = arms
@@ -34,6 +36,11 @@ class Rule(ABC):
 
     def __repr__(self) -> str:
         return f"Rule: {self._text}"
+
+    @property
+    def stages(self) -> dict[str, "Rule"]:
+        """By treatment, as a regime's are: here, this rule alone."""
+        return {self._arms.column: self}
 
     if not TYPE_CHECKING:
 
@@ -58,7 +65,20 @@ class Rule(ABC):
                 f"The rule needs {show(absent)}, which the data lacks. Its columns are "
                 f"{show(table.names, 20)}; add or rename them."
             )
+        warn(self._eligibility_notes(table), stacklevel=3)
         return table
+
+    def _eligibility_notes(self, table: Table) -> list[str]:
+        condition = self._eligibility
+        if not (condition and len(table) and all(n in table for n in condition.expression.columns)):
+            return []
+        if (eligible := condition(table)).all():
+            return []
+        return [
+            f"This rule is for people with {condition.expression.text}, which does not hold in "
+            f"{count((~eligible).sum(), 'row')}. They face no such decision, and nothing was "
+            "learned about them: leave them out."
+        ]
 
     def predict_proba(self, data: object) -> pd.DataFrame:
         """Each person's probability of each arm.

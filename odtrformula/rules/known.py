@@ -139,6 +139,8 @@ class FunctionRule(Rule):
     It keeps the variables that it read at fit.
     """
 
+    _is_staged = False
+
     def __init__(self, function: Callable[[pd.DataFrame], Any], study: Study, where: str) -> None:
         super().__init__(study.arms, f"the function {function_name(function)}")
         frame = study.table.frame
@@ -146,7 +148,8 @@ class FunctionRule(Rule):
         # The original, where it would agree, as it may keep a count or a log of its own.
         self._function = frozen if is_widened(frozen) else function
         self._where = where
-        self._hidden = (*study.roles.outcome_columns, study.roles.treatment)
+        self._hidden = study.roles.hidden(study.table.names)
+        self._is_staged = study.roles.history is not None
         self._stands_alone = True
         self._on_study = self._as_seen(frame)
         with warnings.catch_warnings():
@@ -192,9 +195,12 @@ class FunctionRule(Rule):
             values = self._function(visible.copy())
         except Exception as error:
             cause = f"{type(error).__name__}: {shorten(str(error))}"
+            given = "baseline columns: it may not read the outcome or the treatment"
+            if self._is_staged:
+                given = "its stage's history: it may not read what could be in the future"
             raise OdtrError(
-                f"{self._where} failed ({cause}). It gets a DataFrame of baseline columns: it "
-                f"may not read the outcome or the treatment, {show(self._hidden)}."
+                f"{self._where} failed ({cause}). It gets a DataFrame of {given}, "
+                f"{show(self._hidden)}."
             ) from error
         if pd.api.types.is_scalar(values):
             values = [values] * len(frame)

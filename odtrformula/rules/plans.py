@@ -12,12 +12,13 @@ from odtrformula.compiler.library import CompiledLibrary, LibraryCompiler
 from odtrformula.compiler.model import CompiledModel, FormulaReader
 from odtrformula.compiler.propensity import KnownPropensity
 from odtrformula.compiler.study import Study
-from odtrformula.core.arrays import Label
+from odtrformula.core.arrays import Floats, Label
 from odtrformula.core.limits import MAX_TREE_COLUMNS
-from odtrformula.crossfit.backward import StageFit
 from odtrformula.crossfit.candidates import Role
 from odtrformula.crossfit.partition import Blocks
+from odtrformula.crossfit.stage_fit import StageFit
 from odtrformula.crossfit.training import RuleLearner
+from odtrformula.data.arms import Arms
 from odtrformula.errors import OdtrError, count, shorten, show
 from odtrformula.policies.ensemble_learning import EnsembleLearner
 from odtrformula.policies.objective import Objective
@@ -141,9 +142,11 @@ def study_digest(study: Study, columns: tuple[str, ...]) -> int | None:
     return int(pd.util.hash_pandas_object(rows, index=False).sum())
 
 
-def plan_rule(label: str, spec: Optimal | Tree, model: CompiledModel, scope: Scope) -> Plan:
+def plan_rule(
+    label: str, spec: Optimal | Tree, model: CompiledModel, scope: Scope, has_later_costs: bool
+) -> Plan:
     study, where = model.study, f"The rule {label!r}"
-    reader = FormulaReader(study.table.names, study.roles, scope)
+    reader = FormulaReader(study.table, study.roles, scope)
     formula = model.main_terms
     if spec.formula is not None:
         formula = reader.read(spec.formula, f"{where}, as formula", "", formula.factors)
@@ -171,7 +174,7 @@ def plan_rule(label: str, spec: Optimal | Tree, model: CompiledModel, scope: Sco
     library = compiler.compile(learners)
     _check_classifiers(spec, library, where)
     _check_positivity(model, spec.min_propensity, where)
-    library, partial_view = _adapt_default(spec, formula, compiler, library, model)
+    library, partial_view = _adapt_default(spec, formula, compiler, library, model, has_later_costs)
     is_default = all(each.is_default for each in library.candidates)
     objective = replace(
         objective,
@@ -190,6 +193,7 @@ def _adapt_default(
     compiler: LibraryCompiler,
     library: CompiledLibrary,
     model: CompiledModel,
+    has_later_costs: bool,
 ) -> tuple[CompiledLibrary, int | None]:
     """The default library may draw on the nuisances only as far as the rule may see."""
     if not (defaults := [each for each in library.candidates if each.is_default]):
@@ -204,8 +208,9 @@ def _adapt_default(
 
     # An outcome learner's inner fits never predict their own rows, which a budget's cut needs.
     is_all_default = all(each.is_default for each in model.outcome.library.candidates)
-    is_hazard = model.outcome.library.n_periods > 0  # then a learner alone has no blip
-    if sees("outcome") and spec.budget is None and is_all_default and not is_hazard:
+    # A hazard's learner alone has no blip, and no outcome learner allows for later costs.
+    has_blips = not (model.outcome.library.n_periods or has_later_costs)
+    if sees("outcome") and spec.budget is None and is_all_default and has_blips:
         library = library.with_blips_of(model.outcome.library)
     sees_known = seen.issuperset(model.study.roles.known_propensity)
     sees_weights = sees_known and sees("propensity") and sees("missingness")
@@ -238,14 +243,18 @@ def rule_learners(plans: list[Plan], model: CompiledModel) -> list[RuleLearner]:
     return learners
 
 
-def _objective(cost: float | Mapping[Label, float], model: CompiledModel, where: str) -> Objective:
-    arms, (low, high) = model.study.arms, model.study.sample.outcome.bounds
+def arm_costs(cost: float | Mapping[Label, float], arms: Arms, where: str) -> Floats:
     costs = np.zeros(len(arms))
     if isinstance(cost, Mapping):
         for arm, value in cost.items():
             costs[arms.code(arm, f"{where}, in cost=,")] = value
     else:
         costs[1:] = cost
+    return costs
+
+
+def _objective(cost: float | Mapping[Label, float], model: CompiledModel, where: str) -> Objective:
+    costs, (low, high) = arm_costs(cost, model.study.arms, where), model.study.sample.outcome.bounds
     sign = 1.0 if model.spec.direction == "higher" else -1.0
     return Objective(sign, tuple(costs - costs[0]), _TIE * (high - low))
 
@@ -277,6 +286,8 @@ def _check_complete(formula: Formula, model: CompiledModel, where: str) -> None:
         return
     for term in formula.factors.values():
         for name, gaps in find_gaps(term, model.study.table).by_source.items():
+            if name in model.study.factors.skipped:
+                continue
             raise OdtrError(
                 f"{where} uses {shorten(name)!r}, which is missing in {count(gaps.sum(), 'row')}. "
                 "Build the Model with missing='model', or with missing='drop' and that in its "

@@ -1,4 +1,4 @@
-"""Turn what the user wrote as `rules` into known rules and plans for learned ones."""
+"""Read one rule at one stage: text as a spec, and a known rule as its assignment."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,17 +10,15 @@ import pandas as pd
 from odtrformula.compiler.model import CompiledModel
 from odtrformula.compiler.roles import ColumnRoles
 from odtrformula.compiler.study import Study, compile_study
-from odtrformula.core.arrays import Floats, Ints, Label, one_hot
+from odtrformula.core.arrays import Bools, Floats, Ints, Label, one_hot
 from odtrformula.core.limits import FEW
 from odtrformula.core.sample import Sample
-from odtrformula.data.arms import Arms
-from odtrformula.data.doubts import covariate_notes
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, count, shorten, show, suggest
 from odtrformula.rules import known
 from odtrformula.rules.base import Rule
 from odtrformula.rules.learned import LearnedRule
-from odtrformula.rules.plans import Plan, plan_rule, study_digest
+from odtrformula.rules.plans import study_digest
 from odtrformula.spec.expression import Expression, Scope
 from odtrformula.spec.formula import split_formula
 from odtrformula.spec.rules import Optimal, RuleSpec, Static, Stochastic, Tree
@@ -40,41 +38,30 @@ class Known:
         return isinstance(self.rule, known.ObservedRule)
 
 
-def resolve_rules(
-    rules: object, model: CompiledModel, scope: Scope, notes: list[str]
-) -> dict[str, Known | Plan]:
-    resolved: dict[str, Known | Plan] = {}
-    for label, spec in _labelled(rules, model.study.arms).items():
-        spec = _from_text(spec, model.study) if isinstance(spec, str) else spec
-        if isinstance(spec, Optimal | Tree):
-            resolved[label] = plan = plan_rule(label, spec, model, scope)
-            notes += plan.notes
-            continue
-        where = f"The rule {shorten(label)!r}"
-        resolved[label] = rule = _known(spec, model.study, scope, where)
-        _check_positivity(rule, model, where)
-        notes += rule.rule._notes
-        if isinstance(rule.rule, known.ExpressionRule | known.FunctionRule) and (
-            what := _copied(rule.assignment.argmax(axis=1), model.study.sample)
-        ):
-            notes.append(
-                f"{where} gives arms that follow from the {what} alone. Unless all that it reads "
-                "is known before treatment, its value means nothing."
-            )
-        if _learned_here(spec, model.study):
-            notes.append(
-                f"{where} was learned from these same outcomes, so as a known rule its value is "
-                "optimistic. Apply it to new data, or report the learning fit's 'cv_tmle'."
-            )
-    read = (
-        name
-        for rule in resolved.values()
-        for name in (rule.rule if isinstance(rule, Known) else rule.design).columns
-    )
-    checked = (*model.covariates, model.spec.treatment)
-    unchecked = [name for name in dict.fromkeys(read) if name not in checked]
-    notes += covariate_notes(model.study.table, model.study.sample, unchecked)
-    return resolved
+def resolve_known(
+    label: str,
+    spec: object,
+    model: CompiledModel,
+    scope: Scope,
+    notes: list[str],
+    on_path: Bools,  # who followed its earlier stages, or may have
+) -> Known:
+    where = f"The rule {shorten(label)!r}"
+    rule = _where_possible(_known(spec, model.study, scope, where), model, where, on_path)
+    notes += rule.rule._notes
+    if isinstance(rule.rule, known.ExpressionRule | known.FunctionRule) and (
+        what := _copied(rule.assignment.argmax(axis=1), model.study.sample)
+    ):
+        notes.append(
+            f"{where} gives arms that follow from the {what} alone. Unless all that it reads "
+            "is known before treatment, its value means nothing."
+        )
+    if _learned_here(spec, model.study):
+        notes.append(
+            f"{where} was learned from these same outcomes, so as a known rule its value is "
+            "optimistic. Apply it to new data, or report the learning fit's 'cv_tmle'."
+        )
+    return rule
 
 
 def rule_for_new_people(
@@ -88,8 +75,8 @@ def rule_for_new_people(
     table = Table(frame)
     roles = ColumnRoles(Expression("Y", table.names, {}), "A", None, None, ())
     study = compile_study(table, roles, (), arms[0], None, "raise", None)
-    where = f"The rule {shorten(_default_label(spec, 1))!r}"
-    spec = _from_text(spec, study) if isinstance(spec, str) else spec
+    where = f"The rule {shorten(default_label(spec, 1))!r}"
+    spec = from_text(spec, study) if isinstance(spec, str) else spec
     if isinstance(spec, Optimal | Tree):
         raise OdtrError(f"{where} has yet to be learned. Fit it, and pass it from fit.rules.")
     return _known(spec, study, scope, where).rule
@@ -101,30 +88,7 @@ def _learned_here(rule: object, study: Study) -> bool:
     return origin.digest == study_digest(study, origin.design.columns)
 
 
-def _labelled(rules: object, arms: Arms) -> dict[str, object]:
-    if rules is None:
-        statics = [(str(label), Static(label)) for label in arms.labels]
-        control, active = (label.casefold() for label, _ in statics[:2])
-        if len(arms) == 2 and control != "all" and active != "none":
-            statics = [("all", Static(arms.labels[1])), ("none", Static(arms.labels[0]))]
-        pairs = [("optimal", "optimal"), *statics]
-    elif isinstance(rules, Mapping):
-        pairs = [(str(label), spec) for label, spec in rules.items()]
-    else:
-        specs = rules if isinstance(rules, list | tuple) else [rules]
-        pairs = [(_default_label(spec, at), spec) for at, spec in enumerate(specs, 1)]
-    if not pairs:
-        raise OdtrError("rules is empty. Give at least one, such as 'all', or leave it out.")
-    labels = pd.Index([label for label, _ in pairs])
-    if labels.has_duplicates:
-        raise OdtrError(
-            f"Two rules have the label {show(labels[labels.duplicated()].unique())}. Pass a dict "
-            "from a label of your own to each rule."
-        )
-    return dict(pairs)
-
-
-def _default_label(spec: object, position: int) -> str:
+def default_label(spec: object, position: int) -> str:
     if isinstance(spec, str | RuleSpec):
         return spec if isinstance(spec, str) else repr(spec)
     if isinstance(spec, pd.Series) and isinstance(spec.name, str):
@@ -133,7 +97,7 @@ def _default_label(spec: object, position: int) -> str:
     return known.function_name(spec) if is_named else f"rule {position}"
 
 
-def _from_text(text: str, study: Study) -> object:
+def from_text(text: str, study: Study) -> object:
     word, arms = text.strip(), study.arms
     arm = arms.labels.index(word) if word in arms.labels else -1
     if word in _KEYWORDS:
@@ -238,7 +202,7 @@ def _decides(values: Floats | Ints, codes: Ints) -> bool:
 
 def _apply_fitted(rule: Rule, study: Study, where: str) -> Floats:
     study.roles.check_baseline(rule.columns, where)
-    hidden = (*study.roles.outcome_columns, study.roles.treatment)
+    hidden = study.roles.hidden(study.table.names)
     frame = study.table.frame
     given = rule.predict_proba(frame.loc[:, [str(name) not in hidden for name in frame.columns]])
     assignment = np.zeros((len(frame), len(study.arms)))
@@ -248,11 +212,15 @@ def _apply_fitted(rule: Rule, study: Study, where: str) -> Floats:
     return assignment
 
 
-def _check_positivity(rule: Known, model: CompiledModel, where: str) -> None:
+def _where_possible(rule: Known, model: CompiledModel, where: str, on_path: Bools) -> Known:
+    """Someone who left the rule's path may have other options, and keeps the one that they got."""
     if model.known_propensity is None:
-        return
-    if (never := ((rule.assignment > 0) & (model.known_propensity == 0)).any(axis=1)).any():
+        return rule
+    never = ((rule.assignment > 0) & (model.known_propensity == 0)).any(axis=1)
+    if n_rows := (never & on_path).sum():
         raise OdtrError(
-            f"{where} gives {count(never.sum(), 'row')} an arm whose known propensity is 0, so the "
+            f"{where} gives {count(n_rows, 'row')} an arm whose known propensity is 0, so the "
             "data cannot tell its value. Change the rule for those people."
         )
+    given = one_hot(model.study.sample.stage.arm, len(model.study.arms))
+    return Known(rule.rule, np.where(never[:, None], given, rule.assignment))

@@ -7,8 +7,10 @@ import pandas as pd
 from scipy.special import expit
 
 from odtrformula.errors import check_choice
+from odtrformula.simulate.builtin_stages import STAGED
 from odtrformula.simulate.censored import CensoredScenario, Rate
 from odtrformula.simulate.population import Scenario
+from odtrformula.simulate.staged import StagedScenario
 
 _NAMES = ["W1", "W2", "W3", "W4"]
 _CORRELATION = [[1, 0, 0, 0], [0, 1, 0.3, 0.7], [0, 0.3, 1, 0.8], [0, 0.7, 0.8, 1]]
@@ -68,7 +70,7 @@ def _censored(competing: Rate | None) -> CensoredScenario:
     )
 
 
-_SCENARIOS = {
+_SCENARIOS: dict[str, Scenario | StagedScenario] = {
     "independent": Scenario(_independent, _paper_mean),
     "dependent": Scenario(_dependent, _paper_mean),
     "no_effect": Scenario(_independent, _untreated_mean),
@@ -76,18 +78,20 @@ _SCENARIOS = {
     "continuous": Scenario(_independent, _continuous_mean, noise=2),
     "censored": _censored(None),
     "competing": _censored(_competing_rate),
+    **STAGED,
 }
 
 
-def scenario(name: str) -> Scenario:
-    """A ready-made scenario, with covariates `W1` to `W4` and arms 0 and 1.
+def scenario(name: str) -> Scenario | StagedScenario:
+    """A ready-made scenario, with arms 0 and 1.
 
     Parameters
     ----------
-    name : {"independent", "dependent", "no_effect", "confounded", "continuous", "censored", \
-"competing"}
-        The first two are those of Montoya and others (2021). The last two have censored times,
-        and are for the risk by time 5, of which lower is better.
+    name : str
+        "independent" and "dependent" are those of Montoya and others (2021). They, "no_effect",
+        "confounded" and "continuous" have the covariates `W1` to `W4`. So do "censored" and
+        "competing", which are for the risk by time 5, of which lower is better. "two_stages",
+        "curved_stages" and "smart" have two decisions.
     """
     check_choice("name", name, _SCENARIOS)
     return _SCENARIOS[name]

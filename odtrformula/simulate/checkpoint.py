@@ -3,7 +3,7 @@
 import json
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,11 @@ from sklearn.base import BaseEstimator
 from odtrformula import __version__
 from odtrformula.core.atomic import PathLike, write_text
 from odtrformula.errors import OdtrError, OdtrWarning, show
+from odtrformula.rules.regimes import Regime
 from odtrformula.simulate.replicate import Protocol
+from odtrformula.simulate.staged import StagedScenario
 from odtrformula.spec.rules import RuleSpec
+from odtrformula.spec.stages import RegimeSpec, Stage
 
 FORMAT_VERSION = 2
 # What a call that names none of these gets. A study is finished as it was begun.
@@ -28,10 +31,16 @@ METHODS: dict[int, dict[str, Any]] = {
 
 def describe(protocol: Protocol) -> dict[str, Any]:
     """What must match for replicates to belong together. Functions are known by what they do."""
-    data = protocol.sample(0)
-    people = protocol.scenario._people(np.random.default_rng(0), 200)
+    data, scenario = protocol.sample(0), protocol.scenario
+    if isinstance(scenario, StagedScenario):
+        people = scenario._course(scenario._at_best, 200, 0)[-1][0]
+        means = pd.DataFrame({"mean": scenario._mean_of(people)})
+    else:
+        people = scenario._people(np.random.default_rng(0), 200)
+        means = scenario.means(people)
     rules = protocol.rules if isinstance(protocol.rules, Mapping | list) else [protocol.rules]
     listed = rules.values() if isinstance(rules, Mapping) else rules
+    listed = [each for rule in listed for each in _by_stage(rule)]
     answers = [
         _digest(pd.DataFrame({"arm": rule(people.copy())}, index=people.index))
         if callable(rule)
@@ -41,13 +50,15 @@ def describe(protocol: Protocol) -> dict[str, Any]:
     ]
     return {
         **{field.name: _plain(getattr(protocol, field.name)) for field in fields(protocol)},
-        "scenario": [
-            _digest(data),
-            _digest(protocol.scenario.means(people)),
-            protocol.scenario.better,
-        ],
+        "scenario": [_digest(data), _digest(means), scenario.better],
         "rule functions": answers,
     }
+
+
+def _by_stage(rule: object) -> Iterable[Any]:
+    if isinstance(rule, Regime):
+        return rule.stages.values()
+    return rule.rules if isinstance(rule, RegimeSpec) else [rule]
 
 
 def _digest(frame: pd.DataFrame) -> str:
@@ -63,7 +74,7 @@ def _plain(value: Any) -> Any:
         return [_plain(item) for item in value]
     if isinstance(value, BaseEstimator):
         return [type(value).__name__, _plain(value.get_params(deep=False))]
-    if isinstance(value, RuleSpec):
+    if isinstance(value, RuleSpec | Stage):
         return [type(value).__name__, _plain(vars(value))]
     if isinstance(value, np.generic):
         return value.item()

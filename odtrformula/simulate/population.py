@@ -18,7 +18,7 @@ from odtrformula.rules.resolve import rule_for_new_people
 from odtrformula.spec.expression import caller_scope
 
 _CHUNK = 250_000
-_POPULATION_SEED = 20210603
+POPULATION_SEED = 20210603
 
 
 class Scenario:
@@ -136,6 +136,8 @@ class Scenario:
 
     def _for_study(self, formula: str, options: dict[str, Any]) -> Self:
         """The scenario whose truths answer a study with these options."""
+        if not isinstance(formula, str):
+            raise OdtrError("Stages need a StagedScenario, such as 'smart'. Give a formula here.")
         if asked := {"horizon", "measure", "censoring", "periods"} & set(options):
             raise OdtrError(f"{show(sorted(asked))} needs a CensoredScenario, such as 'censored'.")
         return self
@@ -163,7 +165,7 @@ class Scenario:
         return self._sign * (self._sign * means).max(axis=1)
 
     def _everyone(self) -> Iterator[pd.DataFrame]:
-        rng = np.random.default_rng(_POPULATION_SEED)
+        rng = np.random.default_rng(POPULATION_SEED)
         for start in range(0, self._population, _CHUNK):
             yield self._people(rng, min(_CHUNK, self._population - start))
 

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from odtrformula.model import Model
 from odtrformula.result import Result
 from odtrformula.rules.learned import LearnedRule, Versions
 from odtrformula.simulate.population import Scenario
+from odtrformula.simulate.staged import StagedScenario
 
 TARGETS = ("own", "optimal")
 TRUTHS = ("population", "sample")
@@ -30,8 +32,8 @@ _SHOWN: dict[Any, Any] = {}  # so that a warning is not repeated within a replic
 class Protocol:
     """What every replicate does."""
 
-    scenario: Scenario
-    formula: str
+    scenario: Scenario | StagedScenario
+    formula: Any
     rules: Any
     contrasts: list[tuple[str, str]]
     n: int
@@ -75,8 +77,11 @@ def _record(protocol: Protocol, replicate: int) -> dict[str, Any]:
             results = [fit, *(fit.contrast(*pair) for pair in protocol.contrasts)]
         except OdtrError as error:
             return {"replicate": replicate, "error": str(error)}
-        people = protocol.scenario._people(np.random.default_rng(test_seed), protocol.test_size)
-        truth = _true_values(protocol.scenario, fit, data, people)
+        if isinstance(scenario := protocol.scenario, StagedScenario):
+            truth = _true_regime_values(scenario, fit, protocol.test_size, test_seed)
+        else:
+            people = scenario._people(np.random.default_rng(test_seed), protocol.test_size)
+            truth = _true_values(scenario, fit, data, people)
 
     labels, settings = fit["rule"].values.tolist(), View(fit.dataset).settings
     learned = [label in fit["learned_rule"].values for label in labels]
@@ -125,9 +130,9 @@ def _true_values(
             given, weight = np.mean([s.steps[0].assignment for s in scores], 0), view.sample.weight
             is_learned = label in view.learned_rules
             if is_learned and scheme != "whole_sample":
-                assignment = _assignment_by_fold(
-                    scenario, fit._versions[label], scheme, view, people
-                )
+                shares = _shared_out(fit._versions[label]["A"], scheme, view, len(people))
+                parts = [scenario._assignment(each, people.iloc[rows]) for each, rows in shares]
+                assignment = np.concatenate(parts)
             else:
                 assignment = whole(rule)
             own = [
@@ -146,9 +151,32 @@ def _sample_means(scenario: Scenario, data: pd.DataFrame) -> Floats:
         return np.full((len(data), len(scenario.arms)), np.nan)
 
 
-def _assignment_by_fold(
-    scenario: Scenario, repeats: list[Versions], scheme: Scheme, view: FitView, people: pd.DataFrame
-) -> Floats:
+def _true_regime_values(scenario: StagedScenario, fit: Result, size: int, seed: int) -> Floats:
+    """As `_true_values`. Each is the optimum, less its shortfall on the same random draws."""
+    view, best = fit._view().fits("A simulation"), scenario._value(scenario._at_best, size, seed)
+    truth = np.full((len(fit.rules), len(view.estimators), len(TARGETS), len(TRUTHS)), np.nan)
+
+    @cache
+    def value(label: str, scheme: Scheme) -> float:
+        def policy(at: int, people: pd.DataFrame) -> Floats:
+            name, rule = list(fit.rules[label].stages.items())[at]
+            if scheme == "whole_sample" or name not in fit._versions[label]:
+                return scenario._treated_by(rule, at, people)
+            shares = _shared_out(fit._versions[label][name], scheme, view, size)
+            parts = ((each, people.loc[rows.start : rows.stop - 1]) for each, rows in shares)
+            return np.concatenate([scenario._treated_by(each, at, own) for each, own in parts])
+
+        return scenario._optimum + scenario._value(policy, size, seed) - best
+
+    for (row, label), (column, name) in product(*map(enumerate, (fit.rules, view.estimators))):
+        scheme = ESTIMATORS[name].scheme if fit._versions[label] else "whole_sample"
+        truth[row, column, :, 0] = value(label, scheme), scenario._optimum
+    return truth
+
+
+def _shared_out(
+    repeats: list[Versions], scheme: Scheme, view: FitView, n_people: int
+) -> list[tuple[LearnedRule, slice]]:
     """Each fold's rule takes a share of the people, in proportion to the fold that it scored."""
     versions: list[LearnedRule] = []
     sizes: list[float] = []
@@ -158,10 +186,5 @@ def _assignment_by_fold(
         versions += found
         sizes += pd.Series(view.sample.weight).groupby(fold).sum().tolist()[-len(found) :]
     edges = np.append(0, np.cumsum(sizes))
-    edges = (edges / edges[-1] * len(people)).round().astype(int)
-    return np.concatenate(
-        [
-            scenario._assignment(version, people.iloc[start:stop])
-            for version, start, stop in zip(versions, edges, edges[1:], strict=False)
-        ]
-    )
+    edges = (edges / edges[-1] * n_people).round().astype(int)
+    return list(zip(versions, (slice(*each) for each in pairwise(edges)), strict=True))

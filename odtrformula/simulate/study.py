@@ -15,6 +15,7 @@ from odtrformula.simulate import builtin
 from odtrformula.simulate.checkpoint import FORMAT_VERSION, METHODS, Checkpoint, describe
 from odtrformula.simulate.population import Scenario
 from odtrformula.simulate.replicate import Protocol, run_replicate
+from odtrformula.simulate.staged import StagedScenario
 from odtrformula.simulate.summary import summarise
 
 _MODEL_OPTIONS = (
@@ -26,8 +27,8 @@ _HOPELESS = 5  # refusals, with no success, that show a fault in the settings
 
 
 def run(
-    scenario: Scenario | str,
-    formula: str,
+    scenario: Scenario | StagedScenario | str,
+    formula: Any,
     rules: Any = None,
     *,
     n: int = 1000,
@@ -44,7 +45,7 @@ def run(
 
     Parameters
     ----------
-    scenario : Scenario or str
+    scenario : Scenario, StagedScenario or str
         A scenario, or the name of a ready-made one.
     formula, rules
         As for `Model` and `Model.fit`.
@@ -71,9 +72,9 @@ def run(
         `bias`, `variance`, `mse`, `coverage` and `regret`, each with a `_mc_error`, and every
         replicate's figures. `target` is "own", the estimand that the estimator is labelled with,
         or "optimal", the best rule's value. `truth` is "population", or "sample" for the average
-        over the sample's own covariates.
+        over the sample's own covariates, which stages do not have.
     """
-    if not isinstance(scenario, Scenario):
+    if not isinstance(scenario, Scenario | StagedScenario):
         scenario = builtin.scenario(scenario)
     check_count("n", n)
     check_count("replicates", replicates)

@@ -120,19 +120,22 @@ class LinearGLM(RegressorMixin, _GLM):
 
 
 class LogisticGLM(ClassifierMixin, _GLM):
-    """Binary or multinomial logistic regression, by Newton's method."""
+    """Binary or multinomial logistic regression, by Newton's method.
+
+    A response of fractions is the probability of the second class, as in R's quasibinomial.
+    """
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         y = np.asarray(y)
-        is_binary = y.dtype.kind == "i" and y.min() == 0 and y.max() == 1  # quicker than a sort
+        is_binary = y.dtype.kind in "if" and y.min() >= 0 and y.max() <= 1 and np.ptp(y) > 0
         self.classes_ = np.arange(2) if is_binary else np.unique(y)
-        X, last, weight = _arrays(X, y == self.classes_[-1], sample_weight)
+        X, last, weight = _arrays(X, y if is_binary else y == self.classes_[-1], sample_weight)
         is_plain = self.fit_intercept and len(self.classes_) == 2
         if is_plain and (fit := fit_regular(X, last, weight, logistic=True)):
             self.coef_, self.intercept_ = fit[0][None], np.array([fit[1]])
             return self
         basis = Basis(X, weight, self.fit_intercept)
-        target = (y == self.classes_[1:, None]).astype(float)
+        target = last[None] if is_binary else (y == self.classes_[1:, None]).astype(float)
         self.coef_, self.intercept_ = basis.unstandardise(_maximise_likelihood(basis, target))
         return self
 

@@ -1,0 +1,118 @@
+"""Write down how an analysis was made."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+from odtrformula.analysis.request import Request
+from odtrformula.analysis.run import Pooled
+from odtrformula.compiler.model import CompiledModel
+from odtrformula.compiler.stages import CompiledStage, CompiledStudy
+from odtrformula.core.arrays import Label
+from odtrformula.crossfit.candidates import Role
+from odtrformula.inference.settings import (
+    RegressionRecord,
+    RuleRecord,
+    Settings,
+    StageRecord,
+    versions,
+)
+from odtrformula.rules.base import Rule
+from odtrformula.rules.plans import EnsemblePlan, Plan
+from odtrformula.rules.resolve import Known
+from odtrformula.rules.tree import TreeRule
+
+
+def stage_record(
+    stage: CompiledStage, fitted: Collection[Role], arms: list[str], rules: dict[str, RuleRecord]
+) -> StageRecord:
+    model, regressions = stage.model, _regressions(stage.model, fitted)
+    return StageRecord(
+        formula=model.spec.formula,
+        treatment=stage.treatment,
+        arms=arms,
+        outcome_model=regressions.get("outcome"),
+        propensity_model=regressions.get("propensity"),
+        known_propensity=None if "propensity" in regressions else str(model.propensity),
+        missingness_model=regressions.get("missingness"),
+        rules=rules,
+        eligible=stage.eligibility.expression.text if stage.eligibility else None,
+        history=list(model.study.roles.history or ()),
+    )
+
+
+def _regressions(model: CompiledModel, fitted: Collection[Role]) -> dict[Role, RegressionRecord]:
+    return {
+        role: RegressionRecord(f"~ {each.design}", each.library.names)
+        for role, each in model.regressions.items()
+        if role in fitted
+    }
+
+
+def _overview(stages: list[StageRecord], arms: list[str]) -> StageRecord:
+    """What stands for the stages, where one line is wanted."""
+    rules = {}
+    for label in stages[0].rules:
+        own = {stage.treatment: stage.rules[label] for stage in stages}
+        rules[label] = RuleRecord(
+            "regime" if any(each.is_learned for each in own.values()) else "known",
+            "; ".join(f"{name}: {each.text}" for name, each in own.items()),
+            list(dict.fromkeys(name for each in own.values() for name in each.columns)),
+        )
+    formula, treatment = (
+        separator.join(getattr(stage, name) for stage in stages)
+        for separator, name in (("; ", "formula"), (", ", "treatment"))
+    )
+    return StageRecord(formula, treatment, arms, None, None, None, None, rules, None, [])
+
+
+def settings(
+    compiled: CompiledStudy,
+    request: Request,
+    pooled: Pooled,
+    stages: list[StageRecord],
+    arms: list[str],
+    levels: Mapping[str, list[Label] | None],
+    warnings: list[str],
+) -> Settings:
+    study, spec, outcome = compiled.study, compiled.spec, compiled.study.sample.outcome
+    return Settings(
+        **(_overview(stages, arms) if compiled.is_staged else stages[0]).as_settings(),
+        outcome=outcome.label,
+        outcome_columns=list(study.roles.outcome_columns),
+        better=spec.direction,
+        family=outcome.family,
+        propensity_bound=spec.propensity_bound,
+        missing=spec.missing,
+        rows_dropped=study.n_incomplete,
+        rows_without_weight=len(study.weightless),
+        outcome_range=list(outcome.bounds),
+        counts_every_cluster=False,
+        weights=spec.weights,
+        cluster=spec.cluster,
+        n_folds=len(pooled.fold_labels),
+        folds_drawn=request.folds_drawn,
+        targeting=pooled.targeting,
+        variance=pooled.variance,
+        repeats=len(pooled.runs),
+        endpoint=outcome.follow_up.endpoint if outcome.follow_up else None,
+        censoring_model=_regressions(compiled.steps[0], ["censoring"]).get("censoring"),
+        covariate_levels=dict(levels),
+        warnings=warnings,
+        versions=versions(),
+        stages=stages if compiled.is_staged else [],
+    )
+
+
+def rule_record(source: Known | Plan, rule: Rule) -> RuleRecord:
+    tree = rule._outline() if isinstance(rule, TreeRule) else None
+    record = RuleRecord("known", rule._text, list(rule.columns), tree)
+    if isinstance(source, Known):
+        return replace(record, kind="observed") if source.is_observed else record
+    options: dict[str, Any] = vars(source.spec) | {"kind": "tree", "formula": f"~ {source.design}"}
+    if isinstance(source.spec.cost, dict):
+        options["cost"] = {str(arm): cost for arm, cost in source.spec.cost.items()}
+    if isinstance(source, EnsemblePlan):
+        options |= {"kind": "optimal", "learners": source.library.names}
+        options["denoised"] = any(each.is_default for each in source.library.candidates) or None
+    return replace(record, **options)

@@ -1,0 +1,162 @@
+"""The dataset's variables for one stage, and those of several stages laid along one dimension."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from odtrformula.core.arrays import Floats, Ints, Label
+from odtrformula.crossfit.partition import Blocks
+from odtrformula.crossfit.stacking import Ensemble
+from odtrformula.crossfit.stage_fit import StageFit
+from odtrformula.estimators.scores import Scheme
+from odtrformula.inference.datasets import Variables
+
+Fits = Mapping[str, StageFit]  # of one stage under one partition, by rule
+
+_ROWS_PER_CHUNK = 20_000
+_PAIR_VARIABLES: dict[str, Literal["assignment", "blips"]] = {
+    "pair_assignment": "assignment",
+    "pair_blip": "blips",
+}
+_RISK_VARIABLES = {
+    "risk": ("arm", "time"),
+    "augmented_risk": ("time",),
+    "augmented_outcome": (),
+    "uncensored_probability": ("arm",),
+    "event_weight": (),
+}
+_SET_NAMES: dict[Scheme, str] = {"other_folds": "without", "earlier_folds": "before"}
+
+
+@dataclass(frozen=True)
+class StageVariables:
+    variables: Variables
+    labels: dict[str, list[str]]  # along the dimensions that differ between stages, but for obs
+
+
+def stage_variables(
+    repeats: Sequence[Fits], arms: list[str], fold_labels: list[Label], by_rule: bool
+) -> StageVariables:
+    """With `by_rule`, each rule has its own outcome regression."""
+    first = repeats[0]
+    learned = [label for label, fit in first.items() if label in fit.rules]
+    variables, labels = _learner_tables(first, fold_labels)
+    variables = _fitted_values(first, first, learned, by_rule) | variables
+    if len(repeats) > 1:
+        fits = [_fitted_values(each, first, learned, by_rule) for each in repeats]
+        for name, (dims, _) in fits[0].items():
+            at = dims.index("obs")
+            values = np.stack([each[name][1] for each in fits], axis=at)
+            variables[f"repeat_{name}"] = (*dims[:at], "repeat", *dims[at:]), values
+    for name, source in _PAIR_VARIABLES.items():
+        by_pair = [[each[label].by_pair(label, source) for each in repeats] for label in learned]
+        if learned and by_pair[0][0] is not None:
+            dims = ("learned_rule", "repeat", "obs", "left_out", "arm")
+            variables[name] = dims, np.array(by_pair)
+    if "other_folds" in (shared := _any(first)).nuisances:
+        agreement = np.array([_agreement(first[label], label) for label in learned])
+        n_rows = len(shared.partition.fold)
+        variables["agreement"] = ("learned_rule", "obs"), agreement.reshape(-1, n_rows)
+    return StageVariables(variables, labels | {"learned_rule": learned, "arm": arms})
+
+
+def along_stages(
+    steps: Sequence[tuple[int, Ints, StageVariables]], labels: Mapping[str, list[str]], n_rows: int
+) -> Variables:
+    """Each step has its stage's position and its rows. What a stage lacks is NaN."""
+    merged: Variables = {}
+    for stage, rows, step in steps:
+        places = {dim: [labels[dim].index(at) for at in each] for dim, each in step.labels.items()}
+        sizes = {dim: len(each) for dim, each in labels.items()} | {"obs": n_rows}
+        while step.variables:  # each is freed once it is copied
+            name, (dims, values) = step.variables.popitem()
+            own = dict(zip(dims, values.shape, strict=True))
+            if name not in merged:
+                shape = steps[-1][0] + 1, *(sizes.get(dim, size) for dim, size in own.items())
+                merged[name] = ("stage", *dims), np.full(shape, np.nan, values.dtype)
+            index = (
+                np.asarray(rows if dim == "obs" else places.get(dim, range(size)), np.intp)
+                for dim, size in own.items()
+            )
+            merged[name][1][stage][np.ix_(*index)] = values
+    return merged
+
+
+def _any(fits: Fits) -> StageFit:
+    return next(iter(fits.values()))
+
+
+def _fitted_values(fits: Fits, first: Fits, learned: list[str], by_rule: bool) -> Variables:
+    """A scheme that `fits` lack is that of the first partition."""
+    schemes = {s: fits if s in _any(fits).nuisances else first for s in _any(first).nuisances}
+    assignment = np.array(
+        [
+            [fit.assignment(label, fit.partition.scored(s)) for label, fit in each.items()]
+            for s, each in schemes.items()
+        ]
+    )
+    blips = np.array([[each[at].blips(at, s) for at in learned] for s, each in schemes.items()])
+    variables: Variables = {
+        "assignment": (("scheme", "rule", "obs", "arm"), assignment),
+        "blip": (
+            ("scheme", "learned_rule", "obs", "arm"),
+            blips.reshape(len(schemes), len(learned), *assignment.shape[2:]),
+        ),
+    }
+    shared = [_any(each).nuisances[s] for s, each in schemes.items()]
+    for name in ("prediction", "propensity", "seen_probability"):
+        if name == "prediction" and by_rule:
+            own = [[f.nuisances[s].prediction for f in at.values()] for s, at in schemes.items()]
+            variables[name] = ("scheme", "rule", "obs", "arm"), np.array(own)
+        elif getattr(shared[0], name) is not None:
+            variables[name] = ("scheme", "obs", "arm"), np.stack([getattr(e, name) for e in shared])
+    risks = [each.risks for each in shared if each.risks]
+    for name, dims in _RISK_VARIABLES.items() if risks else ():
+        variables[name] = ("scheme", "obs", *dims), np.stack([getattr(r, name) for r in risks])
+    return variables
+
+
+def _agreement(stage: StageFit, label: str) -> Floats:
+    """For each person, the mean overlap between two fold rules' assignments."""
+    rules = [stage.rules[label][each].choices for each in stage.partition.scored("other_folds")]
+    agreement = np.empty(len(stage.partition.fold))
+    # In sorted order, each probability is the lesser in a pair with every one after it.
+    pairs = np.arange(len(rules))[::-1]
+    for start in range(0, len(agreement), _ROWS_PER_CHUNK):
+        rows = slice(start, start + _ROWS_PER_CHUNK)
+        ordered = np.sort(np.stack([rule.assignment(rows) for rule in rules], axis=2))
+        agreement[rows] = (ordered @ pairs).sum(axis=1) / pairs.sum()
+    return agreement
+
+
+def _learner_tables(fits: Fits, fold_labels: list[Label]) -> tuple[Variables, dict[str, list[str]]]:
+    """Weights and risks by (library, learner, training set); NaN where there is no such fit."""
+    stage = _any(fits)
+    sets: dict[str, Blocks] = {"whole sample": stage.partition.everything}
+    for scheme, word in _SET_NAMES.items():
+        for training, (fold,) in (
+            stage.partition.scored(scheme).items() if scheme in stage.nuisances else ()
+        ):
+            sets[f"{word} fold {fold_labels[fold]}"] = training
+    libraries: dict[str, Mapping[Blocks, Ensemble]] = {}
+    is_shared = all(each is stage for each in fits.values())
+    whose = ", not eligible" * (stage.model.decision.n_arms == 1)
+    for label, fit in fits.items():
+        for role, of_role in fit.ensembles.items():
+            is_own = role in ("outcome", "cost") and not is_shared
+            libraries[f"{role}{whose}{f': {label}' * is_own}"] = of_role
+    for label, fit in ((label, fit) for label, fit in fits.items() if label in fit.rules):
+        libraries[f"rule: {label}"] = {t: each.ensemble for t, each in fit.rules[label].items()}
+    every = (ensemble for each in libraries.values() for ensemble in each.values())
+    learners = list(dict.fromkeys(name for ensemble in every for name in ensemble.names))
+    tables = np.full((2, len(libraries), len(learners), len(sets)), np.nan)
+    for row, ensembles in enumerate(libraries.values()):
+        for column, training in enumerate(sets.values()):
+            if found := ensembles.get(training):
+                positions = [learners.index(name) for name in found.names]
+                tables[:, row, positions, column] = found.weights, found.risks
+    dims = ("library", "learner", "training_set")
+    coords = dict(zip(dims, (list(libraries), learners, list(sets)), strict=True))
+    return {"learner_weight": (dims, tables[0]), "learner_risk": (dims, tables[1])}, coords

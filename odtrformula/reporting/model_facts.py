@@ -1,0 +1,110 @@
+"""What a printed model says."""
+
+import textwrap
+
+from odtrformula.compiler.model import CompiledModel, CompiledRegression
+from odtrformula.compiler.stages import CompiledStage, CompiledStudy
+from odtrformula.core.follow_up import CENSORED, COMPETING, EVENT, FollowUp
+from odtrformula.data.columns import is_categorical
+from odtrformula.errors import count, shorten, show
+from odtrformula.reporting.display import aim
+
+Facts = dict[str, str]
+
+
+def printed_model(compiled: CompiledStudy) -> str:
+    study, (before, after) = compiled.study, _about_study(compiled)
+    if compiled.is_staged:
+        blocks = [before | after, *(_about_stage(stage) for stage in compiled.stages)]
+    else:
+        model = compiled.stages[0].model
+        blocks = [{"Formula": model.spec.formula} | before | _about_fits(model) | after]
+    if study.sample.outcome.follow_up is not None:
+        blocks[0] |= _follow_up_facts(study.sample.outcome.follow_up, compiled.spec.direction)
+    width = max(len(name) for facts in blocks for name in facts) + 2
+    return "\n\n".join(
+        "\n".join(
+            textwrap.fill(
+                f"{name:<{width}}{shorten(fact, 1_500)}", 100, subsequent_indent=" " * width
+            )
+            for name, fact in facts.items()
+        )
+        for facts in blocks
+    )
+
+
+def _about_study(compiled: CompiledStudy) -> tuple[Facts, Facts]:
+    """The rows and the outcome; and the sampling."""
+    study, spec, outcome = compiled.study, compiled.spec, compiled.study.sample.outcome
+    rows = f"{len(study.sample):,}"
+    if study.n_incomplete:
+        rows += f" ({study.n_incomplete:,} dropped for missing values)"
+    if study.weightless.size:
+        rows += f" ({len(study.weightless):,} of weight 0 left out)"
+    if unseen := int((~outcome.seen).sum()):
+        rows += f" ({count(unseen, 'outcome')} missing)"
+    text = f"{outcome.label} ({outcome.family}; {spec.direction} is better)"
+    source = study.table[study.roles.outcome.columns[0]]
+    if outcome.is_binary and is_categorical(source):
+        text += "".join(f"; {y} for {show(source[outcome.values == y].unique())}" for y in (1, 0))
+    sampling = {} if spec.weights is None else {"Weights": spec.weights}
+    if study.cluster_labels is not None:
+        sampling["Clusters"] = f"{spec.cluster} ({len(study.cluster_labels):,})"
+    return {"Rows": rows, "Outcome": text}, sampling
+
+
+def _about_stage(stage: CompiledStage) -> Facts:
+    model, n_entered = stage.model, int(stage.entered.sum())
+    people = [f"{len(model.study.sample):,} face it"]
+    if stage.eligibility is not None:
+        people[0] += f" ({stage.eligibility.expression.text})"
+        people.append(f"{n_entered - len(model.study.sample):,} are not eligible")
+    if n_entered < len(stage.entered):
+        people.append(f"{len(stage.entered) - n_entered:,} had dropped out")
+    facts = {
+        "Stage": model.spec.formula,
+        "People": ", ".join(people),
+        "History": ", ".join(model.study.roles.history or ["none"]),
+    } | _about_fits(model)
+    if stage.passing and stage.passing.missingness:
+        facts["If not eligible"] = (
+            f"outcome ~ {stage.passing.outcome.design}; "
+            f"missingness ~ {stage.passing.missingness.design}"
+        )
+    return facts
+
+
+def _about_fits(model: CompiledModel) -> Facts:
+    study, design = model.study, model.outcome.design
+    arms = [
+        f"{label} ({'control, ' * (arm == 0)}n = {(study.sample.stage.arm == arm).sum():,})"
+        for arm, label in enumerate(study.arms.labels)
+    ]
+    columns = ["Intercept"] * design.intercept + design.build([study.table.head()])[1]
+    facts = {
+        "Treatment": f"{model.spec.treatment}: {', '.join(arms)}",
+        "Design": ", ".join(columns),
+        "Outcome learners": ", ".join(model.outcome.library.names),
+    }
+    parts = model.propensity, model.missingness, model.censoring
+    for name, part in zip(("Propensity", "Missingness", "Censoring"), parts, strict=True):
+        if isinstance(part, CompiledRegression):
+            facts[name] = f"~ {part.design}"
+            facts[f"{name} learners"] = ", ".join(part.library.names)
+        elif part is not None:
+            facts[name] = f"known: {part}"
+    return facts | {"Rule learners": f"{model.spec.preset}, unless the rule names its own"}
+
+
+def _follow_up_facts(follow_up: FollowUp, better: str) -> Facts:
+    endpoint = follow_up.endpoint
+    counts = [f"{follow_up.had(EVENT).sum():,} with {endpoint.event}"]
+    if endpoint.competing:
+        counts += [f"{follow_up.had(COMPETING).sum():,} with another ({endpoint.competing})"]
+    counts += [f"{follow_up.had(CENSORED).sum():,} censored"]
+    kind = "the times as they are" if endpoint.is_exact else "binned"
+    return {
+        "Outcome": f"{endpoint.label} ({better} is better, so {aim(endpoint, better)})",
+        "By the horizon": f"{', '.join(counts)}. {endpoint.reading or ''}".strip(),
+        "Periods": f"{len(endpoint.ends)} ({kind})",
+    }
