@@ -33,7 +33,10 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
 
 
-@pytest.mark.parametrize("name", ["model", "spec.rules", "simulate.population", "io.read"])
+@pytest.mark.parametrize(
+    "name",
+    ["model", "spec.rules", "simulate.population", "io.read", "spec.stages", "simulate.staged"],
+)
 def test_docstrings(name):
     failed, tried = doctest.testmod(importlib.import_module(f"odtrformula.{name}"))
     assert tried and not failed
@@ -46,6 +49,7 @@ def test_docstrings(name):
         ("colon", "tree - Lev+5FU"),
         ("thornton_hiv", "best 30% - random 30%"),
         ("nhefs", "all quit - none quit"),
+        ("stages", "always - never"),
     ],
 )
 def test_examples_on_real_data(name, shown, capsys, monkeypatch):

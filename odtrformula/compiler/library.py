@@ -21,6 +21,7 @@ from odtrformula.learners import auto
 from odtrformula.learners.catalog import LEARNERS, PRESETS, canonical
 from odtrformula.learners.default.standardised import StandardisedRegressor
 from odtrformula.learners.foreign.metadata import split_by_group, weight_argument
+from odtrformula.learners.paper.forest import ForestClassifier, ForestRegressor
 from odtrformula.learners.regression.glm import LinearGLM
 from odtrformula.spec.formula import Formula
 from odtrformula.spec.functions import BASIS_FUNCTIONS, FACTOR_FUNCTIONS
@@ -155,6 +156,9 @@ class LibraryCompiler:
                     fits.add(fit)
                 design.check_size(len(self.study.table) * (len(self.study.arms) ** self.by_arm))
                 name = _unused(name, candidates)
+                is_fraction = self.role == "outcome" and self.study.roles.later
+                if is_fraction and isinstance(estimator, ForestClassifier):  # votes would round it
+                    estimator = ForestRegressor(**estimator.get_params())
                 candidates[name] = Candidate(
                     name,
                     estimator,

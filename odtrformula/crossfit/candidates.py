@@ -20,7 +20,6 @@ from odtrformula.learners.auto import OutcomeBlips
 from odtrformula.learners.foreign.metadata import Delivery
 from odtrformula.learners.foreign.nested import walk
 from odtrformula.learners.foreign.seeding import draw_seed, seed_hidden_parts
-from odtrformula.learners.paper.forest import ForestClassifier
 from odtrformula.learners.regression.glm import LogisticGLM
 
 # What a library is fitted to. With a censored time, "outcome" is the event's hazard. "cost" is that
@@ -169,8 +168,7 @@ class Candidate:
         """As `fit_classes` with two classes, where `y` is each row's probability of the second."""
         if not self.is_classifier or isinstance(self.estimator, LogisticGLM):
             return [self.fit(X, y, weight, seed, groups)]
-        # A drawn class has the right mean too, and suits a vote, which would round the weights.
-        if isinstance(self.estimator, ForestClassifier) or self._delivery.weight_argument is None:
+        if self._delivery.weight_argument is None:  # a drawn class has the right mean
             drawn = np.random.default_rng(draw_seed(seed, "classes")).random(len(y)) < y
             return self.fit_classes(X, drawn.astype(np.intp), 2, weight, seed, groups)
         # Each row once for each class, weighted by its probability: the same likelihood.

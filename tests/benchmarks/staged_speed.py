@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -23,12 +24,22 @@ def panel(n, n_stages):
     return pd.DataFrame(columns).assign(Y=rng.binomial(1, expit(outcome / n_stages)))
 
 
-def analyse(data, n_stages, learners, rules, **options):
+def in_stages(n_stages):
     """Each formula has W, the stage's own covariate and the treatment before."""
-    stages = [
+    return [
         of.Stage(f"Y ~ A{k} * (W + L{k})" + f" + A{k - 1}" * bool(k), treatment=f"A{k}")
         for k in range(n_stages)
     ]
+
+
+def last_alone(n_stages):
+    """One decision with the same history, which the default propensity and rule read in full."""
+    *earlier, last = in_stages(n_stages)
+    history = "".join(f" + A{k} + L{k}" for k in range(len(earlier)))
+    return [of.Stage(last.formula + history, treatment=last.treatment)]
+
+
+def analyse(data, stages, learners, rules, **options):
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
         of.Model(stages, data, learners=learners).fit(rules, random_seed=1, **options)
@@ -36,17 +47,20 @@ def analyse(data, n_stages, learners, rules, **options):
 
 
 def ratios():
-    print("| learners | one stage, s | two, over one | ten, over one |\n| --- | --- | --- | --- |")
-    for learners in ("glm", "auto"):
-        one, two, ten = (
-            min(analyse(panel(2000, k), k, learners, "optimal", repeats=1) for _ in range(3))
-            for k in (1, 2, 10)
+    print("| learners | stages | seconds | over the last alone | over the first alone |")
+    print("| --- | --- | --- | --- | --- |")
+    for learners, k in product(("glm", "auto"), (2, 10)):
+        data = panel(2000, k)
+        whole, last, first = (
+            min(analyse(data, stages, learners, "optimal", repeats=1) for _ in range(3))
+            for stages in (in_stages(k), last_alone(k), in_stages(1))
         )
-        print(f"| `{learners}` | {one:.2f} | {two / one:.1f} | {ten / one:.1f} |", flush=True)
+        cells = f"`{learners}`", k, f"{whole:.2f}", f"{whole / last:.1f}x", f"{whole / first:.1f}x"
+        print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
 def memory():
-    seconds = analyse(panel(100_000, 5), 5, "glm", None)
+    seconds = analyse(panel(100_000, 5), in_stages(5), "glm", None)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     print(f"100,000 people, five stages, three rules: {seconds:.0f} s, {peak / 1e9:.2f} GB")
 
