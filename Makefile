@@ -39,6 +39,7 @@ validate: $(VENV)/.examples
 	$(RUN) tests/benchmarks/validation.py
 	$(RUN) tests/benchmarks/censoring.py
 	$(RUN) tests/benchmarks/stages.py
+	$(RUN) tests/benchmarks/explaining.py
 
 bench: $(VENV)/acic $(PYTMLE_VENV)/installed
 	$(RUN) tests/benchmarks/speed.py
@@ -51,6 +52,7 @@ bench-learners: $(VENV)/acic
 	$(RUN) tests/benchmarks/regret.py --n-jobs -1
 	$(RUN) tests/benchmarks/acic.py --n-jobs -1
 	$(RUN) tests/benchmarks/learner_accuracy.py
+	$(RUN) tests/benchmarks/confounding.py power
 
 # Only causallib's data files are read, and its code would hold pandas back.
 $(VENV)/acic: $(VENV)/.bench

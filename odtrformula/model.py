@@ -1,15 +1,18 @@
 """The model: a formula and a study, checked and compiled."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-from odtrformula.analysis.analyse import analyse
+from odtrformula.analysis.imputations import analyse_copies, check_copies, read_copies
 from odtrformula.analysis.request import read_request
+from odtrformula.compiler.history import outcome_text
 from odtrformula.compiler.model import ModelSpec
 from odtrformula.compiler.stages import compile_stages
+from odtrformula.core.arrays import shown_label
 from odtrformula.core.follow_up import Measure
-from odtrformula.data.table import as_frame
+from odtrformula.data.labels import read_labels
 from odtrformula.errors import OdtrError, warn
 from odtrformula.estimators.registry import Targeting, Variance
 from odtrformula.reporting.baseline import baseline_table
@@ -33,7 +36,7 @@ class Model:
         ``"Surv(time, status) ~ A * W"``. A formula is code, as in R. For a sequence of decisions,
         the stages in time order.
     data : DataFrame, object with ``to_pandas()``, or path
-        One row per person.
+        One row per person. A list of them is taken as multiple imputations.
     treatment : str
         The treatment column, with two or more arms.
     control : optional
@@ -72,6 +75,8 @@ class Model:
     periods : int or list of float, optional
         How many equal periods to cut time into, or their edges. By default up to 60 whole or
         much-tied times are used as they are; other times get 12 periods, or 24 from 5,000 rows.
+    labels : dict, optional
+        Words for columns, in tables and plots. By default a data file's own variable labels.
 
     Examples
     --------
@@ -106,6 +111,7 @@ class Model:
         cause: Any = None,
         censoring: str | None = None,
         periods: int | Sequence[float] | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> None:
         if isinstance(data, str) and not isinstance(formula, str | list | tuple | Stage):
             raise OdtrError("The formula comes first, then the data: Model('Y ~ A * W', data).")
@@ -128,8 +134,15 @@ class Model:
             cause=cause,
             censoring=censoring,
             periods=periods,
+            labels={},
         )
-        self._compiled = compile_stages(spec, as_frame(data).copy(), caller_scope())
+        frames, scope = read_copies(data), caller_scope()
+        spec = replace(spec, labels=read_labels(labels, frames[0], outcome_text(formula)))
+        for frame in frames:
+            frame.attrs = {}  # pandas would copy them at every step
+        self._copies = [compile_stages(spec, frame, scope) for frame in frames]
+        self._compiled = self._copies[0]
+        self._compiled.study.notes[:] = check_copies(self._copies)
         warn(self._compiled.study.notes, stacklevel=2)
 
     def fit(
@@ -190,7 +203,7 @@ class Model:
             n_jobs,
             progressbar,
         )
-        analysis = analyse(self._compiled, rules, request, caller_scope())
+        analysis = analyse_copies(self._copies, rules, request, caller_scope())
         return Result._from_fit(analysis)
 
     def embedded_regimes(self) -> dict[str, Any]:
@@ -208,10 +221,20 @@ class Model:
         """The outcome, or events and follow-up, and the covariates, by arm at the first stage."""
         model = self._compiled.stages[0].model
         arms = model.study.arms
-        return baseline_table(model.study.sample, arms.column, arms.labels, model.baseline())
+        sample, words = model.study.sample, model.spec.labels
+        outcome = words.get(sample.outcome.label, sample.outcome.label)
+        treatment = words.get(arms.column, arms.column)
+        return baseline_table(
+            sample,
+            outcome,
+            treatment,
+            list(map(shown_label, arms.labels)),
+            model.baseline(),
+            len(self._copies) > 1,
+        )
 
     def __repr__(self) -> str:
-        return printed_model(self._compiled)
+        return printed_model(self._compiled, len(self._copies))
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"

@@ -1,5 +1,6 @@
 """From a compiled model and some rules to a dataset: resolve the rules, run, pool, and label."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import xarray as xr
@@ -28,12 +29,21 @@ from odtrformula.spec.expression import Scope
 
 
 @dataclass(frozen=True)
-class Analysis:
-    dataset: xr.Dataset
+class Source:
+    """What a dataset cannot hold of a fit to one copy of the data."""
+
     rules: dict[str, Rule | Regime]
     versions: dict[str, dict[str, list[Versions]]]  # of each learned rule, by stage and partition
     table: Table
     stage_tables: dict[str, Table]
+    labels: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Analysis:
+    dataset: xr.Dataset
+    rules: dict[str, Rule | Regime]
+    sources: list[Source]  # by imputation
 
 
 def analyse(compiled: CompiledStudy, specs: object, request: Request, scope: Scope) -> Analysis:
@@ -42,10 +52,10 @@ def analyse(compiled: CompiledStudy, specs: object, request: Request, scope: Sco
         early += at_stage(compiled.name(model), notes.about_aliasing(model))
     resolved = resolve_rules(specs, compiled, scope, early)
     early = [note for note in dict.fromkeys(early) if note not in study.notes]
-    warn(early, stacklevel=3)
+    warn(early, stacklevel=4)
     pooled = run(compiled, resolved, request)
     late = list(dict.fromkeys(pooled.notes))
-    warn(late, stacklevel=3)
+    warn(late, stacklevel=4)
     by_step: dict[str, list[Rule]] = {label: [] for label in resolved}
     versions: dict[str, dict[str, list[Versions]]] = {label: {} for label in resolved}
     for label, steps in resolved.items():
@@ -59,10 +69,12 @@ def analyse(compiled: CompiledStudy, specs: object, request: Request, scope: Sco
     dataset = assemble(compiled, request, resolved, by_step, pooled, [*study.notes, *early, *late])
     # Printing finds these again, row by row.
     kinds = OUT_OF_RANGE, FEW_FOLLOWERS, FEW_EVENTS, CENSORING_MISFIT
-    warn(caveat_notes(View(dataset), kinds), stacklevel=3)
+    warn(caveat_notes(View(dataset), kinds), stacklevel=4)
     rules = {
         label: Regime._of(steps, compiled) if compiled.is_staged else steps[0]
         for label, steps in by_step.items()
     }
     tables = {model.spec.treatment: model.study.table for model in models}
-    return Analysis(dataset, rules, versions, study.table, tables)
+    return Analysis(
+        dataset, rules, [Source(rules, versions, study.table, tables, compiled.spec.labels)]
+    )

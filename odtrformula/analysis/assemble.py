@@ -44,6 +44,12 @@ def assemble(
     caveats = value_caveats(run.scores, request.estimators, estimates.value)
     # Labels that are equal, as 1 and 1.0 are, are one arm. Text is as the coordinate has them.
     arms = list(dict.fromkeys(arm for model in compiled.steps for arm in model.study.arms.labels))
+    if any(
+        not isinstance(arm, bool | str)
+        for model in compiled.steps
+        for arm in model.study.arms.labels
+    ):
+        arms = [int(arm) if isinstance(arm, bool) else arm for arm in arms]
     written = dict(zip(arms, map(str, _labels(arms).tolist()), strict=True))
     arms = list({text: arm for arm, text in written.items()}.values())
     steps = [_of_step(compiled, pooled, at, written) for at in range(len(sample.stages))]
@@ -65,7 +71,7 @@ def assemble(
         variables |= _by_stage(compiled, steps, labels)
     else:
         variables |= steps[0].variables | {"arm_given": ("obs", sample.stage.arm.copy())}
-    if estimates.pair_effect.size or len(pooled.runs) > 1:
+    if learned or len(pooled.runs) > 1:
         folds = np.array([each.partition.fold for each in pooled.runs], dtype=np.int16)
         variables["repeat_fold"] = ("repeat", "obs"), folds
     cluster = np.arange(len(sample))
@@ -125,8 +131,10 @@ def _shares(run: Run, at: int) -> Floats:
         assignment = fits[at].assignment(label, fits[at].partition.scored("whole_sample"))
         if weight.any():
             shares.append((totals := weight @ assignment) / totals.sum())
-        else:
-            shares.append(np.where((assignment == assignment[0]).all(), assignment[0], np.nan))
+        else:  # where its followers have run out, a rule that treats all alike still has shares
+            has_run_out = at > 0 and not (scores.clever_covariates[at - 1] > 0).any()
+            is_known = has_run_out and (assignment == assignment[0]).all()
+            shares.append(np.where(is_known, assignment[0], np.nan))
     return np.array(shares)
 
 

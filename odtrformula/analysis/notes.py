@@ -16,6 +16,7 @@ from odtrformula.crossfit.candidates import FitLog, Role
 from odtrformula.crossfit.stage import StageModel
 from odtrformula.crossfit.stage_fit import StageFit
 from odtrformula.errors import count, show
+from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.estimators.scores import Nuisances, Scheme, Scores
 from odtrformula.estimators.values import FoldChecks
 from odtrformula.estimators.variance import Estimates, one_estimate
@@ -98,8 +99,10 @@ def about_fits(
     """Of one stage, by outcome regression and partition. Counts are the first partition's."""
     stage, sample = groups[0][0], groups[0][0].model.sample
     yield from _learner_notes([fit for repeats in groups for fit in repeats])
-    yield from _floor_notes(list(stage.nuisances.values()))
-    yield from _censoring_notes(list(stage.nuisances.values()), sample)
+    schemes = dict.fromkeys(each.scheme for each in ESTIMATORS.values())
+    by_scheme = [stage.nuisances[each] for each in schemes if each in stage.nuisances]
+    yield from _floor_notes(by_scheme)
+    yield from _censoring_notes(by_scheme, sample)
     yield from _overfit_notes(sample, stage.nuisances)
     yield from _worse_than_mean_notes(stage, sample)
     yield from imbalance_notes(stage, sample)
@@ -142,25 +145,31 @@ def _learner_notes(fits: Sequence[StageFit]) -> Iterator[str]:
             yield f"The learner {name!r} {wording}, in {' and '.join(where)} ({causes[name]})."
 
 
-def _floor_notes(by_scheme: list[Nuisances]) -> Iterator[str]:
-    def rows_below(probabilities: list[Floats], floor: float) -> int:
-        return int(
-            np.any([below for each in probabilities for below in floor > each.T], axis=0).sum()
-        )
+def _below(by_scheme: list[Floats], floor: float) -> str | None:
+    """In how many rows, as the diagnostics count them: by the first, reported, scheme."""
+    below = [floor > each for each in by_scheme]
+    if not below[0].any():
+        n_rows = max(each.any(axis=1).sum() for each in below)
+        return f"in {count(n_rows, 'row')} for the other estimators" if n_rows else None
+    by_arm = [f"{n:,}" for n in below[0].sum(axis=0) if n]
+    parts = f" ({' and '.join(by_arm)}, by arm)" * (len(by_arm) > 1)
+    return f"in {count(below[0].any(axis=1).sum(), 'row')}{parts}"
 
+
+def _floor_notes(by_scheme: list[Nuisances]) -> Iterator[str]:
     first = by_scheme[0]
-    if n_rows := rows_below([n.propensity for n in by_scheme], first.propensity_floor):
+    if where := _below([each.propensity for each in by_scheme], first.propensity_floor):
         yield (
-            f"An estimated propensity is below propensity_bound={first.propensity_floor:g} in "
-            f"{count(n_rows, 'row')}, and was raised to it. Such people hardly ever get some arm, "
-            "so the value of a rule that gives it to them rests on extrapolation."
+            f"An estimated propensity is below propensity_bound={first.propensity_floor:g} "
+            f"{where}, and was raised to it. Such people hardly ever get some arm, so the value of "
+            "a rule that gives it to them rests on extrapolation."
         )
     seen = [n.seen_probability for n in by_scheme if n.seen_probability is not None]
-    if seen and (n_rows := rows_below(seen, first.seen_floor)):
+    if seen and (where := _below(seen, first.seen_floor)):
         yield (
             "The estimated chance of a seen outcome is below "
-            f"propensity_bound={first.seen_floor:g} in {count(n_rows, 'row')}, and was raised to "
-            "it. Their outcomes rest on extrapolation."
+            f"propensity_bound={first.seen_floor:g} {where}, and was raised to it. Their outcomes "
+            "rest on extrapolation."
         )
 
 
@@ -169,13 +178,12 @@ def _censoring_notes(by_scheme: list[Nuisances], sample: Sample) -> Iterator[str
     if not fits:
         return
     floor = by_scheme[0].seen_floor
-    below = np.any([(each.uncensored_probability < floor).any(axis=1) for each in fits], axis=0)
     typical = np.nanmedian(at_arm(fits[0].uncensored_probability, sample.stage.arm))
     largest = max(np.nanmax(each.event_weight) for each in fits)
-    if below.any():
+    if where := _below([each.uncensored_probability for each in fits], floor):
         yield (
             "The estimated chance of staying uncensored to the horizon is below "
-            f"propensity_bound={floor:g} in {count(below.sum(), 'row')}, and was raised to it. "
+            f"propensity_bound={floor:g} {where}, and was raised to it. "
             f"Their outcomes rest on extrapolation. {_STEADIER}"
         )
     elif largest * typical > _HEAVY:
@@ -199,8 +207,9 @@ def _worse_than_mean_notes(stage: StageFit, sample: Sample) -> Iterator[str]:
             each.is_default for each in stage.model.libraries[role].candidates
         ):
             continue
-        own = at_arm(fits.propensity, given)
-        if role == "missingness":
+        if role == "propensity":
+            own = at_arm(fits.propensity, given)
+        else:
             own = np.where(given, fits.own_seen_probability, 1 - fits.own_seen_probability)
         shares = np.bincount(given, weight) / len(sample)
         loss, of_mean = -weight @ np.log(own.clip(_SUREST)), -len(sample) * shares @ np.log(shares)

@@ -18,6 +18,7 @@ from odtrformula.inference.settings import (
     versions,
 )
 from odtrformula.rules.base import Rule
+from odtrformula.rules.learned import LearnedRule
 from odtrformula.rules.plans import EnsemblePlan, Plan
 from odtrformula.rules.resolve import Known
 from odtrformula.rules.tree import TreeRule
@@ -76,9 +77,17 @@ def settings(
     warnings: list[str],
 ) -> Settings:
     study, spec, outcome = compiled.study, compiled.spec, compiled.study.sample.outcome
+    labels, endpoint = spec.labels, outcome.follow_up.endpoint if outcome.follow_up else None
+    shown = [*levels, *(stage.treatment for stage in stages)]
+    if endpoint is not None:
+        status = study.roles.status.label_of(study.roles.status.root) if study.roles.status else ""
+        event = endpoint.event
+        event = labels.get(status, event) if event in (status, "the event") else event
+        endpoint = replace(endpoint, event=event, time=labels.get(endpoint.time, endpoint.time))
     return Settings(
         **(_overview(stages, arms) if compiled.is_staged else stages[0]).as_settings(),
-        outcome=outcome.label,
+        outcome=endpoint.label if endpoint else labels.get(outcome.label, outcome.label),
+        labels={name: labels[name] for name in shown if name in labels},
         outcome_columns=list(study.roles.outcome_columns),
         better=spec.direction,
         family=outcome.family,
@@ -95,7 +104,7 @@ def settings(
         targeting=pooled.targeting,
         variance=pooled.variance,
         repeats=len(pooled.runs),
-        endpoint=outcome.follow_up.endpoint if outcome.follow_up else None,
+        endpoint=endpoint,
         censoring_model=_regressions(compiled.steps[0], ["censoring"]).get("censoring"),
         covariate_levels=dict(levels),
         warnings=warnings,
@@ -114,5 +123,6 @@ def rule_record(source: Known | Plan, rule: Rule) -> RuleRecord:
         options["cost"] = {str(arm): cost for arm, cost in source.spec.cost.items()}
     if isinstance(source, EnsemblePlan):
         options |= {"kind": "optimal", "learners": source.library.names}
+        options |= vars(rule._origin.description) if isinstance(rule, LearnedRule) else {}
         options["denoised"] = any(each.is_default for each in source.library.candidates) or None
     return replace(record, **options)

@@ -28,6 +28,7 @@ class Request:
     seed: int
     n_jobs: int
     progressbar: bool | None
+    n_imputations: int = 1  # which share the work that "auto" allows for repeats
 
     @property
     def folds_drawn(self) -> bool:

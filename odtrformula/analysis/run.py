@@ -33,7 +33,7 @@ from odtrformula.rules.plans import Plan, arm_costs, rule_learners
 from odtrformula.rules.regimes import Resolved
 from odtrformula.rules.resolve import Known
 
-_USER = 4  # the stack level of the call to `Model.fit`
+_USER = 5  # the stack level of the call to `Model.fit`
 _REPEAT_STREAM = 6
 _SPARE_DRAWS = 20
 
@@ -74,8 +74,8 @@ def run(compiled: CompiledStudy, rules: Resolved, request: Request) -> Pooled:
     partition = Partition(fold, study.sample, request.seed)
     first = BackwardLoop(study.sample, partition, models, labels, request.schemes, with_pairs)
     check_training_sets(first, compiled)
-    n_repeats = request.repeats or automatic_repeats(first)
-    check_kept_fits(first, n_repeats)
+    n_repeats = request.repeats or max(automatic_repeats(first) // request.n_imputations, 1)
+    check_kept_fits(first, n_repeats * request.n_imputations)
     loops = [first, *_later_loops(first, n_repeats - 1, compiled, request)]
     warn(notes.before_fitting(loops), _USER)
 

@@ -47,6 +47,11 @@ def evaluate(
     if not isinstance(fit, Result):
         raise OdtrError("evaluate() takes the result of Model.fit first, then the posterior.")
     view, seed = fit._view().fits("evaluate()", cross_validated=True), read_seed(random_seed)
+    if view.settings.imputations > 1:
+        raise OdtrError(
+            "evaluate() takes the posterior of one data set, and this fit pools imputations. Fit "
+            "and evaluate each by itself, and join their draws."
+        )
     if view.settings.stages:
         raise OdtrError(
             "evaluate() corrects one posterior for a mean outcome, and stages would need one for "

@@ -145,8 +145,8 @@ def _bambi_rows(fit: Result, model: Any, data: Any, arms: Arms) -> pd.DataFrame:
     given = fit._view().fits("evaluate()").sample.stage.arm
     if data is not None:
         frame = as_frame(data)
-    elif len(model.data) < len(given) and fit._table is not None:
-        frame = fit._table.frame  # Bambi saw only the rows with an outcome
+    elif len(model.data) < len(given) and fit._sources:
+        frame = fit._sources[0].table.frame  # Bambi saw only the rows with an outcome
     else:
         frame = model.data
     frame = frame.iloc[_positions(pd.Index(frame.index.to_numpy()), fit, "Bambi's data")]

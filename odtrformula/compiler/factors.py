@@ -61,6 +61,7 @@ class Factor:
             self.width = len(self.levels)
         self.is_logical = values.dtype == "boolean"
         self._check_finite(values)
+        self.is_flag = self.levels is None and bool(np.isin(_floats(values), (0, 1)).all())
 
     @property
     def text(self) -> str:

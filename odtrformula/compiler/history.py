@@ -44,6 +44,13 @@ class StageText:
         return _parse(self.spec, table, scope)
 
 
+def outcome_text(formula: object) -> str:
+    """The left side of a formula, or of the first stage's; blank if there is none to read."""
+    first = formula[0] if isinstance(formula, list | tuple) and formula else formula
+    text = getattr(first, "formula", first)
+    return split_formula(text, "")[0] if isinstance(text, str) and "~" in text else ""
+
+
 def stage_specs(spec: ModelSpec, stages: Sequence[object]) -> list[ModelSpec]:
     """The model's options, under each stage's own."""
     if not all(isinstance(each, Stage) for each in stages):

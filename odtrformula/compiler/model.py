@@ -1,6 +1,6 @@
 """Compile a model: read every formula, choose the rows, then build the libraries."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -55,6 +55,7 @@ class ModelSpec:
     cause: Label
     censoring: str | None
     periods: object
+    labels: Mapping[str, str]
 
     @property
     def direction(self) -> str:
@@ -110,7 +111,8 @@ class CompiledModel:
         """The covariates, for describing people by."""
         table, categories = self.study.table, declared_categories(self.main_terms.factors.values())
         names = [n for n in dict.fromkeys([*self.covariates, *extra]) if n != self.spec.treatment]
-        return [read_column(table, name, name in categories) for name in names]
+        columns = (read_column(table, name, name in categories) for name in names)
+        return [replace(each, label=self.spec.labels.get(each.name)) for each in columns]
 
 
 def read_column(table: Table, name: str, as_categories: bool = False) -> Column:
@@ -263,7 +265,10 @@ def compile_regressions(
     if known:
         propensity = KnownPropensity(spec.propensity, study.arms)
         probabilities = propensity(study.table)
-        study.notes += propensity.check(probabilities, study.sample)
+        hint = " If some did not face it, say so with eligible=." * (
+            study.roles.history is not None
+        )
+        study.notes += [note + hint for note in propensity.check(probabilities, study.sample)]
     else:
         propensity = regression("propensity", propensity_formula, propensity_learners)
     shared = without_formulas(propensity_learners)

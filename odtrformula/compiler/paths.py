@@ -84,7 +84,7 @@ def _passages(table: Table, stages: Sequence[StageText], scope: Scope) -> list[P
     owed: dict[str, Bools] = {}  # by column, who had to have it recorded
     for at, (stage, entered) in enumerate(zip(stages, _entered(table, stages), strict=True)):
         with naming_stage(stage.name):
-            condition, eligible = _eligible(table, stage, entered, scope)
+            condition, eligible = _eligible(table, stages[at:], entered, scope, is_first=not at)
             formula, own = stage.formula(table, scope), table.take(np.flatnonzero(eligible))
             owed = dict.fromkeys(formula.columns, eligible) | owed
             skipped = {
@@ -104,29 +104,52 @@ def _passages(table: Table, stages: Sequence[StageText], scope: Scope) -> list[P
     return passages
 
 
+def _recorded(table: Table, stages: Sequence[StageText]) -> dict[str, Bools]:
+    """Who has each thing that belongs to these stages, or has the outcome."""
+    outcome = stages[-1].roles.outcome
+    found = {name: ~table.gaps(name) for each in stages for name in each.new_columns}
+    return found | {outcome.text: ~find_gaps(outcome, table).rows}
+
+
 def _entered(table: Table, stages: Sequence[StageText]) -> list[Bools]:
     """Someone with nothing recorded from a stage on has dropped out, if that is to be modelled."""
-    entered = [np.ones(len(table), dtype=bool)] * len(stages)
-    later = list(stages[-1].roles.outcome_columns)
-    for at in range(len(stages) - 1, 0, -1) if stages[0].spec.missing == "model" else ():
-        later += stages[at].new_columns
-        entered[at] = ~np.all([table.gaps(name) for name in later], axis=0)
-    return entered
+    everyone, is_modelled = np.ones(len(table), dtype=bool), stages[0].spec.missing == "model"
+    return [
+        np.any(list(_recorded(table, stages[at:]).values()), axis=0)
+        if at and is_modelled
+        else everyone
+        for at in range(len(stages))
+    ]
+
+
+def _if_dropped_out(table: Table, stages: Sequence[StageText], rows: Bools) -> str:
+    """What to do if these rows, which lack something of the first of `stages`, had left."""
+    if stages[0].spec.missing != "model":
+        return "If they dropped out, pass missing='model'."
+    recorded = [name for name, has in _recorded(table, stages).items() if has[rows].any()]
+    return (
+        f"They do not count as dropped out, as they have {show(recorded)}. If that was measured "
+        "earlier, name it in an earlier stage's formula. Blanking it makes them drop out after the "
+        "stage before, which assumes that it had no part in their leaving."
+    )
 
 
 def _eligible(
-    table: Table, stage: StageText, entered: Bools, scope: Scope
+    table: Table, stages: Sequence[StageText], entered: Bools, scope: Scope, is_first: bool
 ) -> tuple[Eligibility | None, Bools]:
-    condition, eligible = None, entered.copy()
+    stage, condition, eligible = stages[0], None, entered.copy()
     if stage.eligible is not None and entered.any():
         expression = Expression(stage.eligible, table.names, scope)
         present = table.take(np.flatnonzero(entered))
         if (gaps := find_gaps(expression, present)).rows.any():
-            fix = "If they dropped out, pass missing='model'. " * (stage.spec.missing != "model")
+            blank = entered.copy()
+            blank[entered] = gaps.rows
+            fix = "Say with is.na() whether they faced the decision."
+            if not is_first and not _recorded(table, stages)[stage.roles.outcome.text][blank].all():
+                fix = _if_dropped_out(table, stages, blank)
             raise _IncompleteError(
-                f"eligible={shorten(stage.eligible)!r} is missing in "
-                f"{count(gaps.rows.sum(), 'row')}. {fix}Say with is.na() whether they faced the "
-                "decision, or leave everything blank from this stage on for those who had left.",
+                f"eligible={shorten(stage.eligible)!r} is missing in {count(blank.sum(), 'row')}. "
+                f"{fix}",
                 gaps.by_source or {stage.eligible: gaps.rows},
                 entered,
             )
@@ -142,17 +165,8 @@ def _blank_treatment(
 ) -> OdtrError:
     name = stages[0].name
     blank = table.gaps(name) & eligible
-    later = [*(c for each in stages for c in each.new_columns), *stages[-1].roles.outcome_columns]
-    recorded = [column for column in later if not table.gaps(column)[blank].all()]
-    fix = "If they dropped out, pass missing='model'."
-    if is_first:
-        fix = "Otherwise fill it in, or remove those rows."
-    elif recorded and stages[0].spec.missing == "model":
-        fix = (
-            f"They do not count as dropped out, as they have {show(recorded)}. If that was "
-            "measured earlier, name it in an earlier stage's formula. Blanking it makes them drop "
-            "out after the stage before, which assumes that it had no part in their leaving."
-        )
+    fix = "Otherwise fill it in, or remove those rows."
+    fix = fix if is_first else _if_dropped_out(table, stages, blank)
     return _IncompleteError(
         f"The treatment {name!r} is blank or missing in {count(blank.sum(), 'row')}, of people who "
         f"are eligible for it. If they did not face the decision, say so with eligible=. {fix}",

@@ -30,6 +30,7 @@ from odtrformula.compiler.study import (
     stage_notes,
 )
 from odtrformula.core.arrays import Bools
+from odtrformula.core.limits import MAX_ARMS
 from odtrformula.core.sample import Column, Decision, Sample
 from odtrformula.crossfit.candidates import Role
 from odtrformula.data.arms import Arms, code_arms
@@ -40,6 +41,11 @@ from odtrformula.spec.formula import Formula
 from odtrformula.spec.libraries import parse_learners
 from odtrformula.spec.stages import Stage
 from odtrformula.spec.syntax import quote_name
+
+_TREATED_ANYWAY = (
+    "People who are not eligible got different arms too. Under every rule they keep the one that "
+    "they got. If a rule should choose for them, change eligible=."
+)
 
 
 @dataclass(frozen=True)
@@ -126,6 +132,9 @@ class _Compiler:
                 column = column.astype(int)
             with naming_stage(text.name):
                 arms, arm[passage.eligible] = code_arms(text.name, column, text.spec.control)
+            others = table.raw(text.name)[passage.entered & ~passage.eligible].dropna().unique()
+            if sum(arms.find(label) >= 0 for label in others[:MAX_ARMS]) > 1:
+                notes += at_stage(text.name, [_TREATED_ANYWAY])
             self.arms.append(arms)
             self.decisions.append(Decision.at_stage(arm, len(arms), passage.entered, seen))
         sample = Sample(outcome, tuple(d for each in self.decisions for d in each), weight, cluster)

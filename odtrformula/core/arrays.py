@@ -32,3 +32,8 @@ def effective_size(weight: Floats) -> float:
     """How many equal weights would give as precise a mean (Kish). NaN counts as no weight."""
     weight = np.nan_to_num(weight)
     return float(weight.sum() ** 2 / (weight @ weight)) if weight.any() else 0.0
+
+
+def shown_label(label: Label) -> Label:
+    """An arm that a file stored as 1.0 reads better as 1, and is equal to it."""
+    return int(label) if isinstance(label, float) and label.is_integer() else label

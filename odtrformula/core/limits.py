@@ -9,6 +9,7 @@ MAX_ARMS = 20
 MAX_MULTINOMIAL_COEFFICIENTS = 5_000
 MAX_EMBEDDED_REGIMES = 64
 MAX_FOLDS = 200
+MAX_IMPUTATIONS = 200
 MAX_PERIODS = 500
 MAX_REPEATS = 200
 MAX_STAGES = 50
@@ -18,3 +19,4 @@ MAX_TREE_COLUMNS = {1: MAX_DESIGN_COLUMNS, 2: 300, 3: 30}
 
 FEW = 10  # people in an arm, or events, below which intervals are doubtful
 FEW_CLUSTERS = 30
+SMALLEST_SHOWN = 5  # people in a group whose own figures may appear

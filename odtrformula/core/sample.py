@@ -140,3 +140,16 @@ class Column:
     name: str
     values: Floats  # NaN where it is missing
     levels: list[Label] | None  # where there are any, `values` holds positions among them
+    label: str | None = None
+
+    @property
+    def words(self) -> str:
+        return self.label or self.name
+
+    def as_levels(self, most: int) -> "Column":
+        """Numbers with no more than `most` different values, as categories."""
+        present = np.unique(self.values[~np.isnan(self.values)])
+        if self.levels is not None or len(present) > most:
+            return self
+        codes = np.where(np.isnan(self.values), np.nan, np.searchsorted(present, self.values))
+        return replace(self, values=codes, levels=[f"{value:.12g}" for value in present])

@@ -47,6 +47,14 @@ class Nuisances:
         own = at_arm(self.propensity, self.decision.arm)
         return np.maximum(own, max(self.propensity_floor, _TINY)) * self.own_seen_probability
 
+    @property
+    def floored_probability(self) -> Floats:
+        """As `own_probability`, for every arm."""
+        probability = np.maximum(self.propensity, max(self.propensity_floor, _TINY))
+        if self.seen_probability is None:
+            return probability
+        return probability * np.maximum(self.seen_probability, max(self.seen_floor, _TINY))
+
     def pseudo_outcomes(self, response: Floats) -> Floats:
         """The doubly robust score of each arm, (rows, arms). An unseen response is NaN."""
         arm, scores = self.decision.arm, self.prediction.copy()

@@ -27,6 +27,9 @@ class Estimates:
     shift: Floats  # each partition's estimate less their mean, (quantities, estimators, repeats)
     # A root of the covariance that averaging the curves took away, (quantities, estimators, any).
     spread: Floats
+    # Each imputation's estimate less their mean, (quantities, estimators, imputations). It sets the
+    # degrees of freedom; its variance is already in `spread`.
+    imputed: Floats
 
     @classmethod
     def of(
@@ -37,6 +40,7 @@ class Estimates:
         pair_effect: Floats | None = None,
         shift: Floats | None = None,
         spread: Floats | None = None,
+        imputed: Floats | None = None,
     ) -> Self:
         counted = np.empty((*value.shape, 0), dtype=bool)
         if cluster is not None:  # a curve is zero in the rows that have no weight in it
@@ -44,7 +48,8 @@ class Estimates:
         shift = np.zeros((*value.shape, 1)) if shift is None else shift
         pair_effect = np.zeros((*shift.shape, 0, 0)) if pair_effect is None else pair_effect
         spread = np.zeros((*value.shape, 0)) if spread is None else spread
-        return cls(value, influence, cluster, counted, pair_effect, shift, spread)
+        imputed = np.zeros((*value.shape, 0)) if imputed is None else imputed
+        return cls(value, influence, cluster, counted, pair_effect, shift, spread, imputed)
 
     @classmethod
     def pool(cls, repeats: Sequence[Self]) -> Self:
@@ -67,15 +72,44 @@ class Estimates:
             spread=_root(np.concatenate(roots, axis=2)) / np.sqrt(len(repeats)),
         )
 
+    @classmethod
+    def of_imputations(cls, copies: Sequence[Self]) -> Self:
+        """Rubin's rules: the mean of their variances, and 1 + 1 / m times that between them."""
+        if (m := len(copies)) == 1:
+            return copies[0]
+        mean = cls.pool(copies)
+        roots = [mean.spread, mean.shift * np.sqrt((1 + 1 / m) / (m - 1))]
+        roots += [each.spread / np.sqrt(m) for each in copies]
+        return replace(
+            mean,
+            shift=np.mean([each.shift for each in copies], axis=0),
+            spread=_root(np.nan_to_num(np.concatenate(roots, axis=2))),
+            imputed=mean.shift,
+        )
+
     def on_every_cluster(self) -> Self:
         return replace(self, counted=np.ones_like(self.counted))
 
     @property
     def degrees(self) -> Floats:
-        """Of freedom: one fewer than the clusters counted, or without clusters infinite."""
+        """Of freedom: one fewer than the clusters counted, or without clusters infinite.
+
+        Over imputations, those of Barnard and Rubin (1999).
+        """
+        complete = np.maximum(self.counted.sum(axis=-1) - 1.0, 1.0)
+        if not (m := self.imputed.shape[-1]):
+            return np.full(self.value.shape, np.inf) if self.cluster is None else complete
         if self.cluster is None:
-            return np.full(self.value.shape, np.inf)
-        return np.maximum(self.counted.sum(axis=-1) - 1.0, 1.0)
+            complete = np.full(self.value.shape, self.influence.shape[-1] - 1.0)
+        lost = self.missing_information
+        observed = (complete + 1) / (complete + 3) * complete * (1 - lost)
+        return np.maximum(observed / (1 + observed * lost**2 / (m - 1)), 1.0)
+
+    @property
+    def missing_information(self) -> Floats:
+        """The share of the variance that lies between imputations."""
+        between = (1 + 1 / self.imputed.shape[-1]) * self.imputed.var(axis=-1, ddof=1)
+        return between / np.where(self.std_error == 0, np.inf, self.std_error**2)
 
     @cached_property
     def unit_errors(self) -> Floats:
@@ -139,7 +173,7 @@ class Estimates:
 
         `jacobian` is shaped (estimators, functions, quantities).
         """
-        linear = self.influence, self.pair_effect, self.shift, self.spread
+        linear = self.influence, self.pair_effect, self.shift, self.spread, self.imputed
         influence, *others = (_mixed(jacobian, each) for each in linear)
         # What cancels but for rounding is made exact: the ratio of two roundings is noise.
         sizes = np.abs(self.value) + np.nan_to_num(_largest(self.influence))
@@ -149,6 +183,26 @@ class Estimates:
         value = np.where((np.abs(value) <= rounding) & ~(_largest(influence) > 0), 0.0, value)
         counted = _mixed(1.0 * (jacobian != 0), self.counted) > 0
         return type(self)(value, influence, self.cluster, counted, *others)
+
+
+def joint_p_value(estimates: Estimates, rows: Ints) -> Floats:
+    """By estimator, Wald's test that these quantities are all equal."""
+    found, differences = [], np.diff(np.eye(len(estimates.value))[rows], axis=0)
+    for at, covariance in enumerate(estimates.covariance()):
+        own, gaps = differences[:, rows], np.diff(estimates.value[rows, at])
+        covariance = own @ covariance[np.ix_(rows, rows)] @ own.T
+        if len(rows) < 2 or not np.isfinite(covariance.sum() + gaps.sum()):
+            found.append(np.nan)
+            continue
+        size, directions = np.linalg.eigh(covariance)
+        kept = size > 1e-10 * size.max()
+        statistic, k = ((gaps @ directions[:, kept]) ** 2 / size[kept]).sum(), kept.sum()
+        if np.isinf(degrees := estimates.degrees[rows, at].max()):
+            found.append(special.chdtrc(k, statistic) if k else 1.0)
+        else:  # Hotelling's form
+            left = degrees - k + 1
+            found.append(special.fdtrc(k, left, statistic * left / degrees / k) if k else 1.0)
+    return np.array(found)
 
 
 def semidefinite(covariance: Floats) -> Floats:

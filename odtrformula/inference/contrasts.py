@@ -10,6 +10,7 @@ import xarray as xr
 from odtrformula.core.arrays import Bools, Floats
 from odtrformula.errors import OdtrError, check_choice, shorten, show, warn
 from odtrformula.estimators.registry import KNOWN_RULE
+from odtrformula.estimators.variance import joint_p_value
 from odtrformula.inference.caveats import FEW_DIFFER, caveats, joined
 from odtrformula.inference.datasets import derived_dataset, estimate_variables
 from odtrformula.inference.delta import LOG, LOGIT, Dual, Smooth, differentiate, rule_value
@@ -121,7 +122,14 @@ def _build(
     involved = {view.base_rules[rule] for _, used in functions.values() for rule in used}
     rules = {label: rule for label, rule in view.settings.rules.items() if label in involved}
     labels = {"contrast": list(functions)} | ({"subgroup": groups} if groups else {})
-    dataset = derived_dataset(view, variables, labels, replace(view.settings, rules=rules))
+    pairs = {label: [view.labels[at] for at in used] for label, (_, used) in functions.items()}
+    if strict and len(set(groups)) > 1:
+        # Each subgroup has the same pairs, in the same order.
+        by_pair = np.arange(len(groups)).reshape(len(set(groups)), -1).T
+        tests = np.tile([joint_p_value(estimates, rows) for rows in by_pair], (len(set(groups)), 1))
+        variables["p_interaction"] = ("contrast", "estimator"), tests
+    settings = replace(view.settings, rules=rules, pairs={} if scale == "derived" else pairs)
+    dataset = derived_dataset(view, variables, labels, settings)
     dataset.attrs["scale"] = scale
     return dataset
 

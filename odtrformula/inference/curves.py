@@ -32,12 +32,16 @@ _KEPT = "curve_"  # the prefix of a saved contrast's or subgroup's curves
 
 @dataclass(frozen=True)
 class Lineage:
-    """How a result came from a fit, so that the same steps can be taken at each time."""
+    """How a result came from a fit, for what needs its per-person fits, as curves do."""
 
     fit: xr.Dataset
     values: xr.Dataset  # the fit's, or its subgroups'
-    groups: dict[str, Bools] | None = None
+    groups: Sequence[dict[str, Bools]] = ()  # by imputation
     compare: Callable[[View], xr.Dataset] | None = None
+
+    def within(self, repeats: Repeats, imputation: int) -> Repeats:
+        """The scores of each row of `values`."""
+        return within_each(repeats, self.groups[imputation]) if self.groups else repeats
 
 
 def curves(
@@ -104,10 +108,15 @@ def _compute(view: View, lineage: Lineage, name: str, measure: Measure) -> xr.Da
     fits, ends = fit.fits("A curve"), _endpoint(view).ends
     targeting = "pooled" if lineage.groups else fit.settings.targeting
     by_time = [
-        registry.estimate_repeats(_within(repeats, lineage), [name], targeting)[0]
-        for repeats in _at_each_time(fits, measure)
+        Estimates.of_imputations(
+            [
+                registry.estimate_repeats(lineage.within(repeats, at), [name], targeting)[0]
+                for at, repeats in enumerate(copies)
+            ]
+        )
+        for copies in zip(*(_at_each_time(copy, measure) for copy in fits.copies), strict=True)
     ]
-    rules = next(iter(_within(fits.repeats[:1], lineage)[0].values()))
+    rules = next(iter(lineage.within(fits.repeats[:1], 0)[0].values()))
     steady = _monotone(np.hstack([each.value for each in by_time]), measure)
     padded = [
         replace(each, value=value[:, None], spread=np.dstack([each.spread, padding]))
@@ -123,10 +132,6 @@ def _compute(view: View, lineage: Lineage, name: str, measure: Measure) -> xr.Da
     variables = {key: ((view.dim, "time"), table) for key, table in tables.items()}
     numbers = {"at_risk": ((view.dim, "time"), counts[:, 1:]), "entered": (view.dim, counts[:, 0])}
     return xr.Dataset(variables | numbers, {view.dim: view.dataset[view.dim].values, "time": ends})
-
-
-def _within(repeats: Repeats, lineage: Lineage) -> Repeats:
-    return repeats if lineage.groups is None else within_each(repeats, lineage.groups)
 
 
 def _at_each_time(view: FitView, measure: Measure) -> Iterator[Repeats]:
@@ -231,7 +236,7 @@ def _at_risk(view: View, fit: FitView, rules: Sequence[Scores], lineage: Lineage
     else:
         everyone = np.ones(len(arm), dtype=bool)
         groups = view.subgroups or [""] * len(view.labels)
-        members = [(lineage.groups or {}).get(group, everyone) for group in groups]
+        members = [(lineage.groups or [{}])[0].get(group, everyone) for group in groups]
     times = [0, *follow_up.endpoint.ends]
     return np.array(
         [rows.sum() - np.sort(follow_up.time[rows]).searchsorted(times) for rows in members]

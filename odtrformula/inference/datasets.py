@@ -20,9 +20,11 @@ _REQUIRED = ("estimate", "std_error", "ci_low", "ci_high", "estimand", "influenc
 _REQUIRED_ATTRS = ("ci_prob", "clustered", "fit_id", "random_seed", "settings")
 _DIMENSIONS = (
     "stage",
-    *("scheme", "rule", "contrast", "learned_rule", "estimator", "other_rule", "repeat", "obs"),
+    *("scheme", "rule", "contrast", "learned_rule", "estimator", "other_rule", "run", "repeat"),
+    "obs",
     *("component", "scored", "left_out", "arm", "covariate", "library", "learner", "training_set"),
     "time",
+    "imputation",
 )
 
 
@@ -57,7 +59,11 @@ def estimate_variables(
     if estimates.spread.size:
         variables["repeat_spread"] = (*dims, "component"), estimates.spread
     if estimates.pair_effect.size:
-        variables["pair_effect"] = (*dims, "repeat", "scored", "left_out"), estimates.pair_effect
+        runs = "run" if estimates.imputed.size else "repeat"  # each imputation has every partition
+        variables["pair_effect"] = (*dims, runs, "scored", "left_out"), estimates.pair_effect
+    if estimates.imputed.size:
+        variables["imputation_shift"] = (*dims, "imputation"), estimates.imputed
+        variables["missing_information"] = dims, estimates.missing_information
     return variables
 
 
@@ -139,14 +145,18 @@ def _check_partitions(view: View) -> None:
     """Without all of them, a contrast's interval would not match its values'."""
     dataset, settings = view.dataset, view.settings
     sizes = {"repeat": settings.repeats, "scored": settings.n_folds, "left_out": settings.n_folds}
+    sizes |= {"imputation": settings.imputations, "run": settings.imputations * settings.repeats}
     is_cut = any(dataset.sizes.get(dim, size) != size for dim, size in sizes.items())
-    is_cut |= "repeat" not in dataset.dims and ("pair_effect" in dataset or settings.repeats > 1)
+    is_cut |= "repeat" not in dataset.dims and settings.repeats > 1
+    is_cut |= "pair_effect" in dataset and dataset.variables["pair_effect"].ndim != 5
+    is_cut |= "imputation" not in dataset.dims and settings.imputations > 1
     is_paired = (
         settings.variance == "corrected" and LEARNED_ESTIMAND["other_folds"] in view.estimand
     )
     needed = ["pair_effect"] * is_paired + ["repeat_shift", "repeat_spread"] * (
         settings.repeats > 1
     )
+    needed += ["imputation_shift", "repeat_spread"] * (settings.imputations > 1)
     if is_cut or not all(name in dataset for name in needed):
         raise OdtrError(
             "This dataset lacks some of its partitions or pairs of folds, which the intervals "

@@ -1,6 +1,7 @@
 """What treating the people with the largest blips gains, at each share treated."""
 
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 import xarray as xr
@@ -35,27 +36,31 @@ def gain_caveats(view: FitView) -> list[str]:
     caveats = overlap_notes(view, "The gain curve")
     if (per_fold := view.n_units / view.settings.n_folds) < FEW:
         caveats.append(
-            f"People are ranked within folds of about {per_fold:.0f} clusters or rows, so the "
-            "curve understates any gain from choosing between clusters. Fewer folds lessen this."
+            f"People are ranked within folds of about {max(per_fold, 1):.0f} clusters or rows, so "
+            "the curve understates any gain from choosing between clusters. Fewer folds lessen "
+            "this."
         )
     return caveats
 
 
 def gain_curve(result: View, rule: str | None) -> xr.Dataset:
     view = result.fits("The gain curve", cross_validated=True)
-    label, repeats = view.pick_learned(rule), range(view.settings.repeats)
-    scores = [view.pseudo_outcomes(label, at) for at in repeats]
-    queues = [
-        _queue(view, view.blips(label, "The gain curve", at), scores[at], at) for at in repeats
-    ]
+    label = view.pick_learned(rule)
+
+    @cache
+    def ranked(copy: FitView, repeat: int) -> tuple[_Queue, Floats]:
+        scores = copy.pseudo_outcomes(label, repeat)
+        queue = _queue(copy, copy.blips(label, "The gain curve", repeat), scores, repeat)
+        return queue, _pair_effects(copy, label, scores, repeat)
+
+    def at_share(at: int, copy: FitView, repeat: int) -> Estimates:
+        queue, effects = ranked(copy, repeat)
+        return _gain(copy, queue, _SHARES[at], effects[at])
+
+    # One at a time, as each has a curve over every row.
+    pooled = (view.pooled(partial(at_share, at)) for at in range(len(_SHARES)))
+    points = [figures(each.on_every_cluster(), view.ci_prob) for each in pooled]
     warn(gain_caveats(view), stacklevel=3)
-    effects = [_pair_effects(view, label, scores[at], at) for at in repeats]
-    points = []
-    for at, share in enumerate(_SHARES):  # one at a time, as each has a curve over every row
-        each = (
-            _gain(view, q, share, effect[at]) for q, effect in zip(queues, effects, strict=True)
-        )
-        points.append(figures(Estimates.pool(list(each)).on_every_cluster(), view.ci_prob))
     warn(gain_notes([p["estimate"] for p in points], view.sample.outcome.span), stacklevel=3)
     variables = {name: ("share", [point[name].item() for point in points]) for name in points[0]}
     return xr.Dataset(variables, {"share": _SHARES}, {"rule": label}).rename(estimate="gain")
@@ -83,15 +88,23 @@ def _gain(view: FitView, queue: _Queue, share: float, pair_effect: Floats) -> Es
 
 
 def _queue(view: FitView, blips: Floats, scores: Floats, repeat: int) -> _Queue:
-    """Ranking across folds would leak: a fold's outcomes move the blips of all the others."""
     blips, scores = view.settings.sign * blips, view.settings.sign * scores
     best = 1 + blips[:, 1:].argmax(axis=1)
     priority, weight = at_arm(blips, best), view.sample.weight
+    ahead, tied = ranks_in_folds(priority, weight, view.folds(repeat))
+    return _Queue(ahead, tied, at_arm(scores, best) - scores[:, 0])
+
+
+def ranks_in_folds(priority: Floats, weight: Floats, folds: list[Ints]) -> tuple[Floats, Floats]:
+    """The shares of each person's fold that are ahead of them, and level with them.
+
+    Ranking across folds would leak: a fold's outcomes move the blips of all the others.
+    """
     ahead, tied = np.empty((2, len(priority)))
     tolerance = 1e-10 * np.abs(priority).max()
-    for rows in filter(len, view.folds(repeat)):
+    for rows in filter(len, folds):
         ahead[rows], tied[rows] = standing(priority[rows], priority[rows], weight[rows], tolerance)
-    return _Queue(ahead, tied, at_arm(scores, best) - scores[:, 0])
+    return ahead, tied
 
 
 def _pair_effects(view: FitView, label: str, scores: Floats, repeat: int) -> Floats:

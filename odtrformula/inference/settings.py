@@ -13,7 +13,7 @@ from odtrformula.core.arrays import Label
 from odtrformula.core.follow_up import Endpoint
 from odtrformula.core.sample import Family
 from odtrformula.estimators.registry import Targeting, Variance
-from odtrformula.rules.tree import Outline
+from odtrformula.rules.outline import Outline
 from odtrformula.spec.rules import Optimal, Tree
 
 _PACKAGES = (
@@ -53,6 +53,9 @@ class RuleRecord:
     min_propensity: float | None = None
     denoised: bool | None = None  # by the default library; see policies.noise
     agreement: float | None = None  # between two of its fold-specific versions
+    equations: list[str] | None = None  # where it is one regression
+    mimic: Outline | None = None  # otherwise, a tree that comes near it
+    mimic_agreement: float | None = None
 
     @property
     def is_learned(self) -> bool:
@@ -60,7 +63,9 @@ class RuleRecord:
 
     def written(self) -> dict[str, object]:
         found = [
-            name for name in ("tree", "denoised", "agreement") if getattr(self, name) is not None
+            name
+            for name in ("tree", "denoised", "agreement", "equations", "mimic", "mimic_agreement")
+            if getattr(self, name) is not None
         ]
         names = ("kind", "text", "columns", *_OPTIONS.get(self.kind, ()), *found)
         return {name: getattr(self, name) for name in names}
@@ -127,6 +132,19 @@ class Settings:
     endpoint: Endpoint | None = None  # of a censored time
     censoring_model: RegressionRecord | None = None
     stages: list[StageRecord] = field(default_factory=list)  # none in a plain study
+    labels: dict[str, str] = field(default_factory=dict)  # words for columns
+    imputations: int = 1
+    imputed: list[str] = field(default_factory=list)  # the columns that differ between them
+    subgroup_column: str | None = None
+    pairs: dict[str, list[str]] = field(default_factory=dict)  # the two rules of each contrast
+
+    def words(self, column: str) -> str:
+        return self.labels.get(column, column)
+
+    @property
+    def treatment_words(self) -> str:
+        names = [each.treatment for each in self.stages] or [self.treatment]
+        return ", ".join(map(self.words, names))
 
     @property
     def is_binary(self) -> bool:

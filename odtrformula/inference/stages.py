@@ -7,11 +7,10 @@ import numpy as np
 
 from odtrformula.core.arrays import Bools, Floats, Ints
 from odtrformula.core.sample import Decision, Outcome, Sample
+from odtrformula.errors import OdtrError
 from odtrformula.estimators.scores import Scheme, Step
 from odtrformula.inference.settings import Settings, StageRecord
-from odtrformula.inference.view import FitView
-
-_OF_VALUES = ("influence", "pair_effect", "repeat_shift", "repeat_spread")  # large, and no stage's
+from odtrformula.inference.view import ESTIMATE_PARTS, IMPUTED, FitView
 
 
 class StagedView(FitView):
@@ -43,7 +42,8 @@ class StagedView(FitView):
     @cached_property
     def _steps(self) -> list["StepView"]:
         found: list[StepView] = []
-        shared = self.dataset.drop_vars(_OF_VALUES, errors="ignore")
+        imputed = [name for name in self.dataset.variables if str(name).startswith(IMPUTED)]
+        shared = self.dataset.drop_vars(["influence", *ESTIMATE_PARTS, *imputed], errors="ignore")
         for at, record in enumerate(self.settings.stages):
             for decision in self._decisions[at]:
                 rules = record.rules if decision.n_arms > 1 else {}
@@ -110,6 +110,24 @@ class StepView(FitView):
     def later_columns(self) -> set[str]:
         last = self.whole.settings.stages[-1]
         return {*last.history, last.treatment}.difference(self.record.history)
+
+    @cached_property
+    def copies(self) -> list[FitView]:
+        found = [copy.stage(self.record.treatment, "") for copy in self.whole.copies]
+        if not all(np.array_equal(each.dataset["obs"], self.dataset["obs"]) for each in found):
+            raise OdtrError(
+                f"The imputations differ in who faced {self.record.treatment!r}, so that stage has "
+                "no one set of people to describe. Fit a single imputation to look at it."
+            )
+        return found
+
+    def pick_following(self, rule: object) -> str:
+        if rule is None and len(self.labels) > 1 and self.step != self.whole.sample.deciding[-1]:
+            raise OdtrError(
+                f"The effect of {self.record.treatment!r} depends on what is done later. Name the "
+                f"rule that the later stages follow, as in rule={self.labels[0]!r}."
+            )
+        return super().pick_following(rule)
 
     def _prediction(self, scheme: Scheme, repeat: int) -> Floats:
         return self._under("prediction", scheme, repeat)[0]

@@ -7,18 +7,37 @@ from itertools import pairwise, product
 import numpy as np
 import xarray as xr
 
-from odtrformula.core.arrays import Bools
+from odtrformula.core.arrays import Bools, Floats
 from odtrformula.core.limits import MAX_SUBGROUPS
 from odtrformula.core.sample import Column
 from odtrformula.data.precision import as_seen
 from odtrformula.errors import OdtrError, warn
 from odtrformula.estimators import registry
+from odtrformula.estimators.variance import Estimates
 from odtrformula.inference.caveats import caveat_notes, value_caveats
 from odtrformula.inference.datasets import derived_dataset, estimate_variables
 from odtrformula.inference.differences import Repeats, within_subgroups
 from odtrformula.inference.view import FitView, View
+from odtrformula.policies.tree_search import roundest
 
-_MOST_NUMBERS = 12  # distinct values that a numeric column may have without breaks
+Breaks = int | Sequence[float] | None
+MOST_NUMBERS = 12  # distinct values that a numeric column may have without breaks
+
+
+def cut_points(by: Column, breaks: Breaks, weight: Floats) -> Sequence[float] | None:
+    """A count stands for that many groups of about equal weight, cut at round numbers."""
+    if not isinstance(breaks, int | np.integer):
+        return breaks
+    if not 2 <= breaks <= MAX_SUBGROUPS:
+        raise OdtrError(
+            f"breaks={breaks} is a count of groups, which must be from 2 to {MAX_SUBGROUPS}. To "
+            f"cut at that value, write breaks=[{breaks}]."
+        )
+    known, shares = ~np.isnan(by.values), np.arange(1, breaks) / breaks
+    values = np.unique(by.values[known])
+    found = np.quantile(by.values[known], shares, weights=weight[known], method="inverted_cdf")
+    places = np.unique(np.searchsorted(values, found).clip(max=len(values) - 2))
+    return [-roundest(-values[at + 1], -values[at]) + 0.0 for at in places.tolist() if at >= 0]
 
 
 def split_rows(by: Column, breaks: Sequence[float] | None) -> dict[str, Bools]:
@@ -27,10 +46,10 @@ def split_rows(by: Column, breaks: Sequence[float] | None) -> dict[str, Bools]:
     present = np.unique(column[~np.isnan(column)])
     if breaks is not None:
         groups = _bands(by, breaks)
-    elif levels is None and len(present) > _MOST_NUMBERS:
+    elif levels is None and len(present) > MOST_NUMBERS:
         raise OdtrError(
             f"{name!r} has {len(present):,} different values. Say where to cut it, as in "
-            f"breaks=[{np.nanmedian(column):.3g}]."
+            f"breaks=[{np.nanmedian(column):.3g}], or into how many groups, as in breaks=4."
         )
     else:
         _check_count(name, len(present))
@@ -53,7 +72,9 @@ def _bands(by: Column, breaks: Sequence[float]) -> dict[str, Bools]:
         raise OdtrError(f"{name!r} holds categories, which cannot be cut. Leave out breaks=.")
     cuts = np.asarray(as_seen(breaks))
     if cuts.ndim != 1 or cuts.dtype.kind not in "iuf" or np.isnan(cuts).any():
-        raise OdtrError(f"breaks={breaks!r} must be a list of cut points, such as [40, 65].")
+        raise OdtrError(
+            f"breaks={breaks!r} must be a list of cut points, such as [40, 65], or a count."
+        )
     _check_count(name, len(cuts) + 1)
     groups = {}
     for low, high in pairwise(np.unique([-np.inf, *cuts, np.inf])):
@@ -63,23 +84,34 @@ def _bands(by: Column, breaks: Sequence[float]) -> dict[str, Bools]:
     return groups
 
 
-def subgroups(view: FitView, groups: dict[str, Bools]) -> xr.Dataset:
-    """Influence curves span every row, so that subgroups can be compared with each other."""
-    _check_groups(view, groups)
-    repeats = within_each(view.repeats, groups)
+def subgroups(view: FitView, by: Column, groups: Sequence[dict[str, Bools]]) -> xr.Dataset:
+    """`groups` are by imputation.
+
+    Influence curves span every row, so that subgroups can be compared with each other.
+    """
+    if any(list(each) != list(groups[0]) for each in groups):
+        raise OdtrError(f"A subgroup of {by.name!r} is empty in some imputations. Merge it.")
+    _check_groups(view, groups[0])
+    copies = [within_each(copy.repeats, own) for copy, own in zip(view.copies, groups, strict=True)]
     # One fluctuation for the whole subgroup: a fold may hold few of its people, or none.
-    estimates, _ = registry.estimate_repeats(repeats, view.estimators, "pooled")
-    estimand, cells = np.tile(view.estimand, (len(groups), 1)), list(product(groups, view.labels))
-    caveats = value_caveats(repeats[0], view.estimators, estimates.value)
+    found = [registry.estimate_repeats(each, view.estimators, "pooled")[0] for each in copies]
+    estimates, cells = Estimates.of_imputations(found), list(product(groups[0], view.labels))
+    estimand = np.tile(view.estimand, (len(groups[0]), 1))
+    caveats = value_caveats(copies[0][0], view.estimators, estimates.value)
     variables = estimate_variables("rule", estimates, estimand, caveats, view.ci_prob)
-    variables |= within_subgroups(repeats, view.estimators, len(view.labels))
+    variables |= within_subgroups(copies[0], view.estimators, len(view.labels))
     coords = {
         "rule": [f"{rule} [{group}]" for group, rule in cells],
         "subgroup": [group for group, _ in cells],
         "base_rule": [rule for _, rule in cells],
     }
-    sizes = {label: int(rows.sum()) for label, rows in groups.items()}
-    settings = replace(view.settings, subgroup_sizes=sizes, counts_every_cluster=False)
+    settings = replace(
+        view.settings,
+        subgroup_sizes={at: round(np.mean([g[at].sum() for g in groups])) for at in groups[0]},
+        counts_every_cluster=False,
+        subgroup_column=by.name,
+        labels=view.settings.labels | ({by.name: by.label} if by.label else {}),
+    )
     dataset = derived_dataset(view, variables, coords, settings)
     dataset.coords["other_rule"] = np.array(view.labels, object)
     warn(caveat_notes(View(dataset)), stacklevel=3)

@@ -1,6 +1,6 @@
 """A result's dataset, read through types. Whatever comes after a fit starts from here."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from odtrformula.core.arrays import Floats, Ints, Label, Singles
+from odtrformula.core.arrays import Floats, Ints, Label, Singles, shown_label
 from odtrformula.core.follow_up import FollowUp
 from odtrformula.core.sample import Column, Outcome, Sample
 from odtrformula.errors import OdtrError, check_choice, show, suggest
@@ -18,6 +18,10 @@ from odtrformula.estimators.risks import Risks
 from odtrformula.estimators.scores import Nuisances, Scheme, Scores, Step
 from odtrformula.estimators.variance import Estimates
 from odtrformula.inference.settings import Settings
+
+# What `Estimates` needs beyond the values and their curves.
+ESTIMATE_PARTS = ("pair_effect", "repeat_shift", "repeat_spread", "imputation_shift")
+IMPUTED = "imputed_"  # the prefix of a per-person variable, for every imputation
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +108,11 @@ class View:
         return self._array("p_value") if "p_value" in self.dataset else None
 
     @property
+    def p_interaction(self) -> Floats | None:
+        """Of contrasts within subgroups: the test that a row's contrast is the same in them all."""
+        return self._optional("p_interaction")
+
+    @property
     def n_differ(self) -> Floats | None:
         """Of a contrast: for how many people its rules differ; NaN where that is not known."""
         return self._optional("n_differ") if self.dim == "contrast" else None
@@ -130,9 +139,7 @@ class View:
     def estimates(self) -> Estimates:
         """On the scale of the influence curves, which for a ratio is the logarithm."""
         value = np.log(self.estimate) if self.is_ratio else self.estimate
-        optional = (
-            self._optional(name) for name in ("pair_effect", "repeat_shift", "repeat_spread")
-        )
+        optional = map(self._optional, ESTIMATE_PARTS)
         estimates = Estimates.of(value, self._array("influence"), self.cluster, *optional)
         return estimates.on_every_cluster() if self.settings.counts_every_cluster else estimates
 
@@ -179,7 +186,7 @@ class FitView(View):
 
     @property
     def arms(self) -> list[Label]:
-        return self._list("arm")
+        return list(map(shown_label, self._list("arm")))
 
     @property
     def shares(self) -> Floats:
@@ -190,6 +197,25 @@ class FitView(View):
     def stages(self) -> Sequence["FitView"]:
         """Each as a study of those who faced it."""
         return [self]
+
+    @cached_property
+    def copies(self) -> Sequence["FitView"]:
+        """One for each imputation. The view itself shows the first's rows."""
+        stored = {
+            str(n): v for n, v in self.dataset.variables.items() if str(n).startswith(IMPUTED)
+        }
+
+        def copy(at: int) -> FitView:
+            own = {name.removeprefix(IMPUTED): each[..., at] for name, each in stored.items()}
+            return replace(self, dataset=self.dataset.assign(own))
+
+        return [self, *map(copy, range(1, self.settings.imputations))]
+
+    def pooled(self, estimate: Callable[["FitView", int], Estimates]) -> Estimates:
+        """Over imputations and partitions, from a function of one of each."""
+        repeats = range(self.settings.repeats)
+        by_copy = [Estimates.pool([estimate(copy, at) for at in repeats]) for copy in self.copies]
+        return Estimates.of_imputations(by_copy)
 
     @property
     def later_columns(self) -> set[str]:
@@ -315,6 +341,10 @@ class FitView(View):
             labels[0] if rule is None and len(labels) == 1 else pick(rule, labels, "learned rule")
         )
 
+    def pick_following(self, rule: object) -> str:
+        """The rule that any later stages follow."""
+        return self.labels[0] if rule is None else pick(rule, self.labels)
+
     def blips(self, rule: str, purpose: str, repeat: int = 0) -> Floats:
         """Each person's blips from the rule learned without their fold, (rows, arms)."""
         blips = self._under("blip", "other_folds", repeat)[self.learned_rules.index(rule)]
@@ -329,7 +359,11 @@ class FitView(View):
     def covariates(self) -> dict[str, Column]:
         levels, columns = self.settings.covariate_levels, self._array("covariates").T
         named = zip(self._list("covariate"), columns, strict=True)
-        return {name: Column(name, each, levels[name]) for name, each in named if name in levels}
+        return {
+            name: Column(name, each, levels[name], self.settings.labels.get(name))
+            for name, each in named
+            if name in levels
+        }
 
     def covariate(self, name: str) -> Column:
         if name not in (covariates := self.covariates):

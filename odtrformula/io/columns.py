@@ -3,7 +3,7 @@
 import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,13 +21,17 @@ _INVISIBLE = "\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}"
 
 @dataclass
 class RawTable:
-    """What a format's reader found. `labels` and `clocks` go by a column's position."""
+    """What a format's reader found. `labels`, `clocks` and `titles` go by a column's position."""
 
     names: list[str]
     columns: list[pd.Series]
     labels: dict[int, dict[Any, str]] = field(default_factory=dict)
     row_names: pd.Series | None = None
     clocks: dict[int, Clock] = field(default_factory=dict)
+    titles: dict[int, str] = field(default_factory=dict)  # variable labels
+
+    def set_titles(self, titles: Iterable[str | None]) -> None:
+        self.titles = {place: text for place, text in enumerate(titles) if text}
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame) -> "RawTable":
@@ -84,6 +88,8 @@ def to_frame(table: RawTable, options: Options) -> pd.DataFrame:
     if partly_labelled:
         _warn_of_partial_labels(partly_labelled)
     frame = pd.DataFrame(columns)
+    if titles := {names[at]: trim(text) for at, text in table.titles.items() if trim(text)}:
+        frame.attrs["labels"] = titles
     if table.row_names is not None:
         index = pd.Index(_tidy(table.row_names, set(), set())).rename(None)
         if not any(index.equals(pd.RangeIndex(first, first + len(frame))) for first in (0, 1)):

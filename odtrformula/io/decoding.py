@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 
 from pandas.api import types
 
@@ -71,6 +72,9 @@ def recode_latin_1(table: RawTable, encoding: str | None) -> None:
         table.columns[place] = table.columns[place].map(recoded)
     for labels in table.labels.values():
         labels.update({code: recoded[label] for code, label in labels.items()})
+    for place, title in table.titles.items():
+        with suppress(OdtrError, UnicodeError):  # a label cut in mid-letter must not stop the data
+            table.titles[place] = decoder([raw := title.encode("latin-1")], encoding)(raw)
 
 
 def iconv_name(encoding: str | None) -> str | None:

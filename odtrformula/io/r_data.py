@@ -6,6 +6,7 @@ merges columns of one name, and drops dates and haven's labels.
 
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -160,6 +161,10 @@ def _to_table(frame: Any, decode: Callable[[bytes], str]) -> RawTable:
             words = _values(_attributes(labels)["names"], decode)
             pairs = zip(_values(labels, decode), words, strict=True)
             table.labels[len(table.names)] = {code: word or "" for code, word in pairs}
+        title = _attributes(item).get("label")
+        if title is not None and _kind(title) == "STR" and len(title.value) == 1:
+            with suppress(OdtrError, UnicodeError):
+                table.titles[len(table.names)] = _values(title, decode)[0] or ""
         for kind in _CLOCKS.keys() & _classes(item):
             zone = _attributes(item).get("tzone") if kind == "POSIXct" else None
             table.clocks[len(table.names)] = replace(

@@ -51,6 +51,7 @@ def read_sas7bdat(content: bytes, options: Options) -> RawTable:
         frame, about = read(io.BytesIO(content))
     table = RawTable.from_frame(frame)
     table.clocks = _clocks(about.original_variable_types.values())
+    table.set_titles(about.column_labels)
     if options.catalog_file is not None:
         label_sets = _read_catalog(pyreadstat, Path(options.catalog_file), encoding)
         for place, name in enumerate(table.names):
@@ -103,7 +104,8 @@ def _read_with_pandas(content: bytes, options: Options) -> RawTable | None:
         if len(frame) != file.row_count:
             raise EOFError(f"{len(frame):,} of {file.row_count:,} rows are there")
         stated = None if file.inferred_encoding.startswith("unknown") else file.inferred_encoding
-    return _to_table(frame, [column.format for column in file.columns], options.encoding or stated)
+    styles, titles = zip(*((each.format, each.label) for each in file.columns), strict=True)
+    return _to_table(frame, styles, titles, options.encoding or stated)
 
 
 def read_xport(content: bytes, options: Options) -> RawTable:
@@ -127,10 +129,10 @@ def read_xport(content: bytes, options: Options) -> RawTable:
             frame, about = pyreadstat.read_xport(
                 alone, encoding="iso-8859-1", disable_datetime_conversion=True
             )
-            styles = list(about.original_variable_types.values())
+            styles, titles = list(about.original_variable_types.values()), about.column_labels
         else:
-            frame, styles = _read_version_5(alone, rows)
-    table = _to_table(frame, styles, options.encoding)
+            frame, styles, titles = _read_version_5(alone, rows)
+    table = _to_table(frame, styles, titles, options.encoding)
     if not extended:  # programs rely on version 5's times being plain seconds
         table.clocks = {place: clock for place, clock in table.clocks.items() if clock.origin}
     return table
@@ -153,7 +155,7 @@ def _count_rows(member: bytes) -> int:
     return rows
 
 
-def _read_version_5(stream: io.BytesIO, rows: int) -> tuple[pd.DataFrame, list[str]]:
+def _read_version_5(stream: io.BytesIO, rows: int) -> tuple[pd.DataFrame, list[str], list[str]]:
     with pd.read_sas(stream, format="xport", encoding="latin-1", iterator=True) as file:
         # pandas takes blank text in the last rows for padding, and so loses rows.
         file.nobs = rows
@@ -161,11 +163,17 @@ def _read_version_5(stream: io.BytesIO, rows: int) -> tuple[pd.DataFrame, list[s
         for name, field in zip(frame.columns, file.fields, strict=True):
             if field["ntype"] == "numeric":
                 frame[name] = frame[name].mask(frame[name].abs() == _FALSE_ZERO, 0.0)
-        return frame, [field["nform"].decode("latin-1") for field in file.fields]
+        styles, titles = (
+            [f[key].decode("latin-1") for f in file.fields] for key in ("nform", "label")
+        )
+        return frame, styles, titles
 
 
-def _to_table(frame: pd.DataFrame, styles: list[str], encoding: str | None) -> RawTable:
+def _to_table(
+    frame: pd.DataFrame, styles: Iterable[str], titles: Iterable[str | None], encoding: str | None
+) -> RawTable:
     table = RawTable.from_frame(frame)
     table.clocks = _clocks(styles)
+    table.set_titles(titles)
     recode_latin_1(table, encoding)
     return table

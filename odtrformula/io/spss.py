@@ -35,6 +35,7 @@ def read_spss(content: bytes, options: Options) -> RawTable:
         check_size(rows * sum(about.variable_storage_width.values()))
         frame, about = read(io.BytesIO(content))
     table = RawTable.from_frame(frame)
+    table.set_titles(about.column_labels)
     table.labels = {
         table.names.index(name): labels for name, labels in about.variable_value_labels.items()
     }

@@ -39,6 +39,7 @@ def read_stata(content: bytes, options: Options) -> RawTable:
             table = RawTable.from_frame(file.read())
             if not tagged and release >= _FIRST_LONG_NAME_RELEASE:
                 _check_label_sets(content, stream.tell())
+            table.set_titles(file.variable_labels().values())
             label_sets = file.value_labels()
             # Only this tells which set a column uses; pandas' own labelling refuses repeats.
             table.labels = {

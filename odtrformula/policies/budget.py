@@ -89,6 +89,6 @@ def standing(
     return (1 - not_ahead).clip(0), not_ahead - behind
 
 
-def among_first(share: float, ahead: Floats, tied: Floats) -> Floats:
+def among_first(share: float | Floats, ahead: Floats, tied: Floats) -> Floats:
     """Each person's probability of being among the first `share`, with ties broken at random."""
     return ((share - ahead) / np.maximum(tied, 1e-100)).clip(0, 1)

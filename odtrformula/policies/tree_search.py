@@ -32,6 +32,7 @@ Subtree = Split | int
 class TreePolicy:
     root: Subtree
     leaf_blips: Floats  # (nodes, arms), numbered as `leaf_of` does
+    sizes: Ints  # rows in each
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +65,10 @@ class TreeLearner:
 
     def _fit(self, training: TrainingSet) -> RuleFit[TreePolicy]:
         bins = self.bins[training.rows]
-        by_bin, leaf_blips = self._grow(bins, training.pseudo_outcomes, training.weight)
+        by_bin, leaf_blips = self.grow(bins, training.pseudo_outcomes, training.weight)
+        sizes = np.bincount(leaf_of(by_bin, bins), minlength=len(leaf_blips))
         return RuleFit(
-            TreePolicy(_with_thresholds(by_bin, self.thresholds), leaf_blips),
+            TreePolicy(with_thresholds(by_bin, self.thresholds), leaf_blips, sizes),
             Ensemble(["tree"], np.ones(1), np.full(1, np.nan), FitLog()),
             Choices.certain(assign(by_bin, self.bins), self.objective.n_arms),
             leaf_blips[leaf_of(by_bin, self.bins[training.scored_rows])],
@@ -77,12 +79,12 @@ class TreeLearner:
         for held in training.pair_blocks:
             rest = np.delete(np.arange(len(bins)), held)
             scores, weight = training.pseudo_outcomes[rest], training.weight[rest]
-            by_bin, leaf_blips = self._grow(bins[rest], scores, weight)
+            by_bin, leaf_blips = self.grow(bins[rest], scores, weight)
             pairs.assignment[held] = one_hot(assign(by_bin, bins[held]), self.objective.n_arms)
             pairs.blips[held] = leaf_blips[leaf_of(by_bin, bins[held])]
         return pairs
 
-    def _grow(self, bins: Ints, pseudo_outcomes: Floats, weight: Floats) -> tuple[Subtree, Floats]:
+    def grow(self, bins: Ints, pseudo_outcomes: Floats, weight: Floats) -> tuple[Subtree, Floats]:
         """The tree, with bins for thresholds, and its leaves' blips."""
         blips = pseudo_outcomes - pseudo_outcomes[:, :1]
         gains = self.objective.gains(blips) * (weight / weight.sum())[:, None]
@@ -104,14 +106,14 @@ def bin_columns(X: Floats, depth: int) -> tuple[Ints, list[Floats]]:
             shares = np.arange(1, BINS[depth]) / BINS[depth]
             below = np.intersect1d(np.quantile(column, shares, method="lower"), below)
         above = values[np.searchsorted(values, below) + 1]
-        thresholds.append(np.array(list(map(_roundest, below, above))))
+        thresholds.append(np.array(list(map(roundest, below, above))))
     bins = np.empty(X.shape, dtype=np.intp)
     for at, cuts in enumerate(thresholds):
         bins[:, at] = np.searchsorted(cuts, X[:, at])
     return bins, thresholds
 
 
-def _roundest(low: float, high: float) -> float:
+def roundest(low: float, high: float) -> float:
     """A number in [low, high) with few digits, near the middle, so that the tree reads well."""
     middle = float(low / 2 + high / 2)
     if low == int(low) and high - low == 1:
@@ -136,10 +138,10 @@ def leaf_of(tree: Subtree, X: Floats | Ints, node: int = 0) -> Ints:
     return np.where(X[:, tree.column] <= tree.threshold, low, high)
 
 
-def _with_thresholds(tree: Subtree, thresholds: list[Floats]) -> Subtree:
+def with_thresholds(tree: Subtree, thresholds: list[Floats]) -> Subtree:
     if not isinstance(tree, Split):
         return tree
-    low, high = (_with_thresholds(side, thresholds) for side in (tree.low, tree.high))
+    low, high = (with_thresholds(side, thresholds) for side in (tree.low, tree.high))
     return Split(tree.column, float(thresholds[tree.column][int(tree.threshold)]), low, high)
 
 

@@ -22,7 +22,7 @@ _MOST_LEARNERS = 20
 
 
 def propensity(view: FitView, arm: Label, where: Where) -> Axes:
-    arms, treatment = view.arms, view.settings.treatment
+    arms, treatment = view.arms, view.settings.treatment_words
     if arm is not None and arm not in arms:
         raise OdtrError(f"There is no arm {show([arm])}. {suggest(arm, arms)}")
     code = 1 if arm is None else arms.index(arm)

@@ -74,10 +74,14 @@ def _table(
     return PublicationTable(title, header, rows, is_figure, [note])
 
 
-def rules_table(view: FitView) -> PublicationTable:
-    rules = view.settings.rules
+def rules_table(view: FitView, terms: Callable[[str], str]) -> PublicationTable:
+    """`terms` gives the words for a formula."""
+    texts = {
+        label: rule.text.replace(rule.formula, terms(rule.formula)) if rule.formula else rule.text
+        for label, rule in view.settings.rules.items()
+    }
     rows = [
-        [label, shorten(rules[label].text, 600), *map(format_share, shares)]
+        [label, shorten(texts[label], 600), *map(format_share, shares)]
         for label, shares in zip(view.labels, view.shares, strict=True)
     ]
     header = ["Rule", "Definition", *(f"Given {arm}" for arm in view.arms)]

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from odtrformula.core.arrays import Floats
 from odtrformula.core.follow_up import Endpoint
 from odtrformula.errors import count
 from odtrformula.estimators import registry
@@ -46,13 +47,15 @@ def against_static(view: View) -> View | None:
         return None
     fits = view.fits("Printing")
     learned = [label for label in view.labels if label in fits.learned_rules]
-    is_static = np.atleast_2d(np.nan_to_num(fits.shares).max(axis=-1)).min(axis=0) > 1 - 1e-12
-    static = [
-        label
-        for label, one_arm in zip(view.labels, is_static, strict=True)
-        if one_arm and label not in learned
-    ]
+    static = static_rules(fits)
     return View(contrast(view, learned, static, "difference")) if learned and static else None
+
+
+def static_rules(view: FitView) -> list[str]:
+    """The known rules that give everyone one arm at each stage."""
+    largest = np.atleast_2d(np.nan_to_num(view.shares, nan=1).max(axis=-1)).min(axis=0)
+    is_static = dict(zip(view.labels, largest > 1 - 1e-12, strict=True))
+    return [label for label in view.labels if is_static[label] and label not in view.learned_rules]
 
 
 def decimals_for(view: View) -> int:
@@ -61,6 +64,10 @@ def decimals_for(view: View) -> int:
     sizes = (errors * estimates if view.is_ratio else errors).ravel()
     if not (sizes > 0).any():
         sizes = estimates.ravel() / 10
+    return decimals_of(sizes)
+
+
+def decimals_of(sizes: Floats) -> int:
     typical = np.median(sizes[sizes > 0]) if (sizes > 0).any() else 0.01
     return int(np.clip(1 - math.floor(math.log10(typical)), 0, 15))
 
@@ -71,6 +78,22 @@ def subject(settings: Settings) -> str:
     return f"{'probability' if settings.family == 'binomial' else 'mean'} of {settings.outcome}"
 
 
+def units(settings: Settings) -> tuple[int, str]:
+    """Of an effect: what to multiply it by, and words to follow it."""
+    return (100, ", percentage points") if settings.is_binary else (1, "")
+
+
+def effect_axis(settings: Settings, ci_prob: float | None = None) -> str:
+    helps = f"{'above' if settings.better == 'higher' else 'below'} 0 is a benefit"
+    interval = f"{100 * ci_prob:g}% CI; " if ci_prob else ""
+    return f"Effect on {settings.outcome}{units(settings)[1]} ({interval}{helps})"
+
+
+def subgroup_words(view: View, group: str) -> str:
+    name = view.settings.subgroup_column
+    return group.replace(name, view.settings.words(name), 1) if name else group
+
+
 def title(view: View) -> str:
     settings, scale = view.settings, view.scale
     opening = f"{_TITLES[scale]} the" if scale else "Value of each rule:"
@@ -79,6 +102,12 @@ def title(view: View) -> str:
 
 def status_notes(settings: Settings) -> list[str]:
     return [settings.endpoint.reading] if settings.endpoint and settings.endpoint.reading else []
+
+
+def imputation_notes(view: View) -> list[str]:
+    if view.settings.imputations == 1 or np.isnan(lost := view.estimates.missing_information).all():
+        return []
+    return [f"Up to {np.nanmax(lost):.0%} of the variance lies between the imputations."]
 
 
 def aim(endpoint: Endpoint, better: str) -> str:
@@ -102,6 +131,7 @@ def _heading(view: View) -> list[str]:
     if settings.weights:
         facts.append(f"weighted by {settings.weights}")
     facts += [count(len(settings.stages), "stage")] * bool(settings.stages)
+    facts += [count(settings.imputations, "imputation")] * (settings.imputations > 1)
     facts += [count(settings.n_folds, "fold"), count(settings.repeats, "partition")]
     facts += [f"seed {view.seed}"]
     return [title(view), ", ".join(facts)]
@@ -121,6 +151,9 @@ def _grid(view: View, caption: str, places: int) -> Grid:
         row[f"{100 * view.ci_prob:g}% interval"] = interval
         if view.p_value is not None:
             row["p_value"] = format_p(view.p_value[at])
+        if view.p_interaction is not None and view.subgroups:
+            is_first = view.subgroups[position] == view.subgroups[0]
+            row["p_interaction"] = format_p(view.p_interaction[at]) * is_first
         if view.n_differ is not None:
             row["differ for"] = format_people(view.n_differ[at])
         if view.has_fits:
@@ -179,6 +212,7 @@ def _notes(views: list[View]) -> list[str]:
         )
     if view.has_fits and 1 < len(view.settings.stages) <= _MOST_STAGES:
         notes.append("Shares are of those who would face each decision under the rule.")
+    notes += imputation_notes(view)
     if view.is_ratio:
         notes.append("std_error is on the log scale.")
     if view.scale == "derived":

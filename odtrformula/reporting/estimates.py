@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 
+from odtrformula.core.arrays import Floats
 from odtrformula.errors import OdtrError
 from odtrformula.estimators import registry
 from odtrformula.estimators.registry import ESTIMATORS
@@ -17,6 +18,7 @@ from odtrformula.reporting import display
 from odtrformula.reporting.table import PublicationTable
 from odtrformula.spec.rules import is_whole_number
 
+_INTERACTION = "p for interaction"
 _QUANTITIES = {
     "difference": "Difference",
     "ratio": "Ratio",
@@ -44,10 +46,13 @@ class Style:
     def heading(self) -> str:
         return f"{self.quantity} ({self.interval})"
 
+    def number(self, value: float) -> str:
+        return f"{self.factor * value:z.{self.digits}f}"
+
     def cell(self, estimate: float, low: float, high: float) -> str:
         if np.isnan(estimate):
             return ""
-        middle = f"{self.factor * estimate:z.{self.digits}f}"
+        middle = self.number(estimate)
         # A limit keeps its sign when it rounds to zero, so that it agrees with the p-value.
         lower, upper = (f"{self.factor * limit + 0.0:.{self.digits}f}" for limit in (low, high))
         return f"{middle}{self.sign}" + ("" if np.isnan(low) else f" ({lower} to {upper})")
@@ -79,6 +84,13 @@ def style_of(view: View, digits: int | None = None, percent: bool | None = None)
     )
 
 
+def effect_style(view: View, std_errors: Floats) -> Style:
+    """For differences on the outcome's scale, which have about these errors."""
+    is_binary = view.settings.is_binary
+    digits = max(display.decimals_of(std_errors) - 2 * is_binary, int(is_binary))
+    return Style(100 if is_binary else 1, digits, "", "Effect", f"{100 * view.ci_prob:g}% CI")
+
+
 def pick_estimators(view: View, estimator: str | Sequence[str] | None) -> list[str]:
     wanted = (
         [estimator]
@@ -104,7 +116,8 @@ def estimates_table(
         label, row = view.labels[at[0]], {}
         if view.subgroups:
             group = view.subgroups[at[0]]
-            row["Subgroup"] = f"{group} (n = {view.settings.subgroup_sizes[group]:,})"
+            size = view.settings.subgroup_sizes[group]
+            row["Subgroup"] = f"{display.subgroup_words(view, group)} (n = {size:,})"
             label = label.removesuffix(f" [{group}]")
         row[view.dim.capitalize()] = label
         if len(names) > 1:
@@ -113,6 +126,9 @@ def estimates_table(
         row[style.heading] = f"{cell} [{doubts[at]}]" if doubts[at] else cell
         if view.p_value is not None:
             row["p"] = display.format_p(view.p_value[at])
+        if view.p_interaction is not None and view.subgroups:
+            is_first = view.subgroups[at[0]] == view.subgroups[0]
+            row[_INTERACTION] = display.format_p(view.p_interaction[at]) * is_first
         if is_learned:
             row["Estimand"] = display.marked(view.estimand[at])
         rows.append(row)
@@ -129,14 +145,14 @@ def estimates_table(
     if view.is_simultaneous:
         adjusted = ", and p-values are adjusted to match" * (view.p_value is not None)
         notes.append(f"An estimator's intervals hold for all of its rows at once{adjusted}.")
-    notes += display.status_notes(view.settings)
+    notes += display.status_notes(view.settings) + display.imputation_notes(view)
     notes += _difference_notes(view) + caveat_notes(view) + variance_notes(view)
     header = list(rows[0])
     return PublicationTable(
         heading or display.title(view),
         header,
         [list(row.values()) for row in rows],
-        [name in (style.heading, "p") for name in header],
+        [name in (style.heading, "p", _INTERACTION) for name in header],
         [" ".join(notes)] * bool(notes),
     )
 

@@ -19,7 +19,11 @@ def forest(view: View, estimator: str | Sequence[str] | None, where: Where) -> A
     style = style_of(view)
     estimate, low, high = (table.ravel() for table in (view.estimate, *view.interval))
     labels = []
-    rows = product(view.labels, names)
+    shown = [
+        label.replace(f" [{group}]", f" [{display.subgroup_words(view, group)}]")
+        for label, group in zip(view.labels, view.subgroups or view.labels, strict=True)
+    ]
+    rows = product(shown, names)
     for (label, name), estimand, doubts in zip(
         rows, view.estimand.ravel(), caveats(view).ravel(), strict=True
     ):

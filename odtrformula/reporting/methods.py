@@ -1,7 +1,8 @@
 """A methods paragraph, written from the settings that a result records."""
 
 from collections.abc import Iterator, Sequence
-from itertools import zip_longest
+from dataclasses import dataclass, field
+from itertools import chain, zip_longest
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.inference.settings import RegressionRecord, RuleRecord, Settings
 from odtrformula.inference.view import FitView
 
+_LONGEST_LIST = 70  # characters
 _METALEARNERS = {
     "blip": "a convex combination of the blips from",
     "vote": "a weighted vote among the rules from",
@@ -34,24 +36,42 @@ _LEARNERS = {
 }
 
 
-def methods(view: FitView) -> str:
+@dataclass
+class Appendix:
+    """Lists of terms that are too long for a sentence. Each is given once, under a name."""
+
+    lists: dict[str, str] = field(default_factory=dict)
+
+    def terms(self, formula: str, treatment: str = "") -> str:
+        text = formula.removeprefix("~ ")
+        if len(text) <= _LONGEST_LIST:
+            return text
+        if treatment and text.startswith(start := f"{treatment} + "):
+            return f"the treatment and {self.terms(text.removeprefix(start))}"
+        name = self.lists.setdefault(text, f"list {len(self.lists) + 1}")
+        return f"the terms in the appendix's {name}"
+
+
+def methods(view: FitView, appendix: Appendix) -> list[str]:
+    """Its paragraphs."""
     settings = view.settings
-    sentences = list(_study(view, settings))
+    paragraphs = [list(_study(view, settings))]
     for stage, record in zip_longest(view.stages, settings.stages):
+        fits = list(_nuisances(stage.settings, record is not None, appendix))
         if record is not None:
             whom = f" and had {record.eligible}" if record.eligible else ""
-            sentences.append(
-                f"At {record.treatment}, {stage.n_rows:,} people were in the study{whom}, with "
-                f"{_compared(stage)}."
+            opening = (
+                f"At {stage.settings.treatment_words}, {stage.n_rows:,} people were in the study"
             )
-        sentences += _nuisances(stage.settings, record is not None)
-        for label in view.labels:
-            sentences += _learned_rule(label, stage.settings.rules[label])
-    return " ".join([*sentences, *_stages(view), *_estimation(view, settings)])
+            fits.insert(0, f"{opening}{whom}, with {_compared(stage)}.")
+        rules = (_learned_rule(at, stage.settings.rules[at], appendix) for at in view.labels)
+        paragraphs += [fits, list(chain(*rules))]
+    paragraphs.append([*_stages(view), *_estimation(view, settings)])
+    return [" ".join(each) for each in paragraphs if each]
 
 
 def _compared(view: FitView) -> str:
-    return f"{_listed(view.arms[1:])} compared against {view.arms[0]}"
+    return f"{listed(view.arms[1:])} compared against {view.arms[0]}"
 
 
 def _stages(view: FitView) -> Iterator[str]:
@@ -68,7 +88,7 @@ def _stages(view: FitView) -> Iterator[str]:
         )
 
 
-def _listed(items: Sequence[object]) -> str:
+def listed(items: Sequence[object]) -> str:
     words = [str(item) for item in items]
     return shorten(" and ".join(filter(None, [", ".join(words[:-1]), words[-1]])), 1000)
 
@@ -77,13 +97,13 @@ def _learners(names: list[str]) -> str:
     formulas = [name.removeprefix("~ ") for name in names if name.startswith("~ ")]
     regressions = f"{count(len(formulas), 'regression')} (on {shorten('; '.join(formulas), 250)})"
     others = [_LEARNERS.get(name, name) for name in names if not name.startswith("~ ")]
-    return _listed([regressions] * bool(formulas) + others)
+    return listed([regressions] * bool(formulas) + others)
 
 
 def _study(view: FitView, settings: Settings) -> Iterator[str]:
-    treatment = f"treatment {settings.treatment}, with {_compared(view)}"
+    treatment = f"treatment {settings.treatment_words}, with {_compared(view)}"
     if settings.stages:
-        treatment = f"treatments, in order, {_listed([each.treatment for each in settings.stages])}"
+        treatment = f"treatments, in order, {settings.treatment_words}"
     kind = "binary" if settings.is_binary else "continuous"
     outcome = (
         f"{settings.outcome} ({kind}; "
@@ -102,6 +122,11 @@ def _study(view: FitView, settings: Settings) -> Iterator[str]:
         yield (
             "In the regressions, a missing covariate was set to its median or commonest level, "
             "and marked by an indicator."
+        )
+    if settings.imputations > 1:
+        yield (
+            f"The data came as {settings.imputations} imputed copies. Each was analysed on the "
+            "same folds, and the results were pooled by Rubin's rules."
         )
     if settings.weights:
         unused = settings.rows_without_weight + int((view.sample.weight == 0).sum())
@@ -122,26 +147,32 @@ def _study(view: FitView, settings: Settings) -> Iterator[str]:
         )
 
 
-def _regression(model: RegressionRecord) -> str:
+def _regression(model: RegressionRecord, settings: Settings, appendix: Appendix) -> str:
     if model.learners == ["glm"] and model.formula == "~ 1":
         return "as a constant"
-    terms = shorten(model.formula.removeprefix("~ "), 400)
-    learners = _learners(model.learners).replace("of the formula", f"({terms})")
-    if len(model.learners) == 1:
-        return f"by {learners}"
-    return f"by a SuperLearner, weighted by cross-validated squared error, of {learners}"
+    terms, learners = "the formula in the appendix", _learners(model.learners)
+    if model is not settings.outcome_model or len(model.formula) <= _LONGEST_LIST:
+        terms = appendix.terms(model.formula, settings.treatment)
+    if len(model.learners) > 1:
+        learners = f"a SuperLearner, weighted by cross-validated squared error, of {learners}"
+    if "glm" in model.learners:
+        return f"by {learners.replace('of the formula', f'({terms})')}"
+    return f"from {terms} by {learners}"
 
 
-def _nuisances(settings: Settings, is_stage: bool) -> Iterator[str]:
+def _nuisances(settings: Settings, is_stage: bool, appendix: Appendix) -> Iterator[str]:
     floor = f", with a floor of {settings.propensity_bound:g}" * (settings.propensity_bound > 0)
     if settings.endpoint:
-        yield from _hazards(settings, settings.endpoint, floor)
+        yield from _hazards(settings, settings.endpoint, floor, appendix)
     elif settings.outcome_model:
-        yield f"The mean outcome was estimated {_regression(settings.outcome_model)}."
+        yield (
+            "The mean outcome was estimated "
+            f"{_regression(settings.outcome_model, settings, appendix)}."
+        )
     if settings.propensity_model is None:
         yield f"The probability of treatment was known: {settings.known_propensity}."
     else:
-        model = _regression(settings.propensity_model)
+        model = _regression(settings.propensity_model, settings, appendix)
         yield f"The probability of treatment was estimated {model}{floor}."
     if settings.missingness_model:
         lost = "Dropout after it was taken to be at random, and those who stayed"
@@ -149,19 +180,22 @@ def _nuisances(settings: Settings, is_stage: bool) -> Iterator[str]:
             lost = "Outcomes were taken to be missing at random, and those seen"
         yield (
             f"{lost} were weighted by the "
-            f"inverse of their chance of it, estimated {_regression(settings.missingness_model)}"
-            f"{floor}."
+            "inverse of their chance of it, estimated "
+            f"{_regression(settings.missingness_model, settings, appendix)}{floor}."
         )
 
 
-def _hazards(settings: Settings, endpoint: Endpoint, floor: str) -> Iterator[str]:
+def _hazards(
+    settings: Settings, endpoint: Endpoint, floor: str, appendix: Appendix
+) -> Iterator[str]:
     assert settings.outcome_model is not None
     rounding = ", with events rounded up and censoring to the nearest edge" * (
         not endpoint.is_exact
     )
     yield (
         f"Time was cut into {count(len(endpoint.ends), 'period')}{rounding}. The event's hazard, "
-        f"with an intercept for each period, was estimated {_regression(settings.outcome_model)}."
+        "with an intercept for each period, was estimated "
+        f"{_regression(settings.outcome_model, settings, appendix)}."
     )
     if endpoint.competing:
         yield f"The hazard of the competing events ({endpoint.competing}) was estimated likewise."
@@ -170,15 +204,16 @@ def _hazards(settings: Settings, endpoint: Endpoint, floor: str) -> Iterator[str
     else:
         yield (
             "Censoring was taken to be independent of the event, given treatment and covariates. "
-            f"Its hazard was estimated {_regression(settings.censoring_model)}. Those still seen "
-            f"were weighted by the inverse of their chance of it{floor}, in an augmented outcome."
+            "Its hazard was estimated "
+            f"{_regression(settings.censoring_model, settings, appendix)}. Those still seen were "
+            f"weighted by the inverse of their chance of it{floor}, in an augmented outcome."
         )
 
 
-def _learned_rule(label: str, rule: RuleRecord) -> Iterator[str]:
+def _learned_rule(label: str, rule: RuleRecord, appendix: Appendix) -> Iterator[str]:
     if not rule.is_learned:
         return
-    formula = shorten(rule.formula.removeprefix("~ "), 600)
+    formula = appendix.terms(rule.formula)
     if rule.kind == "tree":
         yield (
             f"The rule '{label}' was the decision tree on {formula}, of depth at most "
@@ -201,7 +236,7 @@ def _learned_rule(label: str, rule: RuleRecord) -> Iterator[str]:
     if rule.cost:
         cost = str(rule.cost)
         if isinstance(rule.cost, dict):
-            cost = _listed([f"{value:g} for {arm}" for arm, value in rule.cost.items()])
+            cost = listed([f"{value:g} for {arm}" for arm, value in rule.cost.items()])
         yield f"It charged treatment a cost of {cost} on the outcome's scale, not in its value."
     if rule.budget is not None:
         yield f"It was set to treat at most {100 * rule.budget:g}% of people, on average."
@@ -230,6 +265,10 @@ def _estimation(view: FitView, settings: Settings) -> Iterator[str]:
         if settings.cluster:
             n_clusters = int(view.select([lead]).estimates.degrees.max()) + 1
             law = f"{n_clusters:,} cluster sums and t on {n_clusters - 1:,} degrees of freedom"
+        if settings.imputations > 1:
+            law = "t on Barnard and Rubin's degrees of freedom" + ", with cluster sums" * bool(
+                settings.cluster
+            )
         together = ", and hold simultaneously within a table" * view.is_simultaneous
         yield f"The {level} confidence intervals come from influence curves, using {law}{together}."
         if lead == "cv_tmle" and view.estimates.pair_effect.size:

@@ -12,8 +12,10 @@ from odtrformula.reporting.display import aim
 Facts = dict[str, str]
 
 
-def printed_model(compiled: CompiledStudy) -> str:
+def printed_model(compiled: CompiledStudy, n_imputations: int) -> str:
     study, (before, after) = compiled.study, _about_study(compiled)
+    if n_imputations > 1:
+        after["Imputations"] = f"{n_imputations}; counts are those of the first"
     if compiled.is_staged:
         blocks = [before | after, *(_about_stage(stage) for stage in compiled.stages)]
     else:

@@ -3,11 +3,11 @@
 import numpy as np
 
 from odtrformula.core.arrays import Bools, Floats
+from odtrformula.core.limits import SMALLEST_SHOWN
 from odtrformula.core.sample import Column
 from odtrformula.errors import OdtrError
 from odtrformula.inference.caveats import OUT_OF_RANGE
 from odtrformula.inference.gain import gain_curve, gain_notes
-from odtrformula.inference.settings import Settings
 from odtrformula.inference.view import FitView, View
 from odtrformula.reporting import display
 from odtrformula.reporting.axes import (
@@ -22,22 +22,18 @@ from odtrformula.reporting.axes import (
     wrapped,
 )
 from odtrformula.rules.learned import blip_notes
-from odtrformula.rules.tree import Outline
+from odtrformula.rules.outline import Outline, leaf_facts, question_words, whom
 
-_SMALLEST_GROUP = 5
 _BANDS = 10
+_FEW_VALUES = 2  # a line between them would suggest values that do not exist
 _MOST_LEVELS = 20
-
-
-def _units(settings: Settings) -> tuple[int, str]:
-    return (100, ", percentage points") if settings.is_binary else (1, "")
 
 
 def blip(view: FitView, rule: str | None, covariate: Column | None, where: Where) -> Axes:
     blips = view.blips(view.pick_learned(rule), "plot_blip()")
     settings, weight = view.settings, view.sample.weight
     is_flagged = blip_notes(blips, view.sample.outcome.span, "")
-    factor, unit = _units(settings)
+    factor, unit = display.units(settings)
     blips = factor * blips[:, 1:]
     control, *arms = view.arms
     helps = "above" if settings.better == "higher" else "below"
@@ -48,13 +44,14 @@ def blip(view: FitView, rule: str | None, covariate: Column | None, where: Where
         handles = histograms(ax, list(blips.T), [weight] * len(arms), first_colour=1)
         is_horizontal = True
     else:
+        covariate = covariate.as_levels(_FEW_VALUES)
         is_horizontal = covariate.levels is not None
         ax, handles = (_by_level if is_horizontal else _by_number)(where, covariate, blips, weight)
     (ax.axvline if is_horizontal else ax.axhline)(0, color=colour(0), linewidth=0.9, linestyle="--")
     (ax.set_xlabel if is_horizontal else ax.set_ylabel)(
         wrapped(label, 60 if is_horizontal else 42, 4)
     )
-    legend(ax, handles, [f"{settings.treatment}: {arm} against {control}" for arm in arms])
+    legend(ax, handles, [f"{settings.treatment_words}: {arm} against {control}" for arm in arms])
     return ax
 
 
@@ -87,16 +84,16 @@ def _quartiles(blips: Floats, weight: Floats, groups: list[Bools]) -> Floats:
 
 
 def _large_enough(name: str, groups: dict[str, Bools], weight: Floats) -> dict[str, Bools]:
-    kept = {k: rows for k, rows in groups.items() if (weight[rows] > 0).sum() >= _SMALLEST_GROUP}
+    kept = {k: rows for k, rows in groups.items() if (weight[rows] > 0).sum() >= SMALLEST_SHOWN}
     if not kept:
-        raise OdtrError(f"No group of {name!r} has {_SMALLEST_GROUP} people. Merge its values.")
+        raise OdtrError(f"No group of {name!r} has {SMALLEST_SHOWN} people. Merge its values.")
     return kept
 
 
 def _by_number(
     where: Where, by: Column, blips: Floats, weight: Floats
 ) -> tuple[Axes, list[Artist]]:
-    name, values = by.name, by.values
+    name, values = by.words, by.values
     known = values[~np.isnan(values)]
     cuts = np.unique(known)
     if len(cuts) > _BANDS:
@@ -113,7 +110,7 @@ def _by_number(
 
 
 def _by_level(where: Where, by: Column, blips: Floats, weight: Floats) -> tuple[Axes, list[Artist]]:
-    name, values, levels = by.name, by.values, by.levels or []
+    name, values, levels = by.words, by.values, by.levels or []
     sizes = np.bincount(values[~np.isnan(values)].astype(int))
     common = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_LEVELS])
     groups = {str(levels[code]): values == code for code in common}
@@ -132,7 +129,7 @@ def _by_level(where: Where, by: Column, blips: Floats, weight: Floats) -> tuple[
 
 def gain(view: View, rule: str | None, where: Where) -> Axes:
     curve, settings = gain_curve(view, rule), view.settings
-    factor, unit = _units(settings)
+    factor, unit = display.units(settings)
     share, curve = 100 * curve["share"].values, factor * curve
     ax = get_axes(where)
     band = ax.fill_between(
@@ -153,11 +150,13 @@ def gain(view: View, rule: str | None, where: Where) -> Axes:
 
 def tree(view: FitView, rule: str | None, where: Where) -> Axes:
     settings = view.settings
-    trees = [label for label, entry in settings.rules.items() if entry.tree]
-    label = trees[0] if rule is None and len(trees) == 1 else str(rule)
+    own = {label: entry.tree for label, entry in settings.rules.items() if entry.tree}
+    trees = {label: entry.mimic for label, entry in settings.rules.items() if entry.mimic} | own
+    label = next(iter(own or trees)) if rule is None and len(own or trees) == 1 else str(rule)
     if label not in trees:
         raise OdtrError(
-            f"plot_tree() needs the label of a rule made by tree(); this fit has {trees or 'none'}."
+            f"plot_tree() needs the label of a rule made by tree(), or of an ensemble that a tree "
+            f"mimics; this fit has {list(trees) or 'none'}."
         )
     boxes: list[tuple[int, float, str, int]] = []  # depth, row, text, colour or -1
     links: list[tuple[int, float, float, str]] = []
@@ -167,19 +166,21 @@ def tree(view: FitView, rule: str | None, where: Where) -> Axes:
         if "arm" in node:
             row: float = sum(box[3] >= 0 for box in boxes)
             shade = arms.index(node["arm"]) if node["arm"] in arms else 0
-            boxes.append((depth, row, f"{settings.treatment} = {node['arm']}", shade))
+            lines = [f"{settings.treatment_words} = {node['arm']}"]
+            lines += leaf_facts(node, display.units(settings)[0])
+            boxes.append((depth, row, "\n".join(wrapped(each, 30) for each in lines), shade))
             return row
         rows = {"yes": place(node["yes"], depth + 1), "no": place(node["no"], depth + 1)}
         row = sum(rows.values()) / 2
         links.extend((depth, row, child, answer) for answer, child in rows.items())
-        boxes.append((depth, row, f"{node['question']}?", -1))
+        boxes.append((depth, row, wrapped(f"{question_words(node, settings.words)}?", 22, 7), -1))
         return row
 
-    place(settings.rules[label].tree or {}, 0)
+    place(trees[label], 0)
     n_columns, n_rows = max(box[0] for box in boxes) + 1, sum(box[3] >= 0 for box in boxes)
-    texts = [wrapped(box[2], 22, 7) for box in boxes]
+    texts = [box[2] for box in boxes]
     n_lines = max(text.count("\n") for text in texts) + 1
-    ax = get_axes(where, 2.3 * n_columns + 0.3, 0.2 + n_rows * (0.45 + LINE_HEIGHT * n_lines))
+    ax = get_axes(where, 2.5 * n_columns + 0.3, 0.2 + n_rows * (0.45 + LINE_HEIGHT * n_lines))
     for depth, row, child, answer in links:
         ax.plot([depth, depth, depth + 1], [row, child, child], color=colour(0), linewidth=1)
         ax.annotate(answer, (depth + 0.3, child), (0, 3), textcoords="offset points", ha="center")
@@ -190,4 +191,6 @@ def tree(view: FitView, rule: str | None, where: Where) -> Axes:
         ax.text(depth, row, text, ha="center", va="center", bbox=box, color=ink)
     ax.set(xlim=(-0.5, n_columns - 0.5), ylim=(n_rows - 0.5, -0.5))
     ax.set_axis_off()
+    if (agreement := settings.rules[label].mimic_agreement) is not None:
+        ax.set_title(f"Agrees with the rule for {whom(agreement)}", fontsize="medium")
     return ax

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from odtrformula.compiler.study import Study, align_on_index, as_series
-from odtrformula.core.arrays import Floats, Ints, one_hot
+from odtrformula.core.arrays import Floats, Ints, one_hot, shown_label
 from odtrformula.data.arms import Arms
 from odtrformula.data.columns import is_categorical
 from odtrformula.data.precision import as_seen, decimals, narrow_type
@@ -26,7 +26,7 @@ _NUDGE = 1e-12  # far under single precision's step, and far over double's
 
 class StaticRule(Rule):
     def __init__(self, arms: Arms, code: int) -> None:
-        super().__init__(arms, f"everyone gets {arms.labels[code]!r}")
+        super().__init__(arms, f"everyone gets {shown_label(arms.labels[code])!r}")
         self._code = code
 
     def _assignment(self, table: Table) -> Floats:

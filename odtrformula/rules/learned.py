@@ -19,10 +19,11 @@ from odtrformula.crossfit.training import RuleFit
 from odtrformula.data.arms import Arms
 from odtrformula.data.columns import Coding
 from odtrformula.data.table import Table
-from odtrformula.errors import OdtrError, OdtrWarning, count, warn
+from odtrformula.errors import OdtrError, OdtrWarning, count, shorten, warn
 from odtrformula.estimators.scores import Scheme
 from odtrformula.policies.ensemble import EnsemblePolicy
 from odtrformula.rules.base import Rule
+from odtrformula.rules.outline import Description, description_lines
 
 Versions = Mapping[Scheme, Sequence["LearnedRule"]]  # what scored each fold, in their order
 
@@ -72,6 +73,7 @@ class Origin:
     digest: int | None  # of the study's rows
     span: float  # of its outcome
     versions: Versions = field(default_factory=dict)  # of a whole-sample rule's first partition
+    description: Description = field(default_factory=Description)  # of a whole-sample ensemble
 
 
 class LearnedRule(Rule):
@@ -163,7 +165,9 @@ class EnsembleRule(LearnedRule):
     def __repr__(self) -> str:
         used = self.weights[self.weights > 0].sort_values(ascending=False, kind="stable")
         lines = [f"  {weight:5.3f}  {name}" for name, weight in used.items()]
-        return "\n".join([f"Learned rule: {self._text}", "Learners with weight:", *lines])
+        whom = description_lines(self._origin.description, self._arms.column)
+        heading = f"Learned rule: {shorten(self._text, 300)}"
+        return "\n".join([heading, *whom, "Learners with weight:", *lines])
 
     def _predictions(self, table: Table) -> Floats:
         matrices = {at: design.build([table])[0][0] for at, design in self._designs.items()}

@@ -23,6 +23,7 @@ from odtrformula.errors import OdtrError, count, shorten, show
 from odtrformula.policies.ensemble_learning import EnsembleLearner
 from odtrformula.policies.objective import Objective
 from odtrformula.policies.tree_search import TreeLearner, bin_columns
+from odtrformula.rules.description import describe
 from odtrformula.rules.learned import EnsembleRule, FittedNuisance, LearnedRule, Origin, Versions
 from odtrformula.rules.tree import Question, TreeRule, answers, questions_about
 from odtrformula.spec.expression import Scope
@@ -43,6 +44,7 @@ class EnsemblePlan:
     library: CompiledLibrary
     objective: Objective
     partial_view: int | None  # see EnsembleLearner
+    main: Design
 
     @property
     def text(self) -> str:
@@ -126,7 +128,11 @@ def fitted_rule(
         for stage in repeats
     ]
     whole = repeats[0].partition.everything
-    return plan.rule(replace(origin, versions=versions[0]), model, repeats, whole), versions
+    origin = replace(origin, versions=versions[0])
+    if isinstance(plan, EnsemblePlan):
+        fit = repeats[0].rules[plan.label][whole]
+        origin = replace(origin, description=describe(fit, plan.library.designs, plan.main, study))
+    return plan.rule(origin, model, repeats, whole), versions
 
 
 def study_digest(study: Study, columns: tuple[str, ...]) -> int | None:
@@ -184,7 +190,9 @@ def plan_rule(
         risk=spec.risk,
         largest_blip=study.sample.outcome.span if is_default else np.inf,
     )
-    return EnsemblePlan(label, spec, compiler.written, library, objective, partial_view)
+    return EnsemblePlan(
+        label, spec, compiler.written, library, objective, partial_view, compiler.main
+    )
 
 
 def _adapt_default(

@@ -63,7 +63,10 @@ class Regime:
             blocks += [f"Stage {name}{whom}", *(f"  {line}" for line in repr(rule).splitlines())]
         return "\n".join(blocks)
 
-    def predict(self, data: object) -> NoReturn:
+    def predict(self, data: object, *, random_seed: int | None = None) -> pd.Series:
+        """With one stage, its rule's arms. With more, ask each of `stages` in its turn."""
+        if len(self.stages) == 1:
+            return next(iter(self.stages.values())).predict(data, random_seed=random_seed)
         raise OdtrError(
             "A later decision rests on what happens after the earlier ones, so ask for one at a "
             f"time, as in .stages[{next(iter(self.stages))!r}].predict(people)."

@@ -160,6 +160,8 @@ def _known(spec: object, study: Study, scope: Scope, where: str) -> Known:
 
 def _listed(values: object, study: Study, where: str) -> Known:
     sample = study.sample
+    if isinstance(values, pd.Series) and values.name in study.roles.later:
+        study.roles.check_baseline([str(values.name)], where)
     codes = study.arms.assigned(study.align(values, where), where)
     if what := _copied(codes, sample):
         raise OdtrError(

@@ -1,28 +1,19 @@
 """A learned decision tree, told in the user's own columns."""
 
 from dataclasses import dataclass
-from typing import TypedDict
 
 import numpy as np
 
 from odtrformula.compiler.design import Design
 from odtrformula.compiler.factors import Factor
-from odtrformula.core.arrays import Floats, Ints, Label, one_hot
+from odtrformula.core.arrays import Floats, Ints, one_hot, shown_label
 from odtrformula.crossfit.training import RuleFit
 from odtrformula.data.arms import Arms
 from odtrformula.data.table import Table
 from odtrformula.policies.tree_search import Split, Subtree, TreePolicy, assign, leaf_of
 from odtrformula.rules.learned import LearnedRule, Origin
+from odtrformula.rules.outline import Outline, outline_lines
 from odtrformula.spec.syntax import quote_value
-
-
-class Outline(TypedDict, total=False):
-    """A tree as plain data. A leaf has an arm; any other node, a question and its two answers."""
-
-    arm: Label
-    question: str
-    yes: "Outline"
-    no: "Outline"
 
 
 @dataclass(frozen=True)
@@ -37,6 +28,8 @@ class Question:
         factor = self.factor
         if self.level is not None and factor.levels is not None:
             return f"{factor.label} is {factor.levels[self.level]}"
+        if factor.is_flag and not factor.is_logical:
+            return f"{factor.label} is 1"
         return factor.label if factor.is_logical else f"{factor.label} > {quote_value(threshold)}"
 
     def expression(self, threshold: float) -> str:
@@ -75,7 +68,7 @@ class TreeRule(LearnedRule):
         super().__init__(origin, fit.ensemble)
         self._questions = questions
         self._tree = fit.policy.root
-        self._leaf_blips = fit.policy.leaf_blips
+        self._policy = fit.policy
         self._asked = sorted(_columns_split(self._tree))
         asked = (name for at in self._asked for name in questions[at].factor.columns)
         self.columns = tuple(dict.fromkeys(asked))
@@ -100,23 +93,16 @@ class TreeRule(LearnedRule):
         return one_hot(assign(self._tree, self._answers(table)), len(self._arms))
 
     def _blips(self, table: Table) -> Floats:
-        return self._leaf_blips[leaf_of(self._tree, self._answers(table))]
+        return self._policy.leaf_blips[leaf_of(self._tree, self._answers(table))]
 
-    def _outline(self, tree: Subtree | None = None) -> Outline:
-        tree = self._tree if tree is None else tree
-        if not isinstance(tree, Split):
-            return {"arm": self._arms.labels[tree]}
-        question = self._questions[tree.column]
-        words = question.words(tree.threshold)
-        fills = question.factor.filled
-        if filled := [
-            f"{k} as {v:{'.5g' if isinstance(v, float) else ''}}" for k, v in fills.items()
-        ]:
-            words += f" (taking a missing {', '.join(filled)})"
-        return {"question": words, "yes": self._outline(tree.high), "no": self._outline(tree.low)}
+    def _outline(self) -> Outline:
+        policy = self._policy
+        return outline(policy.root, self._questions, self._arms, policy.sizes, policy.leaf_blips)
 
     def __repr__(self) -> str:
-        return "\n".join([f"Learned rule: {self._text}", *_lines(self._outline(), self._arms, "")])
+        lines = outline_lines(self._outline(), self._arms.column)
+        note = "Effects are against the control, in the rows that chose the leaves, so overstated."
+        return "\n".join([f"Learned rule: {self._text}", *lines, note])
 
     def to_expression(self) -> str:
         """A rule string that assigns the same arms.
@@ -140,12 +126,26 @@ def _columns_split(tree: Subtree) -> set[int]:
     return {tree.column} | _columns_split(tree.low) | _columns_split(tree.high)
 
 
-def _lines(outline: Outline, arms: Arms, indent: str) -> list[str]:
-    if "arm" in outline:
-        return [f"{indent}{arms.column} = {outline['arm']}"]
-    return [
-        f"{indent}if {outline['question']}:",
-        *_lines(outline["yes"], arms, indent + "    "),
-        f"{indent}else:",
-        *_lines(outline["no"], arms, indent + "    "),
-    ]
+def outline(
+    root: Subtree, questions: list[Question], arms: Arms, sizes: Ints, blips: Floats | None
+) -> Outline:
+    """`sizes` and `blips` are by node, numbered as `leaf_of` does."""
+
+    def of(tree: Subtree, node: int) -> Outline:
+        if not isinstance(tree, Split):
+            leaf: Outline = {"arm": shown_label(arms.labels[tree]), "people": int(sizes[node])}
+            if blips is not None:
+                leaf["effects"] = dict(
+                    zip(map(str, arms.labels[1:]), blips[node, 1:].tolist(), strict=True)
+                )
+            return leaf
+        factor, words = questions[tree.column].factor, questions[tree.column].words(tree.threshold)
+        fills = (
+            f"{k} as {v:{'.5g' if isinstance(v, float) else ''}}" for k, v in factor.filled.items()
+        )
+        if filled := ", ".join(fills):
+            words += f" (taking a missing {filled})"
+        yes, no = of(tree.high, 2 * node + 2), of(tree.low, 2 * node + 1)
+        return {"question": words, "column": factor.label, "yes": yes, "no": no}
+
+    return of(root, 0)

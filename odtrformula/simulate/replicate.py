@@ -130,7 +130,9 @@ def _true_values(
             given, weight = np.mean([s.steps[0].assignment for s in scores], 0), view.sample.weight
             is_learned = label in view.learned_rules
             if is_learned and scheme != "whole_sample":
-                shares = _shared_out(fit._versions[label]["A"], scheme, view, len(people))
+                shares = _shared_out(
+                    fit._sources[0].versions[label]["A"], scheme, view, len(people)
+                )
                 parts = [scenario._assignment(each, people.iloc[rows]) for each, rows in shares]
                 assignment = np.concatenate(parts)
             else:
@@ -160,16 +162,16 @@ def _true_regime_values(scenario: StagedScenario, fit: Result, size: int, seed: 
     def value(label: str, scheme: Scheme) -> float:
         def policy(at: int, people: pd.DataFrame) -> Floats:
             name, rule = list(fit.rules[label].stages.items())[at]
-            if scheme == "whole_sample" or name not in fit._versions[label]:
+            if scheme == "whole_sample" or name not in fit._sources[0].versions[label]:
                 return scenario._treated_by(rule, at, people)
-            shares = _shared_out(fit._versions[label][name], scheme, view, size)
+            shares = _shared_out(fit._sources[0].versions[label][name], scheme, view, size)
             parts = ((each, people.loc[rows.start : rows.stop - 1]) for each, rows in shares)
             return np.concatenate([scenario._treated_by(each, at, own) for each, own in parts])
 
         return scenario._optimum + scenario._value(policy, size, seed) - best
 
     for (row, label), (column, name) in product(*map(enumerate, (fit.rules, view.estimators))):
-        scheme = ESTIMATORS[name].scheme if fit._versions[label] else "whole_sample"
+        scheme = ESTIMATORS[name].scheme if fit._sources[0].versions[label] else "whole_sample"
         truth[row, column, :, 0] = value(label, scheme), scenario._optimum
     return truth
 

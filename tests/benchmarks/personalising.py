@@ -1,7 +1,8 @@
 """Does the interval for a learned rule, and for it less treat-all, cover the population's truth?
 
-The spread is the standard deviation of the estimate less its own truth. Finished replicates are
-kept, so the command can be stopped and run again.
+The spread is the standard deviation of the estimate less its own truth. Among so many figures, some
+leave the band by chance. A study in which one does is extended, and the longer run's coverage is
+shown in brackets. Finished replicates are kept, so the command can be stopped and run again.
 """
 
 import warnings
@@ -19,6 +20,8 @@ from odtrformula import simulate
 
 FORMULA = "Y ~ factor(A) * (W1 + W2 + W3 + W4)"
 NO_EFFECT = simulate.scenario("no_effect")
+BAND = 0.93, 0.975
+EXTENDED = 2_000
 HEADER = ["value", "less treat-all", "s.e. over spread", "power, and `online`'s"]
 
 
@@ -98,27 +101,34 @@ def start_table(*header):
 
 
 def study(options, names, scenario, rule, n, seed, replicates=500, online=False, **settings):
-    found = simulate.run(
-        scenario,
-        FORMULA,
-        {"learned": rule, "all": of.static(1)},
-        n=n,
-        replicates=min(replicates, options.at_most),
-        contrasts=[("learned", "all")],
-        estimators=["cv_tmle", "online"][: 1 + online],
-        checkpoint=options.checkpoints / f"personalising-{seed}",
-        random_seed=seed,
-        n_jobs=options.n_jobs,
-        **settings,
-    ).sel(rule=["learned", "learned - all"], target="own", truth="population")
+    def run(replicates):
+        return simulate.run(
+            scenario,
+            FORMULA,
+            {"learned": rule, "all": of.static(1)},
+            n=n,
+            replicates=replicates,
+            contrasts=[("learned", "all")],
+            estimators=["cv_tmle", "online"][: 1 + online],
+            checkpoint=options.checkpoints / f"personalising-{seed}{settings.get('repeats', '')}",
+            random_seed=seed,
+            n_jobs=options.n_jobs,
+            **settings,
+        ).sel(rule=["learned", "learned - all"], target="own", truth="population")
+
+    found = run(min(replicates, options.at_most))
     ours = found.sel(estimator="cv_tmle")
-    ratios = ours["std_error"].mean("replicate") / (ours.estimate - ours.true_value).std(
-        "replicate"
-    )
+    coverage = [f"{each:.1%}" for each in ours["coverage"].values]
+    is_in_band = all(BAND[0] <= each <= BAND[1] for each in ours["coverage"].values)
+    if not is_in_band and options.at_most >= replicates:
+        longer = run(EXTENDED)["coverage"].sel(estimator="cv_tmle").values
+        coverage = [f"{short} ({long:.1%})" for short, long in zip(coverage, longer, strict=True)]
+    spread = (ours.estimate - ours.true_value).std("replicate")
+    ratios = ours["std_error"].mean("replicate") / spread
     power = (found["ci_low"].sel(rule="learned - all") > 0).mean("replicate").values
     show(
         *names,
-        *(f"{each:.1%}" for each in ours["coverage"].values),
+        *coverage,
         ", ".join(f"{each:.2f}" for each in ratios.values),
         ", ".join(f"{each:.0%}" for each in power) if online else "",
     )
@@ -142,6 +152,13 @@ def full_defaults(options):
     start_table("effect", *HEADER)
     for seed, effect in enumerate(("none", "weak"), 300):
         study(options, [effect], EFFECTS[effect], "optimal", 300, seed, 300, repeats="auto")
+
+
+def repeated_tree(options):
+    """On the samples of the study that covers least with one partition."""
+    start_table("effect", *HEADER)
+    seed = 100 + list(product(LEARNERS, EFFECTS, (200, 1000))).index(("tree", "none", 1000))
+    study(options, ["none"], NO_EFFECT, of.tree(), 1000, seed, learners="glm", repeats="auto")
 
 
 def real_models():
@@ -182,5 +199,5 @@ def over_seeds(options):
 
 
 if __name__ == "__main__":
-    studies = by_learner, by_design, full_defaults, over_seeds
+    studies = by_learner, by_design, full_defaults, repeated_tree, over_seeds
     run_parts(__doc__, studies, "--at-most", "replicates, for a trial run")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_same, refused
+from helpers import assert_finite, assert_same, refused, warned
 
 import odtrformula as of
 from odtrformula import bayes, simulate
@@ -54,6 +54,7 @@ def test_a_model_is_refused(first, second, message):
         (of.regime(lambda people: people.S > 0, "all"), "stage's history"),
         (of.regime("all", "other > 1"), "Stage 'A2'.*not in the history"),
         (of.regime("all", "A2 == 1"), "reads the treatment"),
+        (of.regime(DATA.S > 0, "all"), "later stage"),
         (of.regime("all"), "1 rule, but the model has 2 stages"),
         (["all", "none"], "use regime"),
         (of.optimal(budget=0.2), "cannot be met stage by stage"),
@@ -123,3 +124,30 @@ def test_long_data_are_shown_a_pivot_that_works(names):
     exec("\n".join(line.strip() for line in str(caught.value).splitlines()[1:]), made)
     fits = (of.Model(stages("A1", "A2"), each, learners="glm") for each in (made["wide"], wide))
     assert_same(*(each.fit("all", random_seed=1) for each in fits))
+
+
+def test_a_baseline_column_that_is_named_late_hides_dropout_and_the_error_names_it():
+    data = DATA.astype(float)
+    data.loc[:40, ["S", "R", "A2", "Y"]] = np.nan
+    late = {"formula": "Y ~ A1 + A2 * S + W2"}
+    with refused("missing in 41 rows. They do not count as dropped out, as they have 'W2'"):
+        model(None, late, data, missing="model")
+    assert "41 had dropped out" in repr(
+        model({"formula": "Y ~ A1 + W2"}, late, data, missing="model")
+    )
+    changes = ({"formula": f"I(Y - W2) ~ {terms}"} for terms in ("A1", "A2 * S"))
+    assert "41 had dropped out" in repr(model(*changes, data, missing="model"))
+
+
+def test_losing_some_who_are_not_eligible_works_with_plain_regressions():
+    data = DATA.assign(Y=DATA.Y.mask(DATA.index.isin(DATA.index[DATA.R == 1][:10])))
+    assert_finite(model(data=data, missing="model").fit("none", random_seed=1))
+
+
+def test_what_may_not_mean_what_the_user_thinks_gets_a_warning():
+    with warned("'other' is in no stage's history"):
+        model().fit("all").subgroups("other", breaks=2)
+    with warned("not eligible got different arms"):
+        model(data=DATA.assign(A2=DATA.index % 2))
+    with warned("do not match the data.*eligible="):
+        model(None, {"eligible": None}, DATA.fillna(0), propensity=0.5)

@@ -1,0 +1,185 @@
+"""Analyse each imputed copy of a study in the same way, and pool them by Rubin's rules."""
+
+import hashlib
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from odtrformula.analysis.analyse import Analysis, analyse
+from odtrformula.analysis.request import Request
+from odtrformula.compiler.stages import CompiledStudy
+from odtrformula.core.limits import MAX_IMPUTATIONS
+from odtrformula.core.process_state import recording_warnings
+from odtrformula.data.table import as_frame
+from odtrformula.errors import OdtrError, show, warn
+from odtrformula.estimators.variance import Estimates
+from odtrformula.inference.caveats import caveats, joined
+from odtrformula.inference.datasets import estimate_variables
+from odtrformula.inference.settings import Settings
+from odtrformula.inference.view import IMPUTED, FitView, View
+from odtrformula.inference.weightless import padded_like, unpadded
+from odtrformula.spec.expression import Scope
+
+
+def read_copies(data: object) -> list[pd.DataFrame]:
+    """One frame, or one for each imputation, all on the first's index."""
+    given = data if isinstance(data, list | tuple) else [data]
+    if not 1 <= len(given) <= MAX_IMPUTATIONS:
+        raise OdtrError(
+            f"data is a list of {len(given):,} imputed copies, but there must be from 1 to the "
+            f"limit of {MAX_IMPUTATIONS}."
+        )
+    if given is data and any(isinstance(each, dict | list | tuple) for each in given):
+        raise OdtrError(
+            "data is a list of rows. Pass a pandas DataFrame, or a list of imputed ones."
+        )
+    first, *others = frames = [as_frame(each).copy() for each in given]
+    for each in others:
+        if len(each) != len(first) or not each.columns.equals(first.columns):
+            raise OdtrError(
+                "The imputed copies differ in their rows or columns. Each must be the whole study, "
+                "with the same people in the same order."
+            )
+        each.index = first.index
+    return frames
+
+
+def check_copies(copies: Sequence[CompiledStudy]) -> list[str]:
+    """Refuse copies that are not of one study, and give the notes on them."""
+
+    def design(each: CompiledStudy) -> dict[str, object]:
+        study, outcome = each.study, each.study.sample.outcome
+        return {
+            "the rows that are analysed": study.kept.tolist(),
+            "which outcomes are missing": outcome.seen.tolist(),
+            "the weights": study.sample.weight.tolist(),
+            "the clusters": study.sample.cluster is None or study.sample.cluster.tolist(),
+            "the arms": [model.study.arms for model in each.steps],
+            "the kind of outcome": (
+                outcome.family,
+                outcome.follow_up and outcome.follow_up.endpoint,
+            ),
+            "a covariate's levels": [column.levels for column in each.covariates([])],
+        }
+
+    first = design(copies[0]) if len(copies) > 1 else {}
+    for number, each in enumerate(copies[1:], 2):
+        for what in (what for what, own in design(each).items() if own != first[what]):
+            raise OdtrError(
+                f"Imputations 1 and {number} differ in {what}. Only the values that were missing "
+                "may differ, and each must be one that the column could have."
+            )
+    notes = of_each_kind(note for each in copies for note in each.study.notes)
+    if len(copies) > 1 and not imputed_columns(copies):
+        notes.append(
+            "The imputed copies are all the same, so the intervals allow nothing for the missing "
+            "values. Draw each imputation at random."
+        )
+    return notes
+
+
+def imputed_columns(copies: Sequence[CompiledStudy]) -> list[str]:
+    first, *others = (each.study.table.frame for each in copies)
+    return [
+        str(name)
+        for at, (name, column) in enumerate(first.items())
+        if not all(column.astype(object).equals(each.iloc[:, at].astype(object)) for each in others)
+    ]
+
+
+def of_each_kind(notes: Iterable[str], known: Iterable[str] = ()) -> list[str]:
+    """The first of the notes that differ only in their figures, unless such a one is `known`."""
+    found = dict.fromkeys(map(_kind, known), "")
+    for note in notes:
+        found.setdefault(_kind(note), note)
+    return list(filter(None, found.values()))
+
+
+def _kind(note: str) -> str:
+    return re.sub(r"(?<![\w'])\d[\d,.]*(?: rows?)?", "", note)
+
+
+def analyse_copies(
+    copies: Sequence[CompiledStudy], specs: object, request: Request, scope: Scope
+) -> Analysis:
+    """Every copy has the same partitions, so that the copies differ by their imputations alone."""
+    first = analyse(copies[0], specs, replace(request, n_imputations=len(copies)), scope)
+    if len(copies) == 1:
+        return first
+    settings = View(first.dataset).settings
+    request = replace(request, repeats=settings.repeats, targeting=settings.targeting)
+    with recording_warnings():  # each copy keeps its own
+        analyses = [first, *(analyse(each, specs, request, scope) for each in copies[1:])]
+    views = [View(unpadded(each.dataset)).fits("Pooling") for each in analyses]
+    settings = replace(settings, imputations=len(copies), imputed=imputed_columns(copies))
+    later = (note for each in views for note in each.settings.warnings)
+    notes = [*of_each_kind(later, settings.warnings), *_leak_notes(views[0], settings)]
+    warn(notes, stacklevel=3)
+    chosen = {label: _most_typical(views, label) for label in views[0].learned_rules}
+    settings = _with_rules_of(chosen, views, replace(settings, warnings=settings.warnings + notes))
+    return Analysis(
+        padded_like(_pooled(views, chosen, settings), first.dataset),
+        {label: analyses[chosen.get(label, 0)].rules[label] for label in first.rules},
+        [each.sources[0] for each in analyses],
+    )
+
+
+def _leak_notes(view: FitView, settings: Settings) -> list[str]:
+    return [
+        f"The rule {label!r} is learned from {show(read)}, which the imputations filled in. If "
+        "they used the outcome, they carry each fold's outcomes into the others, and the rule's "
+        "value can be optimistic. Check it with a rule that leaves those out, or with "
+        "missing='model'."
+        for label in view.learned_rules
+        if (read := [name for name in settings.rules[label].columns if name in settings.imputed])
+    ]
+
+
+def _most_typical(views: Sequence[FitView], label: str) -> int:
+    """The imputation whose rule agrees most with the others'."""
+    scheme = "whole_sample" if "whole_sample" in views[0].schemes else views[0].reported_scheme
+    given = np.array(
+        [each.dataset["assignment"].sel(rule=label, scheme=scheme).values.ravel() for each in views]
+    )
+    given = np.nan_to_num(given)
+    return int(np.argmax(given @ given.mean(axis=0)))
+
+
+def _with_rules_of(
+    chosen: dict[str, int], views: Sequence[FitView], settings: Settings
+) -> Settings:
+    stages = [
+        replace(
+            stage,
+            rules=stage.rules
+            | {label: views[at].settings.stages[k].rules[label] for label, at in chosen.items()},
+        )
+        for k, stage in enumerate(settings.stages)
+    ]
+    rules = {label: views[at].settings.rules[label] for label, at in chosen.items()}
+    return replace(settings, stages=stages, rules=settings.rules | rules)
+
+
+def _pooled(views: Sequence[FitView], chosen: dict[str, int], settings: Settings) -> xr.Dataset:
+    first, datasets = views[0], [each.dataset for each in views]
+    estimates = Estimates.of_imputations([each.estimates for each in views])
+    doubts = np.apply_along_axis(
+        lambda row: np.array(joined(row), object), 0, list(map(caveats, views))
+    )
+    pooled = estimate_variables("rule", estimates, first.estimand, doubts, first.ci_prob)
+    share = sum((each["share"] for each in datasets[1:]), datasets[0]["share"]) / len(views)
+    for label, at in chosen.items():
+        share.loc[{"rule": label}] = datasets[at]["share"].sel(rule=label)
+    by_copy = {}
+    for name, variable in first.dataset.variables.items():
+        own = [each.variables[name] for each in datasets] if "obs" in variable.dims else []
+        if name not in pooled and not all(map(variable.equals, own)):
+            by_copy[f"{IMPUTED}{name}"] = (*variable.dims, "imputation"), np.stack(own, axis=-1)
+    dataset = first.dataset.drop_vars(list(pooled), errors="ignore").assign(pooled | by_copy)
+    fit_id = hashlib.sha256("".join(each.attrs["fit_id"] for each in datasets).encode())
+    attrs = {"settings": settings.to_json(), "fit_id": fit_id.hexdigest()[:16]}
+    return dataset.assign(share=share).assign_attrs(attrs)

@@ -1,0 +1,183 @@
+"""How much a confounder that was not measured could change a difference between two rules.
+
+The bound is that of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis: the bias is at most
+S * sqrt(cf_y * cf_d / (1 - cf_d)). S squared is the outcome's residual variance, times the mean
+square of the contrast's weights.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+from scipy.optimize import brentq
+
+from odtrformula.core.arrays import Floats, at_arm
+from odtrformula.errors import OdtrError
+from odtrformula.estimators.registry import ESTIMATORS
+from odtrformula.estimators.scores import Scores
+from odtrformula.estimators.variance import one_estimate
+from odtrformula.inference import contrasts
+from odtrformula.inference.benchmarks import benchmarks
+from odtrformula.inference.curves import Lineage
+from odtrformula.inference.view import View
+from odtrformula.inference.weightless import unpadded
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """All that the bounds need of one contrast, in plain numbers that a saved result can keep."""
+
+    estimate: float
+    std_error: float
+    critical_value: float
+    scale: float  # S
+    scale_variance: float
+    covariance: float  # of S with the estimate
+    risk_ratio: list[float]  # with its limits; empty where the outcome is not a risk
+    benchmarks: dict[str, list[float]]  # each covariate's own cf_y and cf_d
+
+    def bounds(self, cf_y: float, cf_d: float, rho: float) -> tuple[float, float, float, float]:
+        """The lower and upper bound, then the confidence limit beyond each."""
+        strength = abs(rho) * np.sqrt(cf_y * cf_d / (1 - cf_d))
+        lower, upper = (self.estimate + side * strength * self.scale for side in (-1, 1))
+        variance = self.std_error**2 + strength**2 * self.scale_variance
+        below, above = (
+            self.critical_value * np.sqrt(max(variance + 2 * side * strength * self.covariance, 0))
+            for side in (-1, 1)
+        )
+        return lower, upper, lower - below, upper + above
+
+    def robustness(self, rho: float, of_interval: bool) -> float:
+        """The cf_y and cf_d, taken equal, at which the bounds or their interval reach zero."""
+
+        def margin(share: float) -> float:
+            low, high = self.bounds(share, share, rho)[2 * of_interval :][:2]
+            return max(low, -high)
+
+        if margin(0) <= 0:
+            return 0.0
+        return 1.0 if margin(1 - 1e-9) > 0 else brentq(margin, 0, 1 - 1e-9, xtol=1e-12)
+
+    @property
+    def e_values(self) -> list[float]:
+        """VanderWeele and Ding's, for the estimate and for the limit that is nearer to 1."""
+        if not self.risk_ratio:
+            return [np.nan, np.nan]
+        ratio, low, high = self.risk_ratio
+        sizes = max(ratio, 1 / ratio), max(low, 1 / high, 1)
+        return [size + np.sqrt(size * (size - 1)) for size in sizes]
+
+
+def check_contrast(view: View, estimator: str) -> None:
+    if not view.settings.pairs or view.dim != "contrast":
+        raise OdtrError(
+            "sensitivity() is for the difference between two rules. Call it on a contrast, as in "
+            "fit.contrast('all', 'none').sensitivity()."
+        )
+    if view.settings.stages:
+        raise OdtrError(
+            "sensitivity() has no bounds for stages. A confounder of one decision also changes who "
+            "reaches the next, which two shares of variance cannot describe."
+        )
+    if estimator == "gcomp":
+        raise OdtrError("'gcomp' has no interval to widen. Use 'cv_tmle'.")
+
+
+def exposures(view: View, lineage: Lineage, estimator: str) -> dict[str, Exposure]:
+    """By contrast."""
+    values = View(unpadded(lineage.values)).select([estimator])
+    fit, scheme = (
+        View(unpadded(lineage.fit)).select([estimator]).fits(""),
+        ESTIMATORS[estimator].scheme,
+    )
+    runs = [
+        each[scheme]
+        for at, copy in enumerate(fit.copies)
+        for each in lineage.within(copy.repeats, at)
+    ]
+    if np.isnan(runs[0][0].steps[0].nuisances.prediction).all():
+        raise OdtrError("sensitivity() needs the outcome regression. Add 'cv_tmle' to estimators=.")
+    found = {}
+    for label in view.labels:
+        pair = view.settings.pairs[label]
+        first, second = map(values.labels.index, pair)
+        if view.subgroups is None and values.subgroups is not None:
+            raise OdtrError(
+                "sensitivity() compares two rules in the same people, not two subgroups."
+            )
+        difference = View(
+            contrasts.contrast(values, pair[0], pair[1], "difference", strict=False)
+        ).estimates
+        parts = [_moments(rules[first], rules[second]) for rules in runs]
+        (residual, square), curves = (np.mean(each, axis=0) for each in zip(*parts, strict=True))
+        scale = np.sqrt(residual * square)
+        curve = (square * curves[0] + residual * curves[1]) / (2 * scale or 1)
+        errors = one_estimate(scale, curve, view.cluster).unit_errors.ravel()
+        rules = runs[0][first], runs[0][second]
+        found[label] = Exposure(
+            difference.value.item(),
+            difference.std_error.item(),
+            difference.critical_value(view.ci_prob).item(),
+            float(scale),
+            float(errors @ errors),
+            float(errors @ difference.unit_errors.ravel()),
+            _risk_ratio(values, pair),
+            benchmarks(_scored(rules[0]), _gap(*rules), list(fit.covariates.values()), residual),
+        )
+    return found
+
+
+def _scored(scores: Scores) -> Scores:
+    return replace(scores, sample=scores.sample.within(scores.scored))
+
+
+def _gap(first: Scores, second: Scores) -> Floats:
+    """Between the rules' probabilities. No confounder biases the value of treatment as given."""
+    one, other = (
+        each.steps[0].assignment * (not each.steps[0].as_observed) for each in (first, second)
+    )
+    return np.nan_to_num(one - other)
+
+
+def _moments(first: Scores, second: Scores) -> tuple[Floats, Floats]:
+    """The mean squares of the residuals and of the weights, and their influence curves."""
+    fits, gap, weight = first.steps[0].nuisances, _gap(first, second), _scored(first).sample.weight
+    decision = fits.decision
+    residual = decision.seen * (first.outcome - at_arm(fits.prediction, decision.arm))
+    own = decision.seen * at_arm(gap, decision.arm) / fits.own_probability
+    expected = (gap**2 / fits.floored_probability).sum(axis=1)
+    terms = np.nan_to_num([residual**2, 2 * expected - own**2])
+    if terms[1] @ weight <= 0:  # the debiased form can fail where a few weights are huge
+        terms[1] = np.nan_to_num(own**2)
+    means = terms @ weight / len(weight)
+    return means, weight * (terms - means[:, None])
+
+
+def _risk_ratio(values: View, pair: Sequence[str]) -> list[float]:
+    if not values.settings.is_binary:
+        return []
+    ratio = View(contrasts.contrast(values, pair[0], pair[1], "ratio", strict=False))
+    found = [each.item() for each in (ratio.estimate, *ratio.interval)]
+    return found if np.isfinite(found).all() and min(found) > 0 else []
+
+
+def sensitivity(found: dict[str, Exposure], cf_y: float, cf_d: float, rho: float) -> xr.Dataset:
+    names = ("lower", "upper", "ci_low", "ci_high")
+    covariates = list(next(iter(found.values())).benchmarks)
+    rows = []
+    for each in found.values():
+        scalars = {
+            "estimate": each.estimate,
+            **dict(zip(names, each.bounds(cf_y, cf_d, rho), strict=True)),
+        }
+        scalars["robustness_value"] = each.robustness(rho, of_interval=False)
+        scalars["robustness_value_ci"] = each.robustness(rho, of_interval=True)
+        scalars["e_value"], scalars["e_value_ci"] = each.e_values
+        table = np.reshape(
+            [[*cf, *each.bounds(cf[0], cf[1], rho)] for cf in each.benchmarks.values()], (-1, 6)
+        )
+        columns = zip(("cf_y", "cf_d", *names), table.T, strict=True)
+        rows.append(xr.Dataset(scalars | {f"benchmark_{k}": ("covariate", v) for k, v in columns}))
+    dataset = xr.concat(rows, "contrast").assign_coords(contrast=list(found), covariate=covariates)
+    return dataset.assign_attrs(cf_y=cf_y, cf_d=cf_d, rho=rho)

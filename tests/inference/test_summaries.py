@@ -1,0 +1,273 @@
+"""Heterogeneity, importance, profiles, effects by a column and balance, against plain sums."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from helpers import fit_glm, make_trial, refused
+from scipy.stats import chi2
+from sklearn.linear_model import LogisticRegression
+
+import odtrformula as of
+from odtrformula import simulate
+
+pytestmark = pytest.mark.filterwarnings("ignore::odtrformula.OdtrWarning")
+ONCE = {"folds": "fold"}
+FORMULA = "Z ~ A * (x + w) + site"
+
+
+def scores_of(fit, data, outcome="Z"):
+    """The doubly robust score of treatment less the control's."""
+    own = fit.dataset.sel(scheme="other_folds")
+    q, g, y = own["prediction"].values, own["propensity"].values[:, 1], data[outcome]
+    return (
+        q[:, 1] - q[:, 0] + data.A * (y - q[:, 1]) / g - (1 - data.A) * (y - q[:, 0]) / (1 - g)
+    ).values
+
+
+def test_heterogeneity_follows_its_definitions():
+    data = make_trial(600)
+    fit = fit_glm(FORMULA, data, fit=ONCE | {"variance": "paper"})
+    found = fit.heterogeneity(groups=3).dataset.isel(arm=0)
+    score, blip = scores_of(fit, data), fit["blip"].sel(scheme="other_folds", arm=1)[0].to_series()
+    centred = blip - blip.groupby(data.fold).transform("mean")
+    slope = sm.OLS(score, sm.add_constant(centred.values)).fit(cov_type="HC0")
+    rank = blip.groupby(data.fold).rank(ascending=False) / 120
+    third = np.ceil(3 * rank - 1e-9)
+    means = [score[third == at].mean() for at in (3, 2, 1)]
+    # The targeting curve is the mean score of the first q, less that of everyone.
+    shares = np.arange(0.5, 6000) / 6000
+    curve = [
+        np.average(score, weights=((q - rank) * 120 + 1).clip(0, 1)) - score.mean() for q in shares
+    ]
+    expected = [slope.params[1], np.mean(curve), means[2] - means[0], *means]
+    np.testing.assert_allclose(found["estimate"], expected, atol=2e-4)
+    assert found["std_error"][0] == pytest.approx(slope.bse[1])
+    assert found["std_error"][3] == pytest.approx(score[third == 3].std() / np.sqrt(200))
+    assert found["p_value"][:3].max() < 1e-6 and found["p_value"][3:].isnull().all()
+
+
+def test_the_tests_add_the_covariance_between_folds():
+    data = make_trial(300).assign(Z=np.random.default_rng(1).normal(size=300))
+    fits = [fit_glm(FORMULA, data, fit=ONCE | {"variance": v}) for v in ("paper", "corrected")]
+    paper, corrected = (each.heterogeneity()["std_error"].values[0, 0] for each in fits)
+    excess = (score := scores_of(fits[1], data)) - score.mean()
+    pairs = pd.DataFrame(fits[1]["pair_blip"].values[0, 0, :, :, 1], dtype=float)
+    pairs -= pairs.groupby(data.fold).transform("mean")
+    own = pairs.values[data.index, data.fold]
+    change = (-pairs).add(own, axis=0).mul(excess, axis=0).groupby(data.fold).sum().values / 300
+    term = (change * change.T).sum() / np.mean(own**2) ** 2
+    assert term > 0 and corrected**2 == pytest.approx(paper**2 + term, rel=1e-4)
+
+
+def test_lower_is_better_turns_effects_round_and_leaves_the_tests():
+    data = make_trial()
+    up, down = (
+        fit_glm(FORMULA, data.assign(Z=sign * data.Z), better=better).heterogeneity()["estimate"][0]
+        for sign, better in ((1, "higher"), (-1, "lower"))
+    )
+    np.testing.assert_allclose(up, down * ([1] * 3 + [-1] * 4), atol=1e-6)
+
+
+def test_a_rule_that_ranks_nobody_shows_no_heterogeneity():
+    found = fit_glm(FORMULA, make_trial(), {"flat": "~ 1"}).heterogeneity()
+    assert (found["estimate"][0, :3] == 0).all() and (found["p_value"][0, :3] == 1).all()
+    assert np.ptp(found["estimate"].values[0, 3:]) < 1e-12
+
+
+def test_importance_is_twice_the_variance_that_a_covariate_adds_to_the_effect():
+    rng, n = np.random.default_rng(0), 8000
+    data = pd.DataFrame(rng.normal(size=(n, 3)), columns=["modifier", "prognostic", "noise"])
+    data = data.assign(A=rng.integers(2, size=n), site=rng.choice(list("abcd"), n))
+    effect = data.modifier + data.site.isin(["a", "b"])
+    data["Y"] = rng.normal(3 * data.prognostic + data.A * effect, 0.5)
+    found = fit_glm("Y ~ A * .", data).importance()["importance"].to_series()
+    assert found.index[:2].tolist() == ["modifier", "site"]
+    np.testing.assert_allclose(found, [2, 0.5, 0, 0], atol=0.1)
+
+
+def test_a_profile_describes_those_given_each_arm():
+    data = make_trial().assign(wt=lambda d: d.w)
+    fit = fit_glm(
+        FORMULA, data, {"r": "x > 0.3", "rare": "x > 2.6", "coin": of.stochastic(0.2)}, weights="wt"
+    )
+    found, treated = fit.profile("r").dataset, data[data.x > 0.3]
+    assert found["people"].values.tolist() == [400 - len(treated), len(treated)]
+    for term, values in {"w": treated.w, "site = west": treated.site == "west"}.items():
+        assert found["mean"].sel(term=term, arm=1) == pytest.approx(
+            np.average(values, weights=treated.wt)
+        )
+    assert 0 < (data.x > 2.6).sum() < 5 and fit.profile("rare")["mean"].sel(arm=1).isnull().all()
+    np.testing.assert_allclose(fit.profile("coin")["std_difference"].sel(arm=1), 0, atol=1e-12)
+
+
+def test_effects_by_level_are_a_robust_regression_of_the_scores():
+    data = make_trial()
+    fit = fit_glm(FORMULA, data, fit=ONCE)
+    found = fit.effect_by("site").dataset.isel(arm=0)
+    expected = sm.OLS(scores_of(fit, data), pd.get_dummies(data.site, dtype=float)).fit(
+        cov_type="HC3"
+    )
+    np.testing.assert_allclose(found["estimate"], expected.params)
+    np.testing.assert_allclose(found["std_error"], expected.bse)
+    assert found["p_value"] == pytest.approx(
+        expected.wald_test(np.diff(np.eye(3), axis=0), scalar=True).pvalue
+    )
+    assert found["people"].values.tolist() == data.site.value_counts().sort_index().tolist()
+
+
+def test_an_effect_curve_is_a_natural_spline_and_its_band_holds_the_truth():
+    import formulaic
+
+    data = make_trial(1500)
+    data.loc[:29, "w"] = np.nan
+    fit = fit_glm(FORMULA, data, fit=ONCE, missing="model")
+    found = fit.effect_by("x").dataset.isel(arm=0)
+    low, *knots, high = np.quantile(data.x, [0.05, 0.35, 0.65, 0.95]).tolist()
+    X = formulaic.model_matrix(
+        f"0 + cr(x, knots={knots}, lower_bound={low}, upper_bound={high})", data
+    )
+    expected = sm.OLS(scores_of(fit, data), np.asarray(X)).fit(cov_type="HC3")
+    grid = np.asarray(X.model_spec.get_model_matrix(pd.DataFrame({"x": found["value"]})))
+    np.testing.assert_allclose(found["estimate"], expected.predict(grid), atol=1e-8)
+    np.testing.assert_allclose(found["std_error"], expected.get_prediction(grid).se_mean)
+    assert (found["band_low"] < found["ci_low"]).all() and found["p_value"] < 1e-10
+    assert (
+        (found["band_low"] < 1.5 * found["value"]) & (1.5 * found["value"] < found["band_high"])
+    ).all()
+    assert "leaves out the 30 with no value" in " ".join(repr(fit.effect_by("w")).split())
+    assert fit.effect_by("w", breaks=2)["level"][-1] == "w is missing"
+
+
+def test_a_rare_level_gets_no_effect():
+    data = make_trial()
+    data.loc[:3, "site"] = "rare"
+    found = fit_glm("Z ~ A * x", data).effect_by("site")
+    assert found["estimate"].isnull().values.tolist() == [[False, True, False, False]]
+
+
+def test_subgroups_take_quantiles_and_test_for_interaction():
+    data = make_trial()
+    groups = fit_glm(FORMULA, data).subgroups("w", breaks=4)
+    assert list(groups._view().settings.subgroup_sizes.values()) == [100] * 4
+    found = groups.contrast("all", "none")
+    own = found.dataset.sel(estimator="cv_tmle")
+    # The subgroups are independent, so this is Cochran's Q.
+    precision = own["std_error"] ** -2
+    q = (precision * (own["estimate"] - np.average(own["estimate"], weights=precision)) ** 2).sum()
+    np.testing.assert_allclose(own["p_interaction"], chi2.sf(q, 3))
+    assert found.table().to_pandas()["p for interaction"].tolist() == [
+        f"{chi2.sf(q, 3):.3f}",
+        "",
+        "",
+        "",
+    ]
+    with refused(r"write breaks=\[65\]"):
+        fit_glm(FORMULA, data).subgroups("w", breaks=65)
+
+
+def test_balance_matches_a_separate_computation():
+    data = make_trial(900).assign(wt=lambda d: d.k)
+    data["A"] = np.digitize(data.x + np.random.default_rng(1).logistic(size=900), [-1, 1])
+    fit = fit_glm(FORMULA, data, "none", {"estimators": "iptw"}, weights="wt")
+    X = pd.get_dummies(data[["x", "w", "site"]], dtype=float)
+    exact = LogisticRegression(C=1e12, tol=1e-12, max_iter=1000).fit(
+        X, data.A, sample_weight=data.wt
+    )
+    inverse = data.wt / exact.predict_proba(X)[data.index, data.A]
+    found = fit.balance().dataset
+
+    def stats(column, arm, weight):
+        rows = arm == data.A
+        return np.average(column[rows], weights=weight[rows]), np.cov(
+            column[rows], aweights=weight[rows], ddof=column.nunique() > 2
+        )
+
+    for term, column in {"x": X.x, "site = west": X.site_west}.items():
+        for arm in (1, 2):
+            spread = np.sqrt((stats(column, arm, data.wt)[1] + stats(column, 0, data.wt)[1]) / 2)
+            for when, weight in (("before", data.wt), ("after", inverse)):
+                gap = stats(column, arm, weight)[0] - stats(column, 0, weight)[0]
+                assert found[when].sel(term=term, arm=arm) == pytest.approx(gap / spread, abs=1e-5)
+    assert found["before"].sel(term="x", arm=2) > 1 > 0.2 > abs(found["after"].sel(term="x", arm=2))
+
+
+def every_summary(fit, column, **stage):
+    label = fit["learned_rule"].values[0]
+    found = [
+        fit.heterogeneity(**stage),
+        fit.importance(**stage),
+        fit.profile(**stage),
+        fit.balance(**stage),
+    ]
+    return [
+        *found,
+        fit.effect_by(column, rule=label, **stage),
+        fit.effect_by(column, breaks=3, rule=label, **stage),
+    ]
+
+
+def studies():
+    data = make_trial().assign(wt=lambda d: d.k - 1, group=lambda d: d.index % 40)
+    yield (
+        fit_glm(
+            "Y ~ site * (x + w)",
+            data,
+            None,
+            treatment="site",
+            control="west",
+            weights="wt",
+            cluster="group",
+        ),
+        "x",
+        {},
+    )
+    times = simulate.scenario("censored").sample(400, 0)
+    yield fit_glm("Surv(time, status) ~ A * (W1 + W2)", times, horizon=4, better="lower"), "W2", {}
+    stages = [
+        of.Stage("Y ~ A1 * W1", treatment="A1"),
+        of.Stage("Y ~ A2 * (S + A1)", treatment="A2", eligible="R == 0"),
+    ]
+    fit = fit_glm(stages, simulate.scenario("smart").sample(400, 0))
+    yield fit, "W1", {"stage": "A1"}
+    yield fit, "S", {"stage": "A2"}
+
+
+def test_a_saved_result_keeps_every_summary_with_many_arms_times_and_stages(tmp_path):
+    from matplotlib.figure import Figure
+
+    for fit, column, stage in studies():
+        fit.save(tmp_path / "once.nc")
+        of.load(tmp_path / "once.nc").save(tmp_path / "twice.nc")
+        loaded = of.load(tmp_path / "twice.nc")
+        assert loaded.dataset.identical(fit.dataset)
+        pd.testing.assert_frame_equal(
+            loaded.effect_modifiers(**stage), fit.effect_modifiers(**stage)
+        )
+        for own, kept in zip(
+            *(every_summary(each, column, **stage) for each in (fit, loaded)), strict=True
+        ):
+            assert kept.dataset.identical(own.dataset) and repr(kept) == repr(own)
+            assert "nan" not in repr(own).split() and own.plot(ax=Figure().subplots()).has_data()
+
+
+def test_refusals_give_the_reason(tmp_path):
+    data = make_trial()
+    fit = fit_glm(
+        FORMULA, data, {"r": of.optimal(learners=[LogisticRegression()], metalearner="vote")}
+    )
+    fit.save(tmp_path / "fit.nc")
+    for result in (fit, of.load(tmp_path / "fit.nc")):
+        for call in (result.heterogeneity, result.importance):
+            with refused("classifier"):
+                call()
+    with refused("needs more than this result holds"):
+        of.Result(fit_glm(FORMULA, data).dataset).importance()
+    with refused("leave 10 people in each"):
+        fit_glm(FORMULA, data).heterogeneity(groups=100)
+    with refused("treatment or the outcome"):
+        fit.effect_by("Z")
+    with refused("needs covariates"):
+        fit_glm("Z ~ A", data, "all").balance()
+    with refused("depends on what is done later"):
+        list(studies())[2][0].effect_by("W1", stage="A1")
