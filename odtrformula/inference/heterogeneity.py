@@ -49,7 +49,7 @@ def _weights(benefit: Floats, weight: Floats, folds: list[Ints], n_groups: int) 
         centred[rows] = benefit[rows] - np.average(benefit[rows], weights=weight[rows])
     ahead, tied = ranks_in_folds(benefit, weight, folds)
     # The area weighs someone at the share u by -log(u) - 1, whose integral is -u log(u).
-    area = (special.entr(ahead + tied) - special.entr(ahead)) / tied
+    area = (special.entr(ahead + tied) - special.entr(ahead)) / np.where(tied > 0, tied, 1)
     edges = np.linspace(1, 0, n_groups + 1)[:, None]
     groups = -n_groups * np.diff(among_first(edges, ahead, tied), axis=0)
     return np.vstack([centred, np.where(tied > 1 - 1e-9, 0, area), groups])

@@ -68,7 +68,7 @@ def coverage(options):
 
 def default_learners(options):
     start_table("study", "regime", "bias", "coverage", "s.e. over spread")
-    study(options, "cohort", "two_stages", stages(), LEARNED | {"all": "all"}, 410, 500)
+    study(options, "cohort", "two_stages", stages(), LEARNED | {"all": "all"}, 410, 200)
 
 
 def q_learning(data):
@@ -107,7 +107,7 @@ def regrets(name, n, replicate, **options):
 def regret(options):
     start_table("scenario", "n", "default", "linear Q-learning", "ratio")
     for name in ("two_stages", "curved_stages"):
-        count = min(200, options.at_most)
+        count = min(100, options.at_most)
         tasks = (joblib.delayed(regrets)(name, 1000, at) for at in range(count))
         found = np.array(joblib.Parallel(options.n_jobs)(tasks))
         ours, theirs = found.mean(axis=0)

@@ -66,5 +66,6 @@ def test_to_expression_assigns_the_same_arms(formula):
 def test_a_tree_prints_in_the_users_names():
     data = make_trial(1000).assign(Z=lambda d: d.A * np.where(d.k > 2, 1, -1) + d.w / 10)
     fit = fit_glm("Z ~ A * (factor(k) + w)", data, {"t": of.tree("~ k + site")})
-    assert repr(fit.rules["t"]).splitlines()[1:] == ["if k > 2:", "    A = 1", "else:", "    A = 0"]
+    lines = [line.partition("  (")[0] for line in repr(fit.rules["t"]).splitlines()[1:-1]]
+    assert lines == ["if k > 2:", "    A = 1", "else:", "    A = 0"]
     assert fit["estimand"].loc["t", "cv_tmle"] == "fold-specific rules"

@@ -192,7 +192,8 @@ def test_the_methods_are_true_to_the_settings(trial, tmp_path, options, rules, s
         trial["Z"] = trial.Z.mask(trial.index % 7 == 0)
     fit_glm("Z ~ A * (x + w)", trial, rules, **options).report(tmp_path / "report.html")
     texts = Page((tmp_path / "report.html").read_text("utf-8")).texts
-    methods = next(text for text in texts if text.startswith("We analysed 400 people"))
+    methods = " ".join(texts[texts.index("Methods") + 1 : texts.index("Values")])
+    assert "We analysed 400 people" in methods
     assert [words for words in said if words not in methods] == []
     assert [words for words in unsaid if words in methods] == []
 
@@ -201,7 +202,7 @@ def test_the_report_can_lead_with_online(trial, tmp_path):
     fit = fit_glm("Y ~ A * x", trial, fit={"estimators": ["cv_tmle", "online"]})
     fit.report(tmp_path / "report.html", estimator="online")
     text = (tmp_path / "report.html").read_text("utf-8")
-    assert "under each rule by online" in text and text.count("Estimated by online") == 2
+    assert "under each rule by online" in text and text.count("Estimated by online") == 3
     assert text.index("sequential rules</td>") < text.index("fold-specific rules</td>")
 
 
