@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,10 @@ from odtrformula.core.arrays import Floats, Ints
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, OdtrWarning
 from odtrformula.inference.view import FitView
-from odtrformula.rules.learned import LearnedRule, Versions
+from odtrformula.rules.learned import LearnedRule, Versions, builder
 
 _SHUFFLES = 4  # at least, over all partitions and imputations
-_CELLS = 40_000_000  # of shuffled data in all; past this, some of the rows stand for the rest
+_CELLS = 20_000_000  # of shuffled data in all; past this, some of the rows stand for the rest
 _STREAM = 10
 
 
@@ -30,18 +31,17 @@ def importance(
     share = _CELLS / (n_runs * n_shuffles * view.n_rows * len(names) ** 2)
     totals, mass = np.zeros(len(names)), 0.0
     for copy, (table, repeats) in zip(view.copies, sources, strict=True):
-        columns = {name: table.raw(name) for name in names}
+        columns, weight = {name: table.raw(name) for name in names}, copy.sample.weight
         for repeat, versions in enumerate(repeats):
             scores, blips = copy.pseudo_outcomes(rule, repeat), copy.blips(rule, "", repeat)
             scores -= scores[:, :1]
+            parts = []
             for version, fold in zip(versions["other_folds"], copy.folds(repeat), strict=True):
-                size = min(len(fold), max(int(share * len(fold)), 2))
-                rows = np.tile(rng.choice(fold, size, replace=False), n_shuffles)
-                if not size:
-                    continue
-                weight = copy.sample.weight
-                donors = rng.choice(fold, len(rows), p=weight[fold] / weight[fold].sum())
-                shuffled = _shuffled_blips(version, columns, rows, donors)
+                if size := min(len(fold), max(int(share * len(fold)), 2)):
+                    rows = np.tile(rng.choice(fold, size, replace=False), n_shuffles)
+                    donors = rng.choice(fold, len(rows), p=weight[fold] / weight[fold].sum())
+                    parts.append((version, rows, donors))
+            for (_, rows, _), shuffled in zip(parts, _shuffled_blips(columns, parts), strict=True):
                 rise = (scores[rows] - shuffled) ** 2 - (scores[rows] - blips[rows]) ** 2
                 totals += rise.sum(axis=2) @ weight[rows]
                 mass += weight[rows].sum()
@@ -50,19 +50,25 @@ def importance(
 
 
 def _shuffled_blips(
-    rule: LearnedRule, columns: dict[str, pd.Series], rows: Ints, donors: Ints
-) -> Floats:
-    """Shaped (columns, rows, arms): each column in turn takes the donors' values."""
-    stacked = {
-        name: column.take(np.concatenate([donors if name == at else rows for at in columns])).array
-        for name, column in columns.items()
-    }
+    columns: dict[str, pd.Series], parts: Sequence[tuple[LearnedRule, Ints, Ints]]
+) -> list[Floats]:
+    """Each part is a rule, its rows and their donors. It gets (shuffled column, rows, arms)."""
+
+    def positions(name: str) -> Ints:
+        taken = (donors if name == at else rows for _, rows, donors in parts for at in columns)
+        return np.concatenate(list(taken))
+
+    table = Table(pd.DataFrame({k: each.take(positions(k)).array for k, each in columns.items()}))
+    build = builder(table, parts[0][0]._arms)
+    edges = pairwise(accumulate((len(columns) * len(rows) for _, rows, _ in parts), initial=0))
     with warnings.catch_warnings(action="ignore", category=OdtrWarning):
         try:
-            blips = rule._blips(Table(pd.DataFrame(stacked)))
+            return [
+                rule._blips_of_part(table, slice(*span), build).reshape(len(columns), len(rows), -1)
+                for (rule, rows, _), span in zip(parts, edges, strict=True)
+            ]
         except OdtrError as error:
             raise OdtrError(
                 f"The rule's terms are undefined once its columns are shuffled apart ({error}) "
                 "Compute such a term as a column of its own."
             ) from error
-    return blips.reshape(len(columns), len(rows), -1)

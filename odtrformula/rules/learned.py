@@ -1,7 +1,7 @@
 """Rules learned from a study."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -25,6 +25,7 @@ from odtrformula.policies.ensemble import EnsemblePolicy
 from odtrformula.rules.base import Rule
 from odtrformula.rules.outline import Description, description_lines
 
+Build = Callable[[Design, bool], Floats]  # a matrix for some people: once, or under each arm
 Versions = Mapping[Scheme, Sequence["LearnedRule"]]  # what scored each fold, in their order
 
 
@@ -42,24 +43,27 @@ class FittedNuisance:
         read = (name for design in self.library.designs for name in design.columns)
         return tuple(name for name in read if name != self.arms.column)
 
-    def __call__(self, table: Table) -> Floats:
-        weights, build = self.ensemble.weights, self.builder(table)
+    def __call__(self, build: Build) -> Floats:
+        weights = self.ensemble.weights
         used = np.flatnonzero(weights).tolist()
         return np.sum([weights[at] * self.of_learner(at, build) for at in used], axis=0)
 
-    def builder(self, table: Table) -> Callable[[int], Floats]:
-        """It makes each of the library's matrices once."""
-        tables = [table]
-        if self.library.by_arm:
-            name, frame = self.arms.column, table.frame
-            frame = frame.loc[:, [str(each) != name for each in frame.columns]]
-            tables = [Table(frame.assign(**{name: label})) for label in self.arms.labels]
-        return cache(lambda matrix: self.library.designs[matrix].build(tables)[0])
-
-    def of_learner(self, at: int, build: Callable[[int], Floats]) -> Floats:
+    def of_learner(self, at: int, build: Build) -> Floats:
         """Shaped (rows, arms)."""
         candidate, model = self.library.candidates[at], self.ensemble.models[at]
-        return predict_by_arm(candidate, model, build(candidate.matrix), self.n_classes)
+        matrix = build(self.library.designs[candidate.matrix], self.library.by_arm)
+        return predict_by_arm(candidate, model, matrix, self.n_classes)
+
+
+def builder(table: Table, arms: Arms) -> Build:
+    """It makes each matrix once."""
+
+    @cache
+    def tables(by_arm: bool) -> list[Table]:
+        frame = table.frame.loc[:, [str(name) != arms.column for name in table.frame.columns]]
+        return [Table(frame.assign(**{arms.column: a})) for a in arms.labels] if by_arm else [table]
+
+    return cache(lambda design, by_arm: design.build(tables(by_arm))[0])
 
 
 @dataclass(frozen=True)
@@ -120,6 +124,10 @@ class LearnedRule(Rule):
     def _blips(self, table: Table) -> Floats:
         raise NotImplementedError
 
+    def _blips_of_part(self, table: Table, rows: slice, build: Build) -> Floats:
+        """Versions of one rule can share the matrices that `build` makes of the whole table."""
+        return self._blips(Table(table.frame.iloc[rows]))
+
     def blip(self, data: object) -> pd.Series | pd.DataFrame:
         """The estimated change in each person's mean outcome from treatment, against the control.
 
@@ -169,19 +177,26 @@ class EnsembleRule(LearnedRule):
         heading = f"Learned rule: {shorten(self._text, 300)}"
         return "\n".join([heading, *whom, "Learners with weight:", *lines])
 
-    def _predictions(self, table: Table) -> Floats:
-        matrices = {at: design.build([table])[0][0] for at, design in self._designs.items()}
-        blips, builders = {}, [each.builder(table) for each in self._outcomes[:1]]
+    def _predictions(self, build: Build) -> Floats:
+        matrices = {at: build(design, False)[0] for at, design in self._designs.items()}
+        blips = {}
         with single_thread():
             for repeat, at in filter(None, self._policy.outcome_learners):
-                means = self._outcomes[repeat].of_learner(at, *builders)
+                means = self._outcomes[repeat].of_learner(at, build)
                 blips[repeat, at] = means - means[:, :1]
             return self._policy.predictions(matrices, blips)
 
     def _assignment(self, table: Table) -> Floats:
-        propensities = [each(table) for each in self._propensities]
+        build = builder(table, self._arms)
+        propensities = [
+            each(table) if isinstance(each, KnownPropensity) else each(build)
+            for each in self._propensities
+        ]
         allowed = self._policy.objective.allowed(np.mean(propensities, 0) if propensities else None)
-        return self._policy.choices(self._predictions(table), allowed).assignment()
+        return self._policy.choices(self._predictions(build), allowed).assignment()
+
+    def _blips_of_part(self, table: Table, rows: slice, build: Build) -> Floats:
+        return self._policy.blips(self._predictions(lambda *design: build(*design)[:, rows]))
 
     def _blips(self, table: Table) -> Floats:
         if not self._policy.has_blip:
@@ -189,7 +204,7 @@ class EnsembleRule(LearnedRule):
                 "This rule gives weight to a classifier, which picks arms without estimating an "
                 "effect, so it has no blip. Use predict(), or a library of regressors."
             )
-        return self._policy.blips(self._predictions(table))
+        return self._policy.blips(self._predictions(builder(table, self._arms)))
 
 
 def blip_notes(blips: Floats, span: float, rule: str) -> list[str]:
