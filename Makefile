@@ -6,7 +6,7 @@ PYTMLE_VENV ?= .venv-pytmle
 LOWEST_VENV ?= .venv-lowest
 RUN = $(VENV)/bin/python
 
-.PHONY: example examples example-bayes test test-lowest test-bayes lint paper validate validate-bayes bench bench-learners
+.PHONY: docs outputs example examples example-bayes test test-lowest test-bayes lint paper validate validate-bayes bench bench-learners
 
 example: $(VENV)/.examples
 	$(RUN) examples/rossi.py
@@ -30,6 +30,14 @@ lint: $(VENV)/.lint
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 	$(VENV)/bin/lint-imports --no-cache
+
+# Any warning fails the build, and a broken link is one.
+docs: $(VENV)/.docs
+	$(RUN) -m sphinx --fail-on-warning --fresh-env --quiet --conf-dir docs . build/docs
+
+# Runs the pages that show output, and rewrites that output and their figures.
+outputs: $(VENV)/.examples
+	$(RUN) tests/doc_pages.py
 
 paper: $(VENV)/.examples
 	$(RUN) examples/paper/rebuild.py

@@ -191,6 +191,11 @@ class Model:
         Returns
         -------
         Result
+
+        Examples
+        --------
+        >>> model.fit(["W3 > 0", "none"], random_seed=1)["rule"].values.tolist()
+        ['W3 > 0', 'none']
         """
         request = read_request(
             estimators,
@@ -214,11 +219,29 @@ class Model:
         dict
             From a label such as "A1=0, A2=1" to its regime. A later arm is for those who are
             eligible. Where the options depend on earlier arms, so do the regimes.
+
+        Examples
+        --------
+        >>> first = of.Stage("Y ~ A1 * W1", treatment="A1")
+        >>> second = of.Stage("Y ~ A1 * A2", treatment="A2", eligible="R == 0")
+        >>> trial = simulate.scenario("smart").sample(300, random_seed=1)
+        >>> list(of.Model([first, second], trial).embedded_regimes())
+        ['A1=0, A2=0', 'A1=0, A2=1', 'A1=1, A2=0', 'A1=1, A2=1']
         """
         return dict(embedded_regimes(self._compiled))
 
     def describe(self) -> PublicationTable:
-        """The outcome, or events and follow-up, and the covariates, by arm at the first stage."""
+        """The outcome, or events and follow-up, and the covariates, by arm at the first stage.
+
+        Returns
+        -------
+        PublicationTable
+
+        Examples
+        --------
+        >>> model.describe().to_pandas().columns.tolist()
+        ['Characteristic', 'A = 0', 'A = 1', 'Std. difference']
+        """
         model = self._compiled.stages[0].model
         arms = model.study.arms
         sample, words = model.study.sample, model.spec.labels

@@ -1,4 +1,3 @@
-import doctest
 import importlib
 import re
 import runpy
@@ -20,26 +19,27 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
 def test_a_pages_examples_run(page):
-    assert run_examples(page) > 0
+    ran = run_examples(page)
+    assert ran
+    for block, printed in ran:
+        if block[3] is not None:  # the tests take fewer repeats, so only the first words must match
+            assert first_words(printed) == first_words(block[3])
+
+
+def first_words(text):
+    return re.findall("[a-z]{2,}", text.lstrip().splitlines()[0].lower())[:4]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        if path.startswith("https://doi.org/10."):
+            continue
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
-
-
-@pytest.mark.parametrize(
-    "name",
-    ["model", "spec.rules", "simulate.population", "io.read", "spec.stages", "simulate.staged"],
-)
-def test_docstrings(name):
-    failed, tried = doctest.testmod(importlib.import_module(f"odtrformula.{name}"))
-    assert tried and not failed
 
 
 @pytest.mark.parametrize(

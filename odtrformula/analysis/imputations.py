@@ -111,11 +111,20 @@ def analyse_copies(
     if len(copies) == 1:
         return first
     settings = View(first.dataset).settings
+    imputed = imputed_columns(copies)
+    if first.dataset.sizes["learned_rule"] and (
+        own := set(imputed) & set(settings.outcome_columns)
+    ):
+        raise OdtrError(
+            f"The outcome {show(sorted(own))} was imputed. That copies chance patterns from each "
+            "fold into the others, and a learned rule would be credited with them. Set the imputed "
+            "outcomes back to missing in every copy, and pass missing='model'."
+        )
     request = replace(request, repeats=settings.repeats, targeting=settings.targeting)
     with recording_warnings():  # each copy keeps its own
         analyses = [first, *(analyse(each, specs, request, scope) for each in copies[1:])]
     views = [View(unpadded(each.dataset)).fits("Pooling") for each in analyses]
-    settings = replace(settings, imputations=len(copies), imputed=imputed_columns(copies))
+    settings = replace(settings, imputations=len(copies), imputed=imputed)
     later = (note for each in views for note in each.settings.warnings)
     notes = [*of_each_kind(later, settings.warnings), *_leak_notes(views[0], settings)]
     warn(notes, stacklevel=3)
@@ -129,13 +138,15 @@ def analyse_copies(
 
 
 def _leak_notes(view: FitView, settings: Settings) -> list[str]:
+    treatments = [stage.settings.treatment for stage in view.stages]
+    used = {label: {*settings.rules[label].columns, *treatments} for label in view.learned_rules}
     return [
         f"The rule {label!r} is learned from {show(read)}, which the imputations filled in. If "
-        "they used the outcome, they carry each fold's outcomes into the others, and the rule's "
-        "value can be optimistic. Check it with a rule that leaves those out, or with "
-        "missing='model'."
-        for label in view.learned_rules
-        if (read := [name for name in settings.rules[label].columns if name in settings.imputed])
+        "they used the outcome, they carry each fold's outcomes into the others, so the rule's "
+        "value and its heterogeneity() can be optimistic. Check them with a rule that leaves those "
+        "out, or with missing='model'."
+        for label, names in used.items()
+        if (read := [name for name in settings.imputed if name in names])
     ]
 
 

@@ -79,14 +79,9 @@ def settings(
     study, spec, outcome = compiled.study, compiled.spec, compiled.study.sample.outcome
     labels, endpoint = spec.labels, outcome.follow_up.endpoint if outcome.follow_up else None
     shown = [*levels, *(stage.treatment for stage in stages)]
-    if endpoint is not None:
-        status = study.roles.status.label_of(study.roles.status.root) if study.roles.status else ""
-        event = endpoint.event
-        event = labels.get(status, event) if event in (status, "the event") else event
-        endpoint = replace(endpoint, event=event, time=labels.get(endpoint.time, endpoint.time))
     return Settings(
         **(_overview(stages, arms) if compiled.is_staged else stages[0]).as_settings(),
-        outcome=endpoint.label if endpoint else labels.get(outcome.label, outcome.label),
+        outcome=labels.get(outcome.label, outcome.label),
         labels={name: labels[name] for name in shown if name in labels},
         outcome_columns=list(study.roles.outcome_columns),
         better=spec.direction,

@@ -28,6 +28,10 @@ class BambiLearner(SampledLearner):
     draws, tune, chains : int
         For the sampler.
     random_state : int, optional
+
+    Examples
+    --------
+    >>> rule = of.optimal(learners=[bayes.BambiLearner(draws=200, chains=1)])
     """
 
     reads_column_names = True

@@ -27,6 +27,10 @@ class BARTLearner(SampledLearner):
     draws, tune, chains : int
         For the sampler.
     random_state : int, optional
+
+    Examples
+    --------
+    >>> rule = of.optimal(learners=[bayes.BARTLearner(n_trees=20)])
     """
 
     def __init__(

@@ -43,6 +43,17 @@ def evaluate(
     Returns
     -------
     Posterior
+
+    Examples
+    --------
+    >>> means = xr.DataArray(
+    ...     np.random.default_rng(1).uniform(0.4, 0.6, (1, 200, 500, 2)),
+    ...     {"arm": [0, 1]},
+    ...     ("chain", "draw", "obs", "arm"),
+    ... )
+    >>> posterior = bayes.evaluate(fit, means, random_seed=1)
+    >>> posterior.dataset["corrected"].shape
+    (1, 200, 4)
     """
     if not isinstance(fit, Result):
         raise OdtrError("evaluate() takes the result of Model.fit first, then the posterior.")

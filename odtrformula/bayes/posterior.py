@@ -32,7 +32,19 @@ class Posterior:
         self._estimands = estimands
 
     def summary(self) -> pd.DataFrame:
-        """Means, standard deviations and equal-tailed intervals, by rule and method."""
+        """Means, standard deviations and equal-tailed intervals, by rule and method.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> means = xr.DataArray(np.full((1, 200, 500), 0.5), dims=("chain", "draw", "obs"))
+        >>> posterior = bayes.evaluate(fit, {0: means, 1: means + 0.05}, random_seed=1)
+        >>> posterior.summary().columns.tolist()
+        ['mean', 'sd', 'ci_low', 'ci_high', 'estimand']
+        """
         draws, over = self.dataset.to_dataarray("method"), ("chain", "draw")
         dim, tail = self.dataset["gcomp"].dims[2], (1 - self.dataset.attrs["ci_prob"]) / 2
         columns = {
@@ -47,7 +59,27 @@ class Posterior:
     def contrast(
         self, rule: str, reference: str | Sequence[str], *, scale: str = "difference"
     ) -> "Posterior":
-        """Compare rules draw by draw. The arguments are those of `Result.contrast`."""
+        """Compare rules draw by draw.
+
+        Parameters
+        ----------
+        rule : str
+            A rule's label.
+        reference : str or list of str
+            What to compare it with.
+        scale : {"difference", "ratio", "odds_ratio"}
+
+        Returns
+        -------
+        Posterior
+
+        Examples
+        --------
+        >>> means = xr.DataArray(np.full((1, 200, 500), 0.5), dims=("chain", "draw", "obs"))
+        >>> posterior = bayes.evaluate(fit, {0: means, 1: means + 0.05}, random_seed=1)
+        >>> posterior.contrast("all", "none").dataset["gcomp"].mean().round(2).item()
+        0.05
+        """
         if "rule" not in self.dataset.dims:
             raise OdtrError("This posterior already holds contrasts. Start from the values.")
         template, (link, _) = read_scale(scale, self.dataset.attrs["family"])

@@ -18,7 +18,7 @@ from odtrformula.compiler.rows import choose_rows, weighted_rows
 from odtrformula.compiler.study import Study, compile_study
 from odtrformula.core.arrays import Floats, Label
 from odtrformula.core.follow_up import COMPETING, Measure
-from odtrformula.core.sample import Column
+from odtrformula.core.sample import Column, Outcome, Sample
 from odtrformula.crossfit.candidates import Role
 from odtrformula.data.columns import is_categorical
 from odtrformula.data.table import Table
@@ -173,10 +173,22 @@ def compile_model(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> Compile
             table, roles, terms, spec.control, spec.family, spec.missing, survival
         )
         study.notes += notes
+        study.sample = _in_words(study.sample, roles, spec.labels)
         return study
 
     covariates = additive(main_terms(terms, rows.table, roles.treatment))
     return compile_regressions(spec, formula, covariates, FormulaReader(table, roles, scope), code)
+
+
+def _in_words(sample: Sample, roles: ColumnRoles, labels: Mapping[str, str]) -> Sample:
+    """With the labels of a censored outcome's time and status."""
+    if (follow_up := sample.outcome.follow_up) is None or roles.status is None:
+        return sample
+    endpoint, status = follow_up.endpoint, roles.status.label_of(roles.status.root)
+    event = endpoint.event
+    event = labels.get(status, event) if event in (status, "the event") else event
+    endpoint = replace(endpoint, event=event, time=labels.get(endpoint.time, endpoint.time))
+    return replace(sample, outcome=Outcome.of_times(replace(follow_up, endpoint=endpoint)))
 
 
 def check_formula(

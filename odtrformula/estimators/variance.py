@@ -185,11 +185,12 @@ class Estimates:
         return type(self)(value, influence, self.cluster, counted, *others)
 
 
-def joint_p_value(estimates: Estimates, rows: Ints) -> Floats:
-    """By estimator, Wald's test that these quantities are all equal."""
-    found, differences = [], np.diff(np.eye(len(estimates.value))[rows], axis=0)
+def joint_p_value(estimates: Estimates, compared: Bools) -> Floats:
+    """By estimator, Wald's test that the quantities which `compared` marks for it are all equal."""
+    found = []
     for at, covariance in enumerate(estimates.covariance()):
-        own, gaps = differences[:, rows], np.diff(estimates.value[rows, at])
+        rows = np.flatnonzero(compared[:, at])
+        own, gaps = np.diff(np.eye(len(rows)), axis=0), np.diff(estimates.value[rows, at])
         covariance = own @ covariance[np.ix_(rows, rows)] @ own.T
         if len(rows) < 2 or not np.isfinite(covariance.sum() + gaps.sum()):
             found.append(np.nan)

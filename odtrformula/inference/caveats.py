@@ -53,6 +53,10 @@ def joined(caveats: Iterable[str]) -> str:
     return _SEPARATOR.join(name for name in _NOTES if name in found)
 
 
+def rests_on_few(caveat: str) -> bool:
+    return any(kind in caveat for kind in (FEW_FOLLOWERS, FEW_EVENTS, FEW_DIFFER))
+
+
 def value_caveats(
     scores: Mapping[Scheme, Sequence[Scores]], names: Sequence[str], values: Floats
 ) -> np.ndarray:

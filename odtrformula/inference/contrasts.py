@@ -11,7 +11,7 @@ from odtrformula.core.arrays import Bools, Floats
 from odtrformula.errors import OdtrError, check_choice, shorten, show, warn
 from odtrformula.estimators.registry import KNOWN_RULE
 from odtrformula.estimators.variance import joint_p_value
-from odtrformula.inference.caveats import FEW_DIFFER, caveats, joined
+from odtrformula.inference.caveats import FEW_DIFFER, caveats, joined, rests_on_few
 from odtrformula.inference.datasets import derived_dataset, estimate_variables
 from odtrformula.inference.delta import LOG, LOGIT, Dual, Smooth, differentiate, rule_value
 from odtrformula.inference.differences import between
@@ -124,9 +124,12 @@ def _build(
     labels = {"contrast": list(functions)} | ({"subgroup": groups} if groups else {})
     pairs = {label: [view.labels[at] for at in used] for label, (_, used) in functions.items()}
     if strict and len(set(groups)) > 1:
-        # Each subgroup has the same pairs, in the same order.
-        by_pair = np.arange(len(groups)).reshape(len(set(groups)), -1).T
-        tests = np.tile([joint_p_value(estimates, rows) for rows in by_pair], (len(set(groups)), 1))
+        # Each subgroup has the same pairs, in the same order. An error from few people can be
+        # near zero, and would decide the test.
+        pair = np.arange(len(groups))[:, None] % groups.count(groups[0])
+        is_sound = np.array([[not rests_on_few(each) for each in row] for row in doubts])
+        by_pair = [joint_p_value(estimates, is_sound & (pair == at)) for at in np.unique(pair)]
+        tests = np.array(by_pair)[pair.ravel()]
         variables["p_interaction"] = ("contrast", "estimator"), tests
     settings = replace(view.settings, rules=rules, pairs={} if scale == "derived" else pairs)
     dataset = derived_dataset(view, variables, labels, settings)

@@ -90,6 +90,6 @@ def _tables(
 ) -> xr.Dataset:
     shown = list(map(show, by_arm))
     variables = {name: (("arm", dim), [each[name][:, 0] for each in shown]) for name in shown[0]}
-    tests = [joint_p_value(each, np.arange(len(each.value))).item() for each in by_arm]
+    tests = [joint_p_value(each, np.ones(each.value.shape, bool)).item() for each in by_arm]
     found = xr.Dataset(variables, {"arm": view.dataset["arm"][1:].values})
     return found.assign(p_value=("arm", tests))

@@ -30,16 +30,27 @@ def heterogeneity(view: FitView, rule: str, n_groups: int) -> xr.Dataset:
     for arm in range(1, len(view.arms)):
         means = view.pooled(partial(_weighted_means, rule, arm, n_groups))
         found = _statistics(means, view.settings.sign).on_every_cluster()
-        p_value = np.full(found.value.shape, np.nan)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            statistic = np.where(found.std_error > 0, found.value / found.std_error, -np.inf)
-        p_value[: len(TESTS)] = special.stdtr(found.degrees, -statistic)[: len(TESTS)]
-        by_arm.append(figures(found, view.ci_prob) | {"p_value": p_value})
+        by_arm.append(figures(found, view.ci_prob) | {"p_value": _p_values(found)})
     variables = {
         name: (("arm", "measure"), [each[name][:, 0] for each in by_arm]) for name in by_arm[0]
     }
     measures = [*TESTS, *(f"group {at + 1}" for at in range(n_groups))]
     return xr.Dataset(variables, {"arm": view.dataset["arm"][1:].values, "measure": measures})
+
+
+def _p_values(found: Estimates) -> Floats:
+    """One-sided, for the tests; NaN for the groups.
+
+    With no heterogeneity, ranks are set by chance alone, and the pairs of folds add about as much
+    variance as the curve has. Their own estimate of that is lowest just when the statistic is
+    highest, so the two tests of ranks take at least that much.
+    """
+    variance = found.std_error**2
+    variance[1:3] = np.maximum(variance, 2 * (found.unit_errors**2).sum(axis=-1))[1:3]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistic = np.where(variance > 0, found.value / np.sqrt(variance), -np.inf)
+    statistic[len(TESTS) :] = np.nan
+    return special.stdtr(found.degrees, -statistic)
 
 
 def _weights(benefit: Floats, weight: Floats, folds: list[Ints], n_groups: int) -> Floats:

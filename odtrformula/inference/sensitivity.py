@@ -23,6 +23,8 @@ from odtrformula.inference.curves import Lineage
 from odtrformula.inference.view import View
 from odtrformula.inference.weightless import unpadded
 
+_LEAST_DEBIASED = 0.8  # of the plug-in mean square of the weights
+
 
 @dataclass(frozen=True)
 class Exposure:
@@ -46,7 +48,9 @@ class Exposure:
             self.critical_value * np.sqrt(max(variance + 2 * side * strength * self.covariance, 0))
             for side in (-1, 1)
         )
-        return lower, upper, lower - below, upper + above
+        margin = self.critical_value * self.std_error  # confounding never narrows the interval
+        low, high = self.estimate - margin, self.estimate + margin
+        return lower, upper, min(lower - below, low), max(upper + above, high)
 
     def robustness(self, rho: float, of_interval: bool) -> float:
         """The cf_y and cf_d, taken equal, at which the bounds or their interval reach zero."""
@@ -70,6 +74,8 @@ class Exposure:
 
 
 def check_contrast(view: View, estimator: str) -> None:
+    if view.dim == "contrast" and view.scale != "derived" and not view.settings.pairs:
+        raise OdtrError("This contrast was saved without its bounds. Take it again from the fit.")
     if not view.settings.pairs or view.dim != "contrast":
         raise OdtrError(
             "sensitivity() is for the difference between two rules. Call it on a contrast, as in "
@@ -148,8 +154,9 @@ def _moments(first: Scores, second: Scores) -> tuple[Floats, Floats]:
     own = decision.seen * at_arm(gap, decision.arm) / fits.own_probability
     expected = (gap**2 / fits.floored_probability).sum(axis=1)
     terms = np.nan_to_num([residual**2, 2 * expected - own**2])
-    if terms[1] @ weight <= 0:  # the debiased form can fail where a few weights are huge
-        terms[1] = np.nan_to_num(own**2)
+    # One large weight can bring the debiased form near zero, which would make the result look safe.
+    if terms[1] @ weight < _LEAST_DEBIASED * (np.nan_to_num(expected) @ weight):
+        terms[1] = np.nan_to_num(expected)
     means = terms @ weight / len(weight)
     return means, weight * (terms - means[:, None])
 
@@ -157,9 +164,16 @@ def _moments(first: Scores, second: Scores) -> tuple[Floats, Floats]:
 def _risk_ratio(values: View, pair: Sequence[str]) -> list[float]:
     if not values.settings.is_binary:
         return []
-    ratio = View(contrasts.contrast(values, pair[0], pair[1], "ratio", strict=False))
-    found = [each.item() for each in (ratio.estimate, *ratio.interval)]
-    return found if np.isfinite(found).all() and min(found) > 0 else []
+    endpoint, rows = values.settings.endpoint, list(map(values.labels.index, pair))
+    is_survival = endpoint is not None and endpoint.measure == "survival"
+    risks = 1 - values.estimate[rows, 0] if is_survival else values.estimate[rows, 0]
+    if risks.min() <= 1e-8:
+        return []
+    gradient = (np.eye(len(values.labels))[rows].T / risks) @ [1, -1] * (-1 if is_survival else 1)
+    log = values.estimates.transform(np.log([[risks[0] / risks[1]]]), gradient[None, None])
+    return [
+        np.exp(each.clip(-700, 700)).item() for each in (log.value, *log.interval(values.ci_prob))
+    ]
 
 
 def sensitivity(found: dict[str, Exposure], cf_y: float, cf_d: float, rho: float) -> xr.Dataset:

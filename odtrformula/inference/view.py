@@ -332,14 +332,14 @@ class FitView(View):
 
     def pick_learned(self, rule: object) -> str:
         """Check a label. None stands for the only learned rule."""
-        labels = self.learned_rules
+        labels = [label for label in self.learned_rules if label in self.labels]
+        if rule is None and len(labels) > 1:
+            raise OdtrError(f"Several rules were learned. Name the learned rule: {show(labels)}.")
         if not labels:
             raise OdtrError(
                 "This needs a learned rule, and the fit has none. Add 'optimal' to rules."
             )
-        return (
-            labels[0] if rule is None and len(labels) == 1 else pick(rule, labels, "learned rule")
-        )
+        return labels[0] if rule is None else pick(rule, labels, "learned rule")
 
     def pick_following(self, rule: object) -> str:
         """The rule that any later stages follow."""

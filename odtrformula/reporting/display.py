@@ -115,6 +115,12 @@ def aim(endpoint: Endpoint, better: str) -> str:
     return f"learned rules {'delay' if delays else 'hasten'} the event"
 
 
+def doubt(view: View, row: int) -> str:
+    """Of a view with one estimator: a row's caveats, and whether it is optimistic."""
+    is_optimistic = view.estimand[row, 0] == OPTIMISTIC
+    return "; ".join(filter(None, [caveats(view)[row, 0], "optimistic" * is_optimistic]))
+
+
 def marked(estimand: str) -> str:
     return f"{estimand} (optimistic)" if estimand == OPTIMISTIC else estimand
 

@@ -11,7 +11,7 @@ from odtrformula.errors import OdtrError
 from odtrformula.estimators import registry
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.estimators.scores import Scheme
-from odtrformula.inference.caveats import caveat_notes, caveats
+from odtrformula.inference.caveats import caveat_notes, caveats, rests_on_few
 from odtrformula.inference.diagnostics import variance_notes
 from odtrformula.inference.view import View
 from odtrformula.reporting import display
@@ -140,6 +140,8 @@ def estimates_table(
     ]
     if view.subgroups and {"tmle", "cv_tmle"} & set(names):
         notes.append("Each subgroup was targeted once, over all folds.")
+    if view.p_interaction is not None and any(map(rests_on_few, doubts.ravel())):
+        notes.append("The test for interaction leaves out the subgroups that rest on few people.")
     if view.scale == "derived":
         notes.append(display.AGAINST_ZERO)
     if view.is_simultaneous:

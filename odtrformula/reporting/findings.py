@@ -5,8 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import xarray as xr
 
-from odtrformula.inference.caveats import caveats
 from odtrformula.inference.settings import Settings
+from odtrformula.inference.simultaneous import simultaneous
+from odtrformula.inference.stages import StepView
 from odtrformula.inference.view import FitView, View
 from odtrformula.reporting import display
 from odtrformula.reporting.estimates import style_of
@@ -19,8 +20,7 @@ _MOST = 5  # values or contrasts that are put into words
 
 
 def _doubt(view: View, row: int) -> str:
-    doubts = [caveats(view)[row, 0], "optimistic" * (view.estimand[row, 0] == display.OPTIMISTIC)]
-    return f" [{text}]" if (text := "; ".join(filter(None, doubts))) else ""
+    return f" [in doubt: {text}]" if (text := display.doubt(view, row)) else ""
 
 
 def _cells(view: View) -> list[str]:
@@ -57,7 +57,11 @@ def of_contrasts(results: Sequence[View]) -> Iterator[str]:
         if result.subgroups or result.scale not in ("difference", "ratio", "odds_ratio"):
             continue
         for row, (label, cell) in enumerate(zip(result.labels, _cells(result), strict=True)):
-            if (said := said + 1) <= _MOST and label in result.settings.pairs:
+            # Two subgroups are different people, so neither "did better".
+            is_of_rules = set(result.settings.pairs.get(label, [None])) <= set(
+                result.settings.rules
+            )
+            if is_of_rules and (said := said + 1) <= _MOST:
                 yield _contrast(result, row, cell)
     if said > _MOST:
         yield "The tables of contrasts have the rest."
@@ -109,11 +113,14 @@ def of_personalising(view: FitView, rule: str) -> Iterator[str]:
         or np.isnan(against.std_error).any()
     ):
         return
+    against = simultaneous(against) if view.is_simultaneous else against
     rows = [
         at for at, label in enumerate(against.labels) if against.settings.pairs[label][0] == rule
     ]
     rivals = listed([f"'{against.settings.pairs[against.labels[at]][1]}'" for at in rows])
-    is_complete = len(rows) >= np.prod([len(stage.arms) for stage in view.stages])
+    static = [view.labels.index(label) for label in display.static_rules(view)]
+    paths = {tuple(np.nan_to_num(view.shares)[..., at, :].argmax(axis=-1).ravel()) for at in static}
+    is_complete = len(paths) >= np.prod([len(stage.arms) for stage in view.stages])
     if not all(_side(against, at) > 0 for at in rows):
         each = "each of " * (len(rows) > 1)
         yield (
@@ -135,17 +142,18 @@ def of_rule(stage: FitView, rule: str, tests: xr.Dataset | None, rises: xr.Datas
         for arm, share in zip(stage.arms, shares, strict=True)
         if share > 0
     ]
-    sentences = [f"'{rule}' gives {listed(given)}."] if given else []
+    among = "Among those who face that decision, " * isinstance(stage, StepView)
+    sentences = [f"{among}'{rule}' gives {listed(given)}."] if given else []
     if tests is not None:
         # One test, fixed in advance, and Bonferroni's bound over the arms.
-        p = min(tests["p_value"].sel(measure="autoc").min().item() * tests.sizes["arm"], 1)
+        p = min(tests["p_value"].sel(measure="calibration").min().item() * tests.sizes["arm"], 1)
         is_clear = p < (1 - stage.ci_prob) / 2
         sentences.append(
             f"There is {'evidence' if is_clear else 'no clear evidence'} that those whom it "
             f"expects to benefit more do so (one-sided {_p(p)})."
         )
         if is_clear and rises is not None:
-            names = rises["covariate"].values[:3][rises["share"].values[:3] >= 0.1]
+            names = rises["covariate"].values[:3][rises["share"].values[:3] >= 0.2]
             if names.size:
                 sentences.append(
                     f"It rests most on {listed(list(map(stage.settings.words, names)))}."
@@ -154,7 +162,7 @@ def of_rule(stage: FitView, rule: str, tests: xr.Dataset | None, rises: xr.Datas
 
 
 def of_confounding(
-    balances: Sequence[xr.Dataset], bounds: xr.Dataset | None, settings: Settings
+    balances: Sequence[xr.Dataset], bounds: Sequence[tuple[xr.Dataset, Settings]]
 ) -> str:
     sentences = [
         "The chance of treatment was estimated. Unless treatment was randomised, these are effects "
@@ -169,10 +177,16 @@ def of_confounding(
             f"The largest standardised difference between arms was {before:.2f} before weighting, "
             f"and {after:.2f} after{', which is above the usual aim of 0.1' * bool(after > 0.105)}."
         )
-    for own in () if bounds is None else along(bounds, "contrast"):
-        if own["robustness_value_ci"] > 0:
-            sentences += [robustness(own, own["contrast"].item()), *_benchmark(own, settings)]
-            break
+    for found, settings in bounds[:2]:
+        clear = [
+            e
+            for e in along(found, "contrast")
+            if e["robustness_value_ci"] > 0 and not e["caveat"].item()
+        ]
+        if clear:  # the one that is easiest to overturn
+            own = min(clear, key=lambda each: each["robustness_value_ci"].item())
+            label = " - ".join(settings.pairs[own["contrast"].item()])
+            sentences += [robustness(own, label), *_benchmark(own, settings)]
     return " ".join(sentences)
 
 

@@ -79,7 +79,7 @@ class Report:
     view: FitView
     source: Summaries
     contrasts: list[View]
-    sensitivities: Sequence[Callable[[], Summary]]
+    sensitivities: Sequence[Callable[[], Summary]]  # of each of those
     curves: list[tuple[View, xr.Dataset]]
 
     def page(self, title: str | None) -> str:
@@ -110,8 +110,11 @@ class _Writer:
             for each in self.observational
         )
         self.balances = list(filter(None, balances))
-        wanted = report.sensitivities if self.observational else []
-        self.sensitivities = list(filter(None, map(_where_it_applies, wanted)))
+        wanted = (
+            zip(report.contrasts, report.sensitivities, strict=True) if self.observational else ()
+        )
+        bounds = ((view, _where_it_applies(find)) for view, find in wanted if not view.subgroups)
+        self.sensitivities = [(found, view.settings) for view, found in bounds if found]
 
     def sections(self) -> dict[str, Iterator[str]]:
         return {
@@ -142,10 +145,8 @@ class _Writer:
                 )
             yield " ".join(sentences)
         if self.observational:
-            bounds = self.sensitivities[0].dataset if self.sensitivities else None
-            yield findings.of_confounding(
-                [each.dataset for each in self.balances], bounds, view.settings
-            )
+            bounds = [(found.dataset, settings) for found, settings in self.sensitivities]
+            yield findings.of_confounding([each.dataset for each in self.balances], bounds)
         yield "The warnings below bear on these findings." * bool(self._notes())
 
     def _notes(self) -> list[str]:
@@ -214,7 +215,7 @@ class _Writer:
         if not (tests := self.heterogeneity(label, stage=stage)):
             return
         yield table(tests.table())
-        is_clear = (tests["p_value"] < (1 - view.ci_prob) / 2).any()
+        is_clear = (tests["p_value"].sel(measure="calibration") < (1 - view.ci_prob) / 2).any()
         if _is_constant(view, label) and not is_clear:
             return
         yield figure(
@@ -252,7 +253,7 @@ class _Writer:
             for arm in stage.arms[1:] if len(stage.arms) == 2 else stage.arms:
                 ax = diagnostic_plots.propensity(stage, arm, Canvas())
                 yield figure(ax, f"Overlap: the probability of {arm}, by the arm that was given.")
-        yield from (table(each.table()) for each in self.sensitivities)
+        yield from (table(each.table()) for each, _ in self.sensitivities)
 
     def _appendix(self) -> Iterator[str]:
         view, settings = self.view, self.view.settings

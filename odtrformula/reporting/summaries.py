@@ -9,6 +9,8 @@ import xarray as xr
 from odtrformula.core.limits import FEW, SMALLEST_SHOWN
 from odtrformula.core.sample import Column
 from odtrformula.errors import NotFoundError, show, suggest
+from odtrformula.estimators.registry import ESTIMATORS
+from odtrformula.inference.caveats import caveat_notes
 from odtrformula.inference.heterogeneity import TESTS
 from odtrformula.inference.view import FitView, View
 from odtrformula.reporting import display, summary_plots
@@ -51,11 +53,34 @@ class Summary:
         return self._table._repr_html_()
 
     def table(self) -> PublicationTable:
-        """The table that is printed, to save or export."""
+        """The table that is printed, to save or export.
+
+        Returns
+        -------
+        PublicationTable
+
+        Examples
+        --------
+        >>> fit.balance().table().save("balance.md")
+        """
         return self._table
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
-        """Draw it, and return the matplotlib axes."""
+        """Draw it.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib axes
+
+        Examples
+        --------
+        >>> fit.balance().plot().figure.savefig("love.png")
+        """
         return self._draw(ax)
 
 
@@ -245,19 +270,23 @@ def sensitivity(found: xr.Dataset, view: View, std_errors: list[float]) -> Summa
             style.interval: " to ".join(ends[2:]),
         }
 
+    found = found.assign_coords(
+        caveat=("contrast", [display.doubt(view, at) for at in range(len(view.labels))])
+    )
     for own in along(found, "contrast"):
         first, second = view.settings.pairs[own["contrast"].item()]
         label = {"Difference": f"{first} - {second}"}
+        aside = f" [{own['caveat'].item()}]" * bool(own["caveat"].item())
         rows.append(
             label
-            | {"Estimate": style.number(own["estimate"].item())}
+            | {"Estimate": style.number(own["estimate"].item()) + aside}
             | row("Assumed", (found.cf_y, found.cf_d), own, "")
         )
         for each in summary_plots.strongest(own, MOST_BENCHMARKS):
             name = f"Like {view.settings.words(each['covariate'].item())}"
             shares = each["benchmark_cf_y"].item(), each["benchmark_cf_d"].item()
             rows.append({"Difference": ""} | row(name, shares, each, "benchmark_"))
-        notes.append(robustness(own, label["Difference"]))
+        notes += [robustness(own, label["Difference"])] * (not aside)
     table = _table(
         f"Sensitivity to unmeasured confounding{', percentage points' * view.settings.is_binary}",
         rows,
@@ -269,7 +298,9 @@ def sensitivity(found: xr.Dataset, view: View, std_errors: list[float]) -> Summa
             if abs(found.rho) == 1
             else f"most that it could do with rho = {found.rho:g}."
         ),
+        f"Estimated by {ESTIMATORS[view.estimators[0]].title}.",
         *notes,
+        *caveat_notes(view),
     )
     return Summary(found, table, partial(summary_plots.sensitivity, found, view))
 

@@ -63,15 +63,50 @@ class PublicationTable:
         return f'<div class="tex2jax_ignore mathjax_ignore">{self._html()}</div>'
 
     def to_pandas(self) -> pd.DataFrame:
-        """The cells, as text."""
+        """The cells, as text.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> fit.table().to_pandas()["Rule"].tolist()
+        ['learned', 'tree', 'all', 'none']
+        """
         return pd.DataFrame(self._rows, columns=self._header)
 
     def save(self, path: PathLike) -> None:
-        """Write the format that the name ends in: .md, .tex, .html, .csv or .xlsx."""
+        """Write the format that the name ends in: .md, .tex, .html, .csv or .xlsx.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Where to write it.
+
+        Examples
+        --------
+        >>> fit.table().save("values.tex")
+        """
         getattr(self, writer_for(path))(path)
 
     def to_markdown(self, path: PathLike | None = None) -> str | None:
-        """A pipe table."""
+        """A pipe table.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            Where to write it. Without one, the text is returned.
+
+        Returns
+        -------
+        str or None
+
+        Examples
+        --------
+        >>> fit.table().to_markdown().splitlines()[0]
+        '**Value of each rule: probability of Y (higher is better)**'
+        """
         header, *rows = self._padded(for_markdown)
         rule = [
             "-" * (len(name) - 1) + (":" if is_figure else "-")
@@ -82,7 +117,22 @@ class PublicationTable:
         return _deliver("\n\n".join(blocks) + "\n", path)
 
     def to_latex(self, path: PathLike | None = None) -> str | None:
-        """A `table` environment that needs no packages."""
+        """A `table` environment that needs no packages.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            Where to write it. Without one, the text is returned.
+
+        Returns
+        -------
+        str or None
+
+        Examples
+        --------
+        >>> "tabular" in fit.table().to_latex()
+        True
+        """
         header, *rows = (
             " & ".join(row) + r" \\"
             for row in self._cells(for_latex, lambda cell: for_latex(cell).replace("{-}", "$-$"))
@@ -117,11 +167,40 @@ class PublicationTable:
         )
 
     def to_html(self, path: PathLike | None = None) -> str | None:
-        """A fragment in plain ASCII, which reads the same in a page of any encoding."""
+        """A fragment in plain ASCII, which reads the same in a page of any encoding.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            Where to write it. Without one, the text is returned.
+
+        Returns
+        -------
+        str or None
+
+        Examples
+        --------
+        >>> fit.table().to_html("values.html")
+        """
         return _deliver(self._html().encode("ascii", "xmlcharrefreplace").decode(), path)
 
     def to_csv(self, path: PathLike | None = None) -> str | None:
-        """The cells alone. Text that a spreadsheet would run as a formula gains an apostrophe."""
+        """The cells alone. Text that a spreadsheet would run as a formula gains an apostrophe.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            Where to write it. Without one, the text is returned.
+
+        Returns
+        -------
+        str or None
+
+        Examples
+        --------
+        >>> fit.table().to_csv().splitlines()[0]
+        '"Rule","Value (95% CI)","Estimand"'
+        """
         text = io.StringIO()
         rows = self._cells(for_csv, lambda cell: cell.replace("-", _MINUS))
         # Quoting everything protects cells from a spreadsheet that splits at semicolons too.
@@ -129,7 +208,17 @@ class PublicationTable:
         return _deliver(text.getvalue(), path, "utf-8-sig")  # Excel needs the byte-order mark
 
     def to_excel(self, path: PathLike) -> None:
-        """One sheet, in which every cell is text."""
+        """One sheet, in which every cell is text.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Where to write it.
+
+        Examples
+        --------
+        >>> fit.table().to_excel("values.xlsx")
+        """
         xlsxwriter = import_extra("xlsxwriter", "report", "Writing Excel")
         rows, content = list(self._cells(one_line, str)), io.BytesIO()
         with xlsxwriter.Workbook(content, {"in_memory": True}) as book:

@@ -39,6 +39,11 @@ class Result(Showing):
     ----------
     dataset : xarray.Dataset
         All the numbers. ``result[name]`` reads one of its variables.
+
+    Examples
+    --------
+    >>> of.Result(fit.dataset.sel(rule=["all", "none"]))["estimate"].dims
+    ('rule', 'estimator')
     """
 
     def summary(self, *, simultaneous: bool = False) -> pd.DataFrame:
@@ -55,6 +60,12 @@ class Result(Showing):
         DataFrame
             Indexed by rule (or contrast) and estimator. If any row is in doubt, a last column,
             `caveat`, says why.
+
+        Examples
+        --------
+        >>> row = fit.summary().loc["learned", "cv_tmle"]
+        >>> row.estimand
+        'fold-specific rules'
         """
         names = [name for name in _SUMMARY if name in self.dataset]
         view = self._view(simultaneous)
@@ -74,6 +85,11 @@ class Result(Showing):
         -------
         DataFrame
             Its diagonal is `std_error` squared, so for ratios it is on the log scale.
+
+        Examples
+        --------
+        >>> fit.covariance().shape
+        (4, 4)
         """
         view = self._view()
         if (name := view.pick_estimator(estimator)) == "gcomp":
@@ -100,6 +116,11 @@ class Result(Showing):
         Result
             With a `contrast` dimension in place of `rule`, a two-sided `p_value`, and `n_differ`:
             for how many people the two rules differ. If none, they differ by 0, with p = 1.
+
+        Examples
+        --------
+        >>> fit.contrast("learned", ["all", "none"])["contrast"].values.tolist()
+        ['learned - all', 'learned - none']
         """
         return self._compared(contrast_of(rule, reference, scale))
 
@@ -116,6 +137,11 @@ class Result(Showing):
         -------
         Result
             As from `contrast`; `p_value` tests against zero.
+
+        Examples
+        --------
+        >>> fit.derive({"relative gain": "learned / none - 1"})["contrast"].item()
+        'relative gain'
         """
         return self._compared(partial(contrasts.derive, expression=copy(expression)))
 
@@ -135,6 +161,11 @@ class Result(Showing):
         Result
             With rules such as "all [sex = f]". Its ``contrast("all", "none")`` is within each
             subgroup, and has `p_interaction`: the test that it is the same in them all.
+
+        Examples
+        --------
+        >>> fit.subgroups("W2", breaks=[0]).contrast("all", "none")["contrast"].values.tolist()
+        ['all - none [W2 < 0]', 'all - none [W2 >= 0]']
         """
         view = self._view().fits("subgroups()")
         by, *_ = copies = self._baseline_columns(column, view)
@@ -152,10 +183,24 @@ class Result(Showing):
         They reweight the influence curves and add the error between folds, so they restate the
         estimator's own. They use no prior and refit nothing, and so keep any bias that it has.
 
+        Parameters
+        ----------
+        estimator : str
+            Any that has an influence curve.
+        draws : int
+            How many.
+        random_seed : int, optional
+            By default one is drawn.
+
         Returns
         -------
         xarray.Dataset
             `value`, on `chain`, `draw` and `rule` (or `contrast`).
+
+        Examples
+        --------
+        >>> fit.draws(draws=1000, random_seed=1)["value"].shape
+        (1, 1000, 4)
         """
         check_count("draws", draws)
         return bootstrap_draws(self._view(), estimator, draws, read_seed(random_seed))
@@ -163,11 +208,41 @@ class Result(Showing):
     def probability_best(
         self, estimator: str = "cv_tmle", draws: int = 4000, random_seed: int | None = None
     ) -> xr.DataArray:
-        """The share of `draws` in which each rule has the best value. Ties are split evenly."""
+        """The share of `draws` in which each rule has the best value. Ties are split evenly.
+
+        Parameters
+        ----------
+        estimator : str
+            Any that has an influence curve.
+        draws : int
+            How many.
+        random_seed : int, optional
+            By default one is drawn.
+
+        Returns
+        -------
+        xarray.DataArray
+            By `rule`.
+
+        Examples
+        --------
+        >>> round(fit.probability_best(random_seed=1).sum().item(), 6)
+        1.0
+        """
         return probability_best(self._view(), self.draws(estimator, draws, random_seed))
 
     def save(self, path: PathLike) -> None:
-        """Write the dataset as netCDF, for `load`. The file holds per-person values."""
+        """Write the dataset as netCDF, for `load`. The file holds per-person values.
+
+        Parameters
+        ----------
+        path : str or path-like
+            It is written whole, or not at all.
+
+        Examples
+        --------
+        >>> fit.save("fit.nc")
+        """
         check_target(path)
         dataset = with_curves(self.dataset, self._made_by) if self._made_by else self.dataset
         self._keep_summaries()
@@ -175,7 +250,24 @@ class Result(Showing):
 
 
 def load(path: PathLike) -> Result:
-    """Read a result that `Result.save` wrote. Nothing in the file is evaluated."""
+    """Read a result that `Result.save` wrote. Nothing in the file is evaluated.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A file from this or any earlier release.
+
+    Returns
+    -------
+    Result
+        With everything but the rules themselves.
+
+    Examples
+    --------
+    >>> fit.save("fit.nc")
+    >>> of.load("fit.nc").summary().equals(fit.summary())
+    True
+    """
     dataset = storage.load(path)
     kept = dataset.attrs.pop(_KEPT, {})
     result = Result(dataset)

@@ -58,7 +58,13 @@ class ResultBase:
 
     @property
     def rules(self) -> Mapping[str, Any]:
-        """Each rule by its label, ready for new people."""
+        """Each rule by its label, ready for new people.
+
+        Examples
+        --------
+        >>> list(fit.rules)
+        ['learned', 'tree', 'all', 'none']
+        """
         if self._rules is None:
             raise OdtrError(
                 "Only the result that Model.fit returned holds the rules themselves; a dataset "

@@ -37,6 +37,18 @@ class Explaining(ResultBase):
         """Learners' weights and risks, each rule's followers, and the range of propensities.
 
         With stages these are by stage, and the followers' weights are cumulative.
+
+        Returns
+        -------
+        xarray.Dataset
+            It prints as tables. `followers`, `effective_sample_size` and `largest_weight` by
+            `rule`; `propensity_min`, `propensity_max` and `propensity_bounded` by `arm`; and
+            `learner_weight` and `learner_risk`.
+
+        Examples
+        --------
+        >>> fit.diagnostics()["effective_sample_size"].dims
+        ('rule',)
         """
         return Diagnostics.of(diagnostics.diagnostics(self._view().fits("diagnostics()")))
 
@@ -55,6 +67,11 @@ class Explaining(ResultBase):
         xarray.Dataset
             `person_agreement` is the chance that two fold rules give a person the same arm,
             `agreement` its mean, and `unanimous` the share of people on whom all of them agree.
+
+        Examples
+        --------
+        >>> 0.5 < fit.stability("learned")["agreement"].item() <= 1
+        True
         """
         view = self._stage(stage, "stability()")
         found = diagnostics.stability(view, view.pick_learned(rule))
@@ -79,6 +96,11 @@ class Explaining(ResultBase):
         DataFrame
             Coefficients on the outcome's scale, with robust or clustered errors. Indexed by
             term or, with more than two arms, by arm and term.
+
+        Examples
+        --------
+        >>> fit.effect_modifiers("learned").index.tolist()
+        ['Intercept', 'W1', 'W2', 'W3']
         """
         view = self._stage(stage, "effect_modifiers()")
         label, treatment = view.pick_learned(rule), view.settings.treatment
@@ -101,11 +123,23 @@ class Explaining(ResultBase):
     def gain_curve(self, rule: str | None = None, *, stage: str | None = None) -> xr.Dataset:
         """The gain over treating nobody, when people are treated in order of out-of-fold blips.
 
+        Parameters
+        ----------
+        rule : str, optional
+            May be left out where only one rule was learned.
+        stage : str, optional
+            Where there are several, its treatment.
+
         Returns
         -------
         xarray.Dataset
             `gain`, `std_error`, `ci_low` and `ci_high` by the `share` treated. A positive gain is
             better, whichever way the outcome runs.
+
+        Examples
+        --------
+        >>> fit.gain_curve("learned")["gain"].sel(share=0).item()
+        0.0
         """
         return gain_curve(self._stage(stage, "The gain curve"), rule)
 
@@ -128,6 +162,11 @@ class Explaining(ResultBase):
         Summary
             `estimate`, `std_error`, `ci_low`, `ci_high` and a one-sided `p_value`, by `arm` and
             `measure`: "calibration", "autoc", "top_less_bottom", and the effect in each group.
+
+        Examples
+        --------
+        >>> fit.heterogeneity("learned", groups=2)["measure"].values.tolist()
+        ['calibration', 'autoc', 'top_less_bottom', 'group 1', 'group 2']
         """
         check_count("groups", groups)
         view = self._stage(stage, "heterogeneity()")
@@ -151,6 +190,10 @@ class Explaining(ResultBase):
         Summary
             By `covariate`, first the most important: `importance`, the rise in squared error when
             it is shuffled, and its `share` of all the rises.
+
+        Examples
+        --------
+        >>> ax = fit.importance("learned").plot()
         """
         view = self._stage(stage, "importance()")
         label, treatment = view.pick_learned(rule), view.settings.treatment
@@ -178,6 +221,11 @@ class Explaining(ResultBase):
         -------
         Summary
             `mean`, `sd` and `std_difference` by `term` and `arm`; `people` and `share` by `arm`.
+
+        Examples
+        --------
+        >>> fit.profile("tree")["people"].sum().item()
+        500.0
         """
         view = self._stage(stage, "profile()", cross_validated=False)
         label = view.pick_learned(rule) if rule is None else pick(rule, view.labels)
@@ -210,6 +258,12 @@ class Explaining(ResultBase):
             `estimate`, `std_error`, `ci_low` and `ci_high`, by `arm` and `level` (or `value`). A
             curve also has `band_low` and `band_high`, which hold all along it at once. Each arm's
             `p_value` tests that the effect does not vary.
+
+        Examples
+        --------
+        >>> fit.effect_by("W2", breaks=[0])["level"].values.tolist()
+        ['W2 < 0', 'W2 >= 0']
+        >>> ax = fit.effect_by("W2").plot()
         """
         view = self._stage(stage, "effect_by()")
         copies, label = self._baseline_columns(column, view), view.pick_following(rule)
@@ -238,6 +292,12 @@ class Explaining(ResultBase):
         Summary
             The standardised differences against the control, `before` and `after`, by `term` and
             `arm`; and each arm's `effective_sample_size`. Its plot is a Love plot.
+
+        Examples
+        --------
+        >>> found = fit.balance()
+        >>> bool(abs(found["after"]).max() < abs(found["before"]).max())
+        True
         """
         view = self._stage(stage, "balance()", cross_validated=False)
         return summaries.balance(characteristics.balance(view), view)
@@ -268,6 +328,12 @@ class Explaining(ResultBase):
             By `contrast`: the bounds `lower` and `upper`, with `ci_low` and `ci_high`;
             `robustness_value` and, for a risk, `e_value`, each also with `_ci` for the interval. By
             `covariate` too, as `benchmark_`: the strengths and bounds of a confounder like it.
+
+        Examples
+        --------
+        >>> bounds = fit.contrast("all", "none").sensitivity(cf_y=0.05, cf_d=0.05)
+        >>> bool(bounds["lower"] < bounds["estimate"] < bounds["upper"])
+        True
         """
         for name, share in (("cf_y", cf_y), ("cf_d", cf_d)):
             check_number(name, share, 0, 0.99, "a share, such as 0.03")
@@ -284,10 +350,16 @@ class Explaining(ResultBase):
                 }
             }
 
+        if lineage is None and self._kept and estimator not in (None, view.pick_estimator()):
+            raise OdtrError(
+                f"A saved contrast keeps the bounds of {view.pick_estimator()!r} alone."
+            )
         kept = self._keep("sensitivity()", [name], find if lineage else None)["contrasts"]
         found = {label: sensitivity.Exposure(**kept[label]) for label in view.labels}
         errors = [each.std_error for each in found.values()]
-        return summaries.sensitivity(sensitivity.sensitivity(found, cf_y, cf_d, rho), view, errors)
+        return summaries.sensitivity(
+            sensitivity.sensitivity(found, cf_y, cf_d, rho), view.select([name]), errors
+        )
 
     def _keep_summaries(self) -> None:
         """Find those that a dataset alone cannot give, for a file to hold."""

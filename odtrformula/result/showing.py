@@ -39,11 +39,29 @@ class Showing(Explaining):
             On `rule` (or `contrast`) and `time`: `estimate`, `std_error`, the pointwise `ci_low`
             and `ci_high`, `band_low` and `band_high`, which hold at all times at once, and
             `at_risk`. Its `label` attribute says what it shows.
+
+        Examples
+        --------
+        >>> times = simulate.scenario("censored").sample(300, random_seed=1)
+        >>> options = {"horizon": 4, "periods": 4, "better": "lower", "learners": "glm"}
+        >>> risks = of.Model("Surv(time, status) ~ A + W1", times, **options).fit(["all", "none"])
+        >>> risks.curves()["time"].values.tolist()
+        [1.0, 2.0, 3.0, 4.0]
         """
         return curves(self._view(), self._lineage, estimator, measure)
 
     def flow(self) -> PublicationTable:
-        """How many people took each path of treatments, and how many of them followed each rule."""
+        """How many people took each path of treatments, and how many of them followed each rule.
+
+        Returns
+        -------
+        PublicationTable
+
+        Examples
+        --------
+        >>> fit.flow().to_pandas()["A"].tolist()
+        ['0', '1', 'Everyone']
+        """
         return flow_table(self._view().fits("flow()"))
 
     def table(
@@ -71,6 +89,11 @@ class Showing(Explaining):
         -------
         PublicationTable
             With `to_markdown`, `to_latex`, `to_html`, `to_csv`, `to_excel` and `save`.
+
+        Examples
+        --------
+        >>> fit.table().to_pandas().columns.tolist()
+        ['Rule', 'Value (95% CI)', 'Estimand']
         """
         return estimates_table(self._view(simultaneous), estimator, digits, percent)
 
@@ -81,7 +104,25 @@ class Showing(Explaining):
         simultaneous: bool = False,
         ax: Axes | None = None,
     ) -> Axes:
-        """Draw a forest plot, and return its matplotlib axes. Arguments are as in `table`."""
+        """Draw a forest plot of the values or contrasts.
+
+        Parameters
+        ----------
+        estimator : str or list of str, optional
+            By default the one that printing leads with.
+        simultaneous : bool
+            Whether intervals hold for every row at once.
+        ax : matplotlib axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib axes
+
+        Examples
+        --------
+        >>> fit.plot().figure.savefig("values.png")
+        """
         return forest(self._view(simultaneous), estimator, ax)
 
     def plot_curves(
@@ -92,7 +133,30 @@ class Showing(Explaining):
         simultaneous: bool = False,
         ax: Axes | None = None,
     ) -> Axes:
-        """Draw `curves`, with pointwise or `simultaneous` bands, and the numbers at risk."""
+        """Draw `curves`, with pointwise or `simultaneous` bands, and the numbers at risk.
+
+        Parameters
+        ----------
+        estimator : str, optional
+            By default the one that printing leads with.
+        measure : {"risk", "survival"}, optional
+            As in `curves`.
+        simultaneous : bool
+            Whether each band holds at all times at once.
+        ax : matplotlib axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib axes
+
+        Examples
+        --------
+        >>> times = simulate.scenario("censored").sample(300, random_seed=1)
+        >>> options = {"horizon": 4, "periods": 4, "better": "lower", "learners": "glm"}
+        >>> risks = of.Model("Surv(time, status) ~ A + W1", times, **options).fit(["all", "none"])
+        >>> ax = risks.plot_curves(measure="survival")
+        """
         return plot_curves(self._view(), self.curves(estimator, measure=measure), simultaneous, ax)
 
     def plot_blip(
@@ -103,7 +167,27 @@ class Showing(Explaining):
         stage: str | None = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """Draw a learned rule's out-of-fold blips: their distribution, or by a covariate."""
+        """Draw a learned rule's out-of-fold blips: their distribution, or by a covariate.
+
+        Parameters
+        ----------
+        rule : str, optional
+            May be left out where only one rule was learned.
+        covariate : str, optional
+            A baseline column to draw them by.
+        stage : str, optional
+            Where there are several, its treatment.
+        ax : matplotlib axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib axes
+
+        Examples
+        --------
+        >>> ax = fit.plot_blip("learned", "W2")
+        """
         view = self._stage(stage, "plot_blip()")
         column = None if covariate is None else self._baseline_columns(covariate, view)[0]
         return rule_plots.blip(view, rule, column, ax)
@@ -111,25 +195,97 @@ class Showing(Explaining):
     def plot_gain(
         self, rule: str | None = None, *, stage: str | None = None, ax: Axes | None = None
     ) -> Axes:
-        """Draw `gain_curve`, with its pointwise band."""
+        """Draw `gain_curve`, with its pointwise band.
+
+        Parameters
+        ----------
+        rule : str, optional
+            May be left out where only one rule was learned.
+        stage : str, optional
+            Where there are several, its treatment.
+        ax : matplotlib axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib axes
+
+        Examples
+        --------
+        >>> ax = fit.plot_gain("learned")
+        """
         return rule_plots.gain(self._stage(stage, "The gain curve"), rule, ax)
 
     def plot_tree(
         self, rule: str | None = None, *, stage: str | None = None, ax: Axes | None = None
     ) -> Axes:
-        """Draw a rule that `tree` learned, or the tree that mimics an ensemble."""
+        """Draw a rule that `tree` learned, or the tree that mimics an ensemble.
+
+        Parameters
+        ----------
+        rule : str, optional
+            May be left out where there is only one tree.
+        stage : str, optional
+            Where there are several, its treatment.
+        ax : matplotlib axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib axes
+
+        Examples
+        --------
+        >>> ax = fit.plot_tree("tree")
+        """
         return rule_plots.tree(self._stage(stage, "plot_tree()", False), rule, ax)
 
     def plot_propensity(
         self, arm: Label = None, *, stage: str | None = None, ax: Axes | None = None
     ) -> Axes:
-        """Draw the probability of one arm (by default the first active one), by the arm given."""
+        """Draw the probability of one arm (by default the first active one), by the arm given.
+
+        Parameters
+        ----------
+        arm : optional
+            A label from the treatment column.
+        stage : str, optional
+            Where there are several, its treatment.
+        ax : matplotlib axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib axes
+
+        Examples
+        --------
+        >>> ax = fit.plot_propensity()
+        """
         return diagnostic_plots.propensity(self._stage(stage, "plot_propensity()", False), arm, ax)
 
     def plot_weights(
         self, library: str | None = None, *, stage: str | None = None, ax: Axes | None = None
     ) -> Axes:
-        """Draw learners' weights in a learned rule, "outcome", "propensity" or "missingness"."""
+        """Draw learners' weights in a learned rule, "outcome", "propensity" or "missingness".
+
+        Parameters
+        ----------
+        library : str, optional
+            By default the first learned rule's.
+        stage : str, optional
+            Where there are several, its treatment.
+        ax : matplotlib axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib axes
+
+        Examples
+        --------
+        >>> ax = fit.plot_weights("outcome")
+        """
         return diagnostic_plots.learner_weights(
             self._stage(stage, "plot_weights()", False), library, ax
         )
@@ -157,6 +313,10 @@ class Showing(Explaining):
         title : str, optional
         simultaneous : bool
             As in `summary`, within each table.
+
+        Examples
+        --------
+        >>> fit.report("report.html", fit.contrast("tree", "all"), title="A simulated study")
         """
         values = self._view(simultaneous, estimator).fits("report()")
         check_target(path)
@@ -176,9 +336,5 @@ class Showing(Explaining):
             for view, result in zip([values, *others], [self, *extras], strict=True)
             if result._has_curves and len(view.labels) <= MOST_CURVES
         ]
-        bounds = [
-            partial(each.sensitivity, estimator=estimator)
-            for each, view in zip(extras, others, strict=True)
-            if not view.subgroups
-        ]
+        bounds = [partial(each.sensitivity, estimator=estimator) for each in extras]
         write_text(path, report.Report(values, self, others, bounds, through_time).page(title))

@@ -39,7 +39,13 @@ class Rule(ABC):
 
     @property
     def stages(self) -> dict[str, "Rule"]:
-        """By treatment, as a regime's are: here, this rule alone."""
+        """By treatment, as a regime's are: here, this rule alone.
+
+        Examples
+        --------
+        >>> list(fit.rules["learned"].stages)
+        ['A']
+        """
         return {self._arms.column: self}
 
     if not TYPE_CHECKING:
@@ -92,6 +98,11 @@ class Rule(ABC):
         -------
         DataFrame
             On the index of `data`, with a column for each arm, control first.
+
+        Examples
+        --------
+        >>> fit.rules["learned"].predict_proba(data.head()).shape
+        (5, 2)
         """
         table = self._table(data)
         assignment = self._assignment(table) if len(table) else np.empty((0, len(self._arms)))
@@ -112,6 +123,11 @@ class Rule(ABC):
         -------
         Series
             The treatment column's own labels, on the index of `data`.
+
+        Examples
+        --------
+        >>> fit.rules["all"].predict({"W1": [0.5, 2.0]}).tolist()
+        [1, 1]
         """
         probability = self.predict_proba(data)
         draws = np.random.default_rng(random_seed).random((len(probability), 1))

@@ -106,7 +106,10 @@ def _decision(policy: EnsemblePolicy, study: Study) -> str:
         return (
             f"{arms.column} = {arms.labels[1]} where that is {side} {limit:.4g}{ties}; {otherwise}"
         )
-    net = " after its cost" * any(objective.cost)
+    costs = (
+        f"{cost:g} for {arm}" for arm, cost in zip(arms.labels[1:], objective.cost[1:], strict=True)
+    )
+    net = f", {'less' if is_higher else 'plus'} a cost of {', '.join(costs)}" * any(objective.cost)
     return (
         f"{arms.column} = the arm with the {'highest' if is_higher else 'lowest'} effect{net}, "
         f"where that is {side} {objective.sign * bar + 0.0:.4g}{ties}; {otherwise}"

@@ -105,7 +105,13 @@ class LearnedRule(Rule):
 
     @property
     def weights(self) -> pd.Series:
-        """Each learner's weight in the rule. They sum to 1."""
+        """Each learner's weight in the rule. They sum to 1.
+
+        Examples
+        --------
+        >>> fit.rules["learned"].weights.to_dict()
+        {'glm': 1.0}
+        """
         return pd.Series(self._weights, name="weight").rename_axis("learner")
 
     @property
@@ -113,6 +119,11 @@ class LearnedRule(Rule):
         """The rule learned without each fold, in the order of the sorted fold labels.
 
         With repeats, these are the first partition's.
+
+        Examples
+        --------
+        >>> len(fit.rules["learned"].fold_rules)
+        10
         """
         if "other_folds" not in self._origin.versions:
             raise OdtrError(
@@ -134,10 +145,21 @@ class LearnedRule(Rule):
         It is on the outcome's own scale, before any cost, so with ``better="lower"`` a negative
         blip is a benefit.
 
+        Parameters
+        ----------
+        data : DataFrame
+            People, with at least the rule's own columns.
+
         Returns
         -------
         Series or DataFrame
             On the index of `data`. With more than two arms, a column for each but the control.
+
+        Examples
+        --------
+        >>> rule = fit.rules["learned"]
+        >>> (rule.blip(data) > 0).equals(rule.predict(data) == 1)
+        True
         """
         table = self._table(data)
         blips = self._blips(table) if len(table) else np.empty((0, len(self._arms)))

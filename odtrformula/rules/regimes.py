@@ -64,7 +64,26 @@ class Regime:
         return "\n".join(blocks)
 
     def predict(self, data: object, *, random_seed: int | None = None) -> pd.Series:
-        """With one stage, its rule's arms. With more, ask each of `stages` in its turn."""
+        """With one stage, its rule's arms. With more, ask each of `stages` in its turn.
+
+        Parameters
+        ----------
+        data : DataFrame
+            People, with at least the rule's own columns.
+        random_seed : int, optional
+            For a rule that randomises.
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        >>> stage = of.Stage("Y ~ A * W1", eligible="W2 > 0")
+        >>> regime = of.Model([stage], data, learners="glm").fit("W1 > 0").rules["W1 > 0"]
+        >>> regime.predict({"W1": [-1, 1]}).tolist()
+        [0, 1]
+        """
         if len(self.stages) == 1:
             return next(iter(self.stages.values())).predict(data, random_seed=random_seed)
         raise OdtrError(

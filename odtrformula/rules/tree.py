@@ -107,9 +107,15 @@ class TreeRule(LearnedRule):
     def to_expression(self) -> str:
         """A rule string that assigns the same arms.
 
+        Returns
+        -------
+        str
+            Such as ``ifelse(age > 23, 'yes', 'no')``.
+
         Examples
         --------
-        ``ifelse(age > 23, 'yes', ifelse(prio > 4, 'yes', 'no'))``
+        >>> fit.rules["tree"].to_expression().startswith("ifelse(")
+        True
         """
         return self._expression(self._tree)
 

@@ -92,6 +92,15 @@ def scenario(name: str) -> Scenario | StagedScenario:
         "confounded" and "continuous" have the covariates `W1` to `W4`. So do "censored" and
         "competing", which are for the risk by time 5, of which lower is better. "two_stages",
         "curved_stages" and "smart" have two decisions.
+
+    Returns
+    -------
+    Scenario or StagedScenario
+
+    Examples
+    --------
+    >>> simulate.scenario("continuous").sample(100, random_seed=1).shape
+    (100, 6)
     """
     check_choice("name", name, _SCENARIOS)
     return _SCENARIOS[name]

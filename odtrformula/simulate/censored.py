@@ -34,6 +34,19 @@ class CensoredScenario(Scenario):
     shape : float
         The events' cumulative hazards are their rates times ``time ** shape``. Censoring has a
         constant hazard.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> trial = simulate.CensoredScenario(
+    ...     lambda rng, n: pd.DataFrame({"W": rng.normal(size=n)}),
+    ...     event=lambda data: 0.2 - 0.1 * data.A,
+    ...     censoring=lambda data: 0.05,
+    ...     horizon=5,
+    ...     population=1000,
+    ... )
+    >>> round(trial.value("all"), 2)
+    0.39
     """
 
     def __init__(
@@ -87,7 +100,24 @@ class CensoredScenario(Scenario):
         return super()._model_options | own | ({"cause": EVENT} if self._has_competing else {})
 
     def sample(self, n: int, random_seed: int | None = None) -> pd.DataFrame:
-        """Draw a study of `n` people."""
+        """Draw a study of `n` people.
+
+        Parameters
+        ----------
+        n : int
+            How many people.
+        random_seed : int, optional
+            By default one is drawn.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> simulate.scenario("censored").sample(3, random_seed=1).columns.tolist()[-3:]
+        ['A', 'time', 'status']
+        """
         check_count("n", n)
         rng = np.random.default_rng(read_seed(random_seed))
         people = self._people(rng, n)

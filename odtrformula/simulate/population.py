@@ -85,7 +85,24 @@ class Scenario:
         self._population = population
 
     def sample(self, n: int, random_seed: int | None = None) -> pd.DataFrame:
-        """Draw a study of `n` people."""
+        """Draw a study of `n` people.
+
+        Parameters
+        ----------
+        n : int
+            How many people.
+        random_seed : int, optional
+            By default one is drawn.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> simulate.scenario("independent").sample(3, random_seed=1).columns.tolist()
+        ['W1', 'W2', 'W3', 'W4', 'A', 'Y']
+        """
         check_count("n", n)
         rng = np.random.default_rng(read_seed(random_seed))
         people = self._people(rng, n)
@@ -99,12 +116,41 @@ class Scenario:
         return data.assign(Y=rng.normal(mean, self._noise))
 
     def means(self, data: Any) -> pd.DataFrame:
-        """Each person's true mean outcome, with a column for each arm."""
+        """Each person's true mean outcome, with a column for each arm.
+
+        Parameters
+        ----------
+        data : DataFrame
+            People, with the scenario's covariates.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> simulate.scenario("confounded").means(data).shape
+        (500, 2)
+        """
         data = as_frame(data)
         return pd.DataFrame(self._means(data), data.index, pd.Index(self.arms, name="A"))
 
     def optimal_rule(self, data: pd.DataFrame) -> pd.Series:
-        """Each person's truly best arm, or at a tie the control. It can serve as a known rule."""
+        """Each person's truly best arm, or at a tie the control. It can serve as a known rule.
+
+        Parameters
+        ----------
+        data : DataFrame
+            People, with the scenario's covariates.
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        >>> best = model.fit({"best": simulate.scenario("confounded").optimal_rule(data)})
+        """
         best = (self._sign * self._means(data)).argmax(axis=1)
         return pd.Series(pd.Index(self.arms).take(best), index=data.index)
 
@@ -117,6 +163,16 @@ class Scenario:
             Any known rule, or "optimal" for the truly best one.
         data : DataFrame, optional
             Average over these people's covariates, not over the population.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> truth = simulate.scenario("confounded")
+        >>> truth.value(fit.rules["learned"], data) < truth.value("optimal", data)
+        True
         """
         frames = self._everyone() if data is None else [_covariates_of(as_frame(data))]
         is_best = isinstance(rule, str) and rule == "optimal"

@@ -100,7 +100,24 @@ class StagedScenario:
         self._population = population
 
     def sample(self, n: int, random_seed: int | None = None) -> pd.DataFrame:
-        """Draw a study of `n` people. A treatment is blank for those who did not face it."""
+        """Draw a study of `n` people. A treatment is blank for those who did not face it.
+
+        Parameters
+        ----------
+        n : int
+            How many people.
+        random_seed : int, optional
+            By default one is drawn.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> simulate.scenario("smart").sample(3, random_seed=1).columns.tolist()
+        ['W1', 'W2', 'A1', 'R', 'S', 'A2', 'Y']
+        """
         check_count("n", n)
         seed = read_seed(random_seed)
         stages, rng = self._course(self._as_given, n, seed), np.random.default_rng([seed, 0])
@@ -121,7 +138,22 @@ class StagedScenario:
         return data
 
     def value(self, rule: Any) -> float:
-        """The true mean outcome under a known or fitted regime, or the truly "optimal" one."""
+        """The true mean outcome under a known or fitted regime, or the truly "optimal" one.
+
+        Parameters
+        ----------
+        rule : spec or fitted regime
+            A lone spec applies at every stage.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> round(simulate.scenario("smart").value(of.regime("all", "all")), 2)
+        0.62
+        """
         if isinstance(rule, str) and rule == "optimal":
             return self._optimum
         rules, scope = [rule] * len(self._treatments), caller_scope()

@@ -73,6 +73,17 @@ def run(
         replicate's figures. `target` is "own", the estimand that the estimator is labelled with,
         or "optimal", the best rule's value. `truth` is "population", or "sample" for the average
         over the sample's own covariates, which stages do not have.
+
+    Examples
+    --------
+    >>> trial = simulate.Scenario(
+    ...     lambda rng, n: data.sample(n, replace=True, random_state=rng)[["W1"]],
+    ...     lambda people: 0.4 + 0.2 * people.A,
+    ...     population=1000,
+    ... )
+    >>> study = simulate.run(trial, "Y ~ A + W1", "all", n=200, replicates=5, learners="glm")
+    >>> study["coverage"].dims
+    ('rule', 'estimator', 'target', 'truth')
     """
     if not isinstance(scenario, Scenario | StagedScenario):
         scenario = builtin.scenario(scenario)
@@ -112,7 +123,25 @@ def run(
 
 
 def load(checkpoint: PathLike) -> xr.Dataset:
-    """Summarise the replicates that a checkpoint holds so far, as `run` would, and run none."""
+    """Summarise the replicates that a checkpoint holds so far, as `run` would, and run none.
+
+    Parameters
+    ----------
+    checkpoint : str or path-like
+        The folder that `run` was given.
+
+    Returns
+    -------
+    xarray.Dataset
+        As from `run`.
+
+    Examples
+    --------
+    >>> options = {"n": 200, "replicates": 2, "learners": "glm", "checkpoint": "runs"}
+    >>> study = simulate.run("independent", "Y ~ A + W1", "all", **options)
+    >>> simulate.load("runs").sizes["replicate"]
+    2
+    """
     store = Checkpoint(checkpoint)
     settings, records = store.settings(), store.records()
     if settings is None or not records:

@@ -62,6 +62,11 @@ def static(arm: Any) -> Static:
     arm
         A label from the treatment column.
 
+    Returns
+    -------
+    rule spec
+        For `Model.fit`, or for one stage of a `regime`.
+
     Examples
     --------
     >>> static("placebo")
@@ -79,6 +84,11 @@ def stochastic(p: float | str | Mapping[Any, float | str]) -> Stochastic:
         With two arms, the probability of the arm that is not the control: a number or an
         expression. With any number of arms, a mapping from arm to either. Arms left out of the
         mapping get nothing, except the control, which gets what remains.
+
+    Returns
+    -------
+    rule spec
+        For `Model.fit`, or for one stage of a `regime`.
 
     Examples
     --------
@@ -123,6 +133,11 @@ def optimal(
     min_propensity : float, optional
         Never assign an arm whose propensity for that person is below this.
 
+    Returns
+    -------
+    rule spec
+        For `Model.fit`, or for one stage of a `regime`.
+
     Examples
     --------
     >>> optimal("~ age + prio", budget=0.3)
@@ -163,6 +178,11 @@ def tree(
         The most questions asked of one person.
     cost : float or mapping
         The gain over the control, on the outcome's scale, that an arm must exceed.
+
+    Returns
+    -------
+    rule spec
+        For `Model.fit`, or for one stage of a `regime`.
 
     Examples
     --------

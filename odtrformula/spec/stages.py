@@ -68,6 +68,11 @@ def regime(*rules: Any) -> RegimeSpec:
     *rules
         Any that `Model.fit` takes, known or learned. Each may read its stage's history.
 
+    Returns
+    -------
+    rule spec
+        For `Model.fit`.
+
     Examples
     --------
     >>> regime("~ W2", "L < -1")

@@ -158,3 +158,12 @@ def test_an_imputed_column_that_the_model_does_not_read_makes_no_subgroups():
     with refused("'site' was imputed"):
         fit.subgroups("site")
     assert isinstance(fit.subgroups("k").summary(), pd.DataFrame)
+
+
+def test_a_rule_is_not_learned_from_imputed_outcomes_and_the_advice_works():
+    data = make_trial()
+    copies = imputed(data, ["w", "Z"], 2)
+    with refused("outcome 'Z' was imputed"):
+        fit_glm(FORMULA, copies)
+    blanked = [each.assign(Z=each.Z.mask(data.index % 3 == 0)) for each in copies]
+    assert np.isfinite(fit_glm(FORMULA, blanked, missing="model")["estimate"]).all()

@@ -147,3 +147,27 @@ def test_refusals():
         fit_glm(stages, simulate.scenario("smart").sample(300, 0), STATIC).contrast(
             *STATIC
         ).sensitivity()
+
+
+def test_one_large_weight_does_not_make_a_result_look_robust():
+    data = make_trial(200).assign(chance=lambda d: np.where(d.index == d.A.idxmax(), 0.03, 0.5))
+    fit = fit_glm("Z ~ A + x", data, STATIC, propensity="chance")
+    found = fit.contrast(*STATIC).sensitivity(0.5, 0.5)
+    residual = data.Z - fit["prediction"].sel(scheme="other_folds").values[data.index, data.A]
+    scale = np.sqrt(np.mean(residual**2) * np.mean(1 / data.chance / (1 - data.chance)))
+    assert found["upper"] - found["estimate"] == pytest.approx(scale * np.sqrt(0.5))
+
+
+def test_survival_has_the_e_value_of_its_risk_and_a_caveat_stays_with_its_row():
+    times, formula = simulate.scenario("censored").sample(400, 0), "Surv(time, status) ~ A + W1"
+    risk, survival = (
+        fit_glm(formula, times, horizon=4, periods=4, better=better, measure=measure)
+        .contrast(*STATIC)
+        .sensitivity()
+        for measure, better in (("risk", "lower"), ("survival", "higher"))
+    )
+    assert survival["e_value"].item() == pytest.approx(risk["e_value"].item(), rel=1e-3)
+    shown = repr(
+        fit_glm("Z ~ A * x", make_trial()).contrast("learned", "none").sensitivity(estimator="tmle")
+    )
+    assert "[optimistic]" in shown and "To bring" not in shown

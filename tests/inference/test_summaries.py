@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from helpers import fit_glm, make_trial, refused
-from scipy.stats import chi2
+from scipy.stats import chi2, norm
 from sklearn.linear_model import LogisticRegression
 
 import odtrformula as of
@@ -271,3 +271,37 @@ def test_refusals_give_the_reason(tmp_path):
         fit_glm("Z ~ A", data, "all").balance()
     with refused("depends on what is done later"):
         list(studies())[2][0].effect_by("W1", stage="A1")
+
+
+def test_a_tiny_subgroup_with_no_events_takes_no_part_in_the_test_for_interaction():
+    data = make_trial().assign(
+        Y=lambda d: 1 * (np.random.default_rng(0).random(400) < 0.3 + 0.3 * d.A)
+    )
+    data.loc[:3, ["site", "Y"]] = "tiny", 0
+    found = fit_glm("Y ~ A + x", data).subgroups("site").contrast("all", "none")
+    own = found.dataset.sel(estimator="cv_tmle").drop_sel(contrast="all - none [site = tiny]")
+    precision = own["std_error"] ** -2
+    q = (precision * (own["estimate"] - np.average(own["estimate"], weights=precision)) ** 2).sum()
+    np.testing.assert_allclose(own["p_interaction"], chi2.sf(q, 2))
+    assert "leaves out the subgroups" in " ".join(repr(found.table()).split())
+
+
+def test_the_tests_of_ranks_take_twice_the_curves_variance_at_least():
+    data = make_trial(300).assign(Z=lambda d: d.Z - 1.1 * d.A * d.x)
+    paper, corrected = (
+        fit_glm("Z ~ A * x + w", data, {"r": "~ x"}, ONCE | {"variance": v})
+        .heterogeneity()
+        .dataset.isel(arm=0)
+        for v in ("paper", "corrected")
+    )
+    error = np.maximum(corrected["std_error"], [1, 2**0.5, 2**0.5, 1, 1, 1, 1] * paper["std_error"])
+    np.testing.assert_allclose(corrected["p_value"][:3], norm.sf(corrected["estimate"] / error)[:3])
+    assert (error > corrected["std_error"]).any()
+
+
+def test_the_rule_must_be_named_where_several_or_none_are_left():
+    fit = fit_glm(FORMULA, make_trial(), {"one": "~ x", "two": "~ w", "all": "all"})
+    with refused("Several rules were learned"):
+        fit.profile()
+    with refused("needs a learned rule"):
+        of.Result(fit.dataset.sel(rule=["all"])).profile()

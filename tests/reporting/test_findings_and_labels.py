@@ -53,8 +53,16 @@ def test_findings_claim_no_more_than_was_shown(tmp_path):
         "Other ways of treating all alike were not compared"
         in sections(one_rival, tmp_path)["Findings"]
     )
+    twice = fit_glm("Z ~ A * x", data, {"learned": "optimal", "none": "none", "nobody": "x > 9"})
+    assert "Personalising helped" not in sections(twice, tmp_path)["Findings"]
+    across = twice.subgroups("x", breaks=[0]).contrast("learned [x >= 0]", "learned [x < 0]")
+    assert "did better" not in sections(twice, tmp_path, across)["Findings"]
     in_sample = sections(one_rival, tmp_path, estimator="tmle")["Findings"]
-    assert "[optimistic]" in in_sample and "did better" not in in_sample and "beat" not in in_sample
+    assert (
+        "[in doubt: optimistic]" in in_sample
+        and "did better" not in in_sample
+        and "beat" not in in_sample
+    )
 
 
 def test_a_trial_with_a_constant_rule_has_no_empty_figures(tmp_path):

@@ -55,7 +55,25 @@ class FlexibleRegressor(RegressorMixin, FlexibleLearner):
     """Fits on a standardised outcome, so that its units do not matter."""
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit to `X` (n, p) and `y` (n,). Weights are relative; zero leaves a row out."""
+        """Fit to `X` (n, p) and `y` (n,). Weights are relative; zero leaves a row out.
+
+        Parameters
+        ----------
+        X : array
+            Covariates, (n, p).
+        y : array
+            Outcomes, (n,).
+        sample_weight : array, optional
+            Weights, (n,).
+
+        Returns
+        -------
+        the learner itself
+
+        Examples
+        --------
+        >>> tree = learners.TreeRegressor().fit(data[["W1", "W2"]], data.Y)
+        """
         rows, outcome = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
         rows, outcome, weight = _weighted_rows(rows, outcome.astype(np.float64), sample_weight)
         self.outcome_scaler_ = Scaler.of(outcome, weight)
@@ -63,7 +81,23 @@ class FlexibleRegressor(RegressorMixin, FlexibleLearner):
         return self
 
     def predict(self, X: ArrayLike) -> Floats:
-        """Predict the mean outcome, shape (n,)."""
+        """Predict the mean outcome, shape (n,).
+
+        Parameters
+        ----------
+        X : array
+            Covariates, (n, p).
+
+        Returns
+        -------
+        array
+
+        Examples
+        --------
+        >>> tree = learners.TreeRegressor().fit(data[["W1", "W2"]], data.Y)
+        >>> tree.predict(data[["W1", "W2"]]).shape
+        (500,)
+        """
         return self._predict_varying(X) * self.outcome_scaler_.spread + self.outcome_scaler_.centre
 
 
@@ -71,7 +105,25 @@ class FlexibleClassifier(ClassifierMixin, FlexibleLearner):
     """Fits on a 0/1 outcome, and predicts the chance of a 1."""
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit to `X` (n, p) and two classes `y` (n,). Weights are relative; zero drops a row."""
+        """Fit to `X` (n, p) and two classes `y` (n,). Weights are relative; zero drops a row.
+
+        Parameters
+        ----------
+        X : array
+            Covariates, (n, p).
+        y : array
+            Outcomes, (n,).
+        sample_weight : array, optional
+            Weights, (n,).
+
+        Returns
+        -------
+        the learner itself
+
+        Examples
+        --------
+        >>> tree = learners.TreeClassifier().fit(data[["W1", "W2"]], data.Y)
+        """
         rows, labels = validate_data(self, X, y, dtype=np.float64)
         check_classification_targets(labels)
         self.classes_, codes = np.unique(labels, return_inverse=True)
@@ -84,12 +136,44 @@ class FlexibleClassifier(ClassifierMixin, FlexibleLearner):
         return self
 
     def predict_proba(self, X: ArrayLike) -> Floats:
-        """Predict the chance of each of `classes_`, shape (n, classes)."""
+        """Predict the chance of each of `classes_`, shape (n, classes).
+
+        Parameters
+        ----------
+        X : array
+            Covariates, (n, p).
+
+        Returns
+        -------
+        array
+
+        Examples
+        --------
+        >>> tree = learners.TreeClassifier().fit(data[["W1", "W2"]], data.Y)
+        >>> tree.predict_proba(data[["W1", "W2"]]).shape
+        (500, 2)
+        """
         probability = np.clip(self._predict_varying(X), 0.0, 1.0)
         return np.column_stack([1 - probability, probability])[:, : len(self.classes_)]
 
     def predict(self, X: ArrayLike) -> NDArray:
-        """Predict the likelier class, shape (n,)."""
+        """Predict the likelier class, shape (n,).
+
+        Parameters
+        ----------
+        X : array
+            Covariates, (n, p).
+
+        Returns
+        -------
+        array
+
+        Examples
+        --------
+        >>> tree = learners.TreeClassifier().fit(data[["W1", "W2"]], data.Y)
+        >>> tree.predict(data[["W1", "W2"]]).shape
+        (500,)
+        """
         likelier = self.predict_proba(X).argmax(axis=1)
         return self.classes_[likelier]
 

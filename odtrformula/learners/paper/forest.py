@@ -81,6 +81,10 @@ class ForestRegressor(FlexibleRegressor, _Forest):
         A node with this many draws or fewer is not split; 5 by default.
     random_state : int, optional
         Seeds the samples and the columns.
+
+    Examples
+    --------
+    >>> rule = of.optimal(learners=["glm", learners.ForestRegressor(n_trees=50)])
     """
 
     def _fit(self, X: Floats, y: Floats, weight: Floats) -> None:
@@ -92,6 +96,10 @@ class ForestClassifier(FlexibleClassifier, _Forest):
 
     The parameters are those of `ForestRegressor`, but by default `max_features` is the whole
     part of sqrt(p), and `node_size` is 1.
+
+    Examples
+    --------
+    >>> mixed = of.Model("Y ~ A", data, learners=["glm", learners.ForestClassifier(n_trees=50)])
     """
 
     def _fit(self, X: Floats, y: Floats, weight: Floats) -> None:

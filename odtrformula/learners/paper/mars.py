@@ -88,6 +88,10 @@ class MARSRegressor(FlexibleRegressor, _MARS):
         The parameters that generalised cross-validation charges for each knot.
     max_terms : int, optional
         The most terms before pruning, with the intercept; max(21, 2p + 1) by default.
+
+    Examples
+    --------
+    >>> rule = of.optimal(learners=["glm", learners.MARSRegressor(degree=1)])
     """
 
     def _predict(self, X: Floats) -> Floats:
@@ -98,6 +102,10 @@ class MARSClassifier(FlexibleClassifier, _MARS):
     """Logistic regression on the terms that `MARSRegressor` selects for the 0/1 outcome.
 
     The parameters are those of `MARSRegressor`.
+
+    Examples
+    --------
+    >>> mixed = of.Model("Y ~ A * W1", data, learners=["glm", learners.MARSClassifier(degree=1)])
     """
 
     def _fit(self, X: Floats, y: Floats, weight: Floats) -> None:

@@ -70,12 +70,21 @@ class NeuralNetRegressor(FlexibleRegressor, _NeuralNet):
         The most BFGS steps.
     random_state : int, optional
         Seeds the starting weights.
+
+    Examples
+    --------
+    >>> rule = of.optimal(learners=["glm", learners.NeuralNetRegressor(n_units=3)])
     """
 
     _logistic_output = False
 
 
 class NeuralNetClassifier(FlexibleClassifier, _NeuralNet):
-    """`NeuralNetRegressor` with a logistic output: the same parameters and squared loss."""
+    """`NeuralNetRegressor` with a logistic output: the same parameters and squared loss.
+
+    Examples
+    --------
+    >>> mixed = of.Model("Y ~ A", data, learners=["glm", learners.NeuralNetClassifier(n_units=3)])
+    """
 
     _logistic_output = True

@@ -70,6 +70,10 @@ class SVMRegressor(FlexibleRegressor, _SVM):
         The price of an error outside the tube.
     gamma : float, optional
         The kernel is exp(-gamma * squared distance); 1 / p by default.
+
+    Examples
+    --------
+    >>> rule = of.optimal(learners=["glm", learners.SVMRegressor(nu=0.3)])
     """
 
     def __init__(self, nu: float = 0.5, cost: float = 1.0, gamma: float | None = None) -> None:
@@ -109,6 +113,10 @@ class SVMClassifier(FlexibleClassifier, _SVM):
         The kernel is exp(-gamma * squared distance); 1 / p by default.
     random_state : int, optional
         Seeds the calibration folds.
+
+    Examples
+    --------
+    >>> mixed = of.Model("Y ~ A * W1", data, learners=["glm", learners.SVMClassifier(nu=0.3)])
     """
 
     def __init__(

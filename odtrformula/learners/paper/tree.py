@@ -75,6 +75,10 @@ class TreeRegressor(FlexibleRegressor, _Tree):
         The fewest rows in a leaf.
     max_depth : int, default 30
         The most splits on the way to a leaf.
+
+    Examples
+    --------
+    >>> rule = of.optimal(learners=["glm", learners.TreeRegressor(max_depth=3)])
     """
 
     def _risks(self, mass: Floats, total: Floats) -> tuple[Floats, float]:
@@ -86,6 +90,10 @@ class TreeClassifier(FlexibleClassifier, _Tree):
     """A tree split by Gini impurity and pruned by the weight that it misclassifies.
 
     The parameters are those of `TreeRegressor`.
+
+    Examples
+    --------
+    >>> mixed = of.Model("Y ~ A * W1", data, learners=["glm", learners.TreeClassifier(max_depth=3)])
     """
 
     def _risks(self, mass: Floats, total: Floats) -> tuple[Floats, float]:
