@@ -150,7 +150,7 @@ def of_rule(stage: FitView, rule: str, tests: xr.Dataset | None, rises: xr.Datas
         is_clear = p < (1 - stage.ci_prob) / 2
         sentences.append(
             f"There is {'evidence' if is_clear else 'no clear evidence'} that those whom it "
-            f"expects to benefit more do so (one-sided {_p(p)})."
+            f"expects to benefit more from {treatment} do so (one-sided {_p(p)})."
         )
         if is_clear and rises is not None:
             names = rises["covariate"].values[:3][rises["share"].values[:3] >= 0.2]
