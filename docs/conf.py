@@ -18,11 +18,13 @@ default_role = "code"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
+napoleon_use_param = False
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 html_theme = "furo"
 html_title = project
 html_copy_source = False
+html_static_path = html_css_files = ["site.css"]
 
 
 def add_navigation(app, name, source):

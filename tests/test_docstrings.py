@@ -63,11 +63,8 @@ def test_a_docstring_gives_the_arguments_and_the_result(name):
 @pytest.mark.parametrize("name", DOCUMENTED)
 def test_a_docstrings_example_runs(name, namespace, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = namespace | {
-        key: getattr(module, key) for module in (simulate, of) for key in module.__all__
-    }
     example = doctest.DocTestParser().get_doctest(
-        inspect.getdoc(DOCUMENTED[name]), names, name, None, 0
+        inspect.getdoc(DOCUMENTED[name]), namespace, name, None, 0
     )
     failed, tried = doctest.DocTestRunner().run(example)
     importlib.import_module("matplotlib.pyplot").close("all")

@@ -83,7 +83,7 @@ def read_table(
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "trial.csv")
     ...     _ = path.write_text("Pilot study\\n\\narm;dose\\nNone;NA\\nDrug;2,5\\n")
-    ...     read_table(path)
+    ...     of.read_table(path)
         arm  dose
     0  None   NaN
     1  Drug   2.5

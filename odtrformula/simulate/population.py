@@ -47,7 +47,7 @@ class Scenario:
     Examples
     --------
     >>> import pandas as pd
-    >>> trial = Scenario(
+    >>> trial = simulate.Scenario(
     ...     lambda rng, n: pd.DataFrame({"W": rng.uniform(-1, 1, n)}),
     ...     lambda data: 0.5 + 0.4 * data.A * data.W,
     ... )

@@ -74,7 +74,8 @@ def _record(protocol: Protocol, replicate: int) -> dict[str, Any]:
     with single_thread():
         try:
             fit = protocol.analyse(data, fit_seed)
-            results = [fit, *(fit.contrast(*pair) for pair in protocol.contrasts)]
+            with recording_warnings() as of_contrasts:
+                results = [fit, *(fit.contrast(*pair) for pair in protocol.contrasts)]
         except OdtrError as error:
             return {"replicate": replicate, "error": str(error)}
         if isinstance(scenario := protocol.scenario, StagedScenario):
@@ -106,7 +107,7 @@ def _record(protocol: Protocol, replicate: int) -> dict[str, Any]:
             for label in labels
         ]
         + [np.nan] * len(protocol.contrasts),
-        "warnings": settings.warnings,
+        "warnings": settings.warnings + [str(each.message) for each in of_contrasts],
     }
 
 

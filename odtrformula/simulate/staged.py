@@ -53,7 +53,7 @@ class StagedScenario:
     Examples
     --------
     >>> import pandas as pd
-    >>> trial = StagedScenario(
+    >>> trial = simulate.StagedScenario(
     ...     [
     ...         lambda rng, n: pd.DataFrame({"W": rng.normal(size=n)}),
     ...         lambda rng, data: pd.DataFrame({"L": rng.uniform(-1, 1, len(data))}),

@@ -69,7 +69,7 @@ def static(arm: Any) -> Static:
 
     Examples
     --------
-    >>> static("placebo")
+    >>> of.static("placebo")
     static('placebo')
     """
     return Static(arm)
@@ -92,7 +92,7 @@ def stochastic(p: float | str | Mapping[Any, float | str]) -> Stochastic:
 
     Examples
     --------
-    >>> stochastic("ifelse(age < 25, 0.8, 0.2)")
+    >>> of.stochastic("ifelse(age < 25, 0.8, 0.2)")
     stochastic('ifelse(age < 25, 0.8, 0.2)')
     """
     for value in p.values() if isinstance(p, Mapping) else [p]:
@@ -140,7 +140,7 @@ def optimal(
 
     Examples
     --------
-    >>> optimal("~ age + prio", budget=0.3)
+    >>> of.optimal("~ age + prio", budget=0.3)
     optimal('~ age + prio', budget=0.3)
     """
     check_choice("metalearner", metalearner, ("blip", "vote", "discrete"))
@@ -186,7 +186,7 @@ def tree(
 
     Examples
     --------
-    >>> tree("~ age + prio", depth=1)
+    >>> of.tree("~ age + prio", depth=1)
     tree('~ age + prio', depth=1)
     """
     if unsupported:

@@ -24,7 +24,7 @@ class Stage:
 
     Examples
     --------
-    >>> Stage("Y ~ A1 + A2 * L", treatment="A2", eligible="L < 0")
+    >>> of.Stage("Y ~ A1 + A2 * L", treatment="A2", eligible="L < 0")
     Stage('Y ~ A1 + A2 * L', treatment='A2', eligible='L < 0')
     """
 
@@ -75,7 +75,7 @@ def regime(*rules: Any) -> RegimeSpec:
 
     Examples
     --------
-    >>> regime("~ W2", "L < -1")
+    >>> of.regime("~ W2", "L < -1")
     regime('~ W2', 'L < -1')
     """
     if not rules or any(isinstance(each, RegimeSpec) for each in rules):

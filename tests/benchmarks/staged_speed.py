@@ -40,10 +40,10 @@ def last_alone(n_stages):
 
 
 def analyse(data, stages, learners, rules, **options):
-    start = time.perf_counter()
+    start = time.process_time()
     with warnings.catch_warnings(action="ignore"):
         of.Model(stages, data, learners=learners).fit(rules, random_seed=1, **options)
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def ratios():

@@ -221,3 +221,17 @@ def test_refused_replicates_are_counted_and_bad_settings_stop_the_study():
         simulate.run(LINEAR, "Y ~ A * V", **QUICK)
     with refused("outside 0 to 1"):
         simulate.Scenario(uniform, lambda d: d.W).sample(10)
+
+
+def test_a_replicate_keeps_its_contrasts_warnings():
+    study = simulate.run(
+        "independent",
+        "Y ~ A * W1",
+        {"nearly all": "W1 > -2.5", "all": "all"},
+        n=300,
+        replicates=1,
+        contrasts=[("nearly all", "all")],
+        learners="glm",
+        random_seed=1,
+    )
+    assert "'nearly all - all' the rules differ for too few" in study["warning"].item()
