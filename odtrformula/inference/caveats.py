@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from odtrformula.core.arrays import Floats, Ints
+from odtrformula.core.arrays import Bools, Floats, Ints
 from odtrformula.core.follow_up import CENSORED
 from odtrformula.core.limits import FEW, FEW_CLUSTERS
 from odtrformula.errors import show
@@ -12,7 +12,7 @@ from odtrformula.estimators.product_limit import few_remain
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.estimators.risks import Risks
 from odtrformula.estimators.scores import Scheme, Scores, Step
-from odtrformula.inference.view import View
+from odtrformula.inference.view import FitView, View
 
 OUT_OF_RANGE = "out of range"
 FEW_FOLLOWERS = "few followers"
@@ -66,13 +66,29 @@ def value_caveats(
     return _with_range(found, values, next(iter(scores.values()))[0].sample.outcome.bounds)
 
 
+def group_caveats(view: FitView, groups: Bools, arm: int) -> list[str]:
+    """Of the effect of an arm against the control, in each of `groups`, (groups, rows)."""
+    sample, fits = view.sample, view.nuisances("other_folds", 0)
+    given, outcomes = sample.stage.arm, sample.outcome.values
+    chance = fits.propensity[np.arange(len(given)), given].clip(fits.propensity_floor)
+    weight = sample.weight / chance
+    followers = [(given == each) & sample.outcome.seen for each in (0, arm)]
+    return [
+        joined(_of_followers(weight[rows], outcomes[rows]) for rows in followers & group)
+        for group in groups
+    ]
+
+
+def _of_followers(weight: Floats, outcomes: Floats) -> str:
+    if weight.sum() ** 2 <= (FEW - 1e-6) * (weight @ weight):
+        return FEW_FOLLOWERS
+    return FEW_EVENTS * is_nearly_constant(outcomes)
+
+
 def _of_rule(scores: Scores) -> str:
     sample, follows = scores.sample, scores.follower_weight > 0
     weight = scores.follower_weight[follows]
-    if weight.sum() ** 2 <= (FEW - 1e-6) * (weight @ weight):
-        found = [FEW_FOLLOWERS]
-    else:
-        found = [FEW_EVENTS] * is_nearly_constant(sample.outcome.values[follows])
+    found = [_of_followers(weight, sample.outcome.values[follows])]
     if follow_up := sample.outcome.follow_up:
         found += [FEW_UNCENSORED] * bool(
             few_remain(follow_up.take(np.flatnonzero(follows)), weight)

@@ -14,6 +14,7 @@ from odtrformula.core.sample import Column
 from odtrformula.errors import OdtrError
 from odtrformula.estimators.least_squares import least_squares
 from odtrformula.estimators.variance import Estimates, joint_p_value
+from odtrformula.inference.caveats import group_caveats
 from odtrformula.inference.datasets import figures
 from odtrformula.inference.simultaneous import largest_statistics
 from odtrformula.inference.view import FitView
@@ -40,10 +41,15 @@ def effect_by_level(
             f"No level of {by.name!r} has {FEW} people in three clusters or more. Merge some."
         )
     found = _regress(view, rule, [each[:, kept].astype(float) for each in members])
-    tables = _tables(view, found, lambda each: figures(each, view.ci_prob), "level")
+    caveats = np.array(
+        [group_caveats(view, members[0].T, arm) for arm in range(1, len(view.arms))], dtype=object
+    )
+    tables = _tables(
+        view, found, lambda each: figures(each, view.ci_prob), "level", caveats[:, kept] == ""
+    )
     sizes = np.mean(members, axis=0).sum(axis=0).round().astype(int)
     tables = tables.assign_coords(level=[levels[at] for at in kept]).reindex(level=levels)
-    return tables.assign(people=("level", sizes))
+    return tables.assign(people=("level", sizes), caveat=(("arm", "level"), caveats))
 
 
 def effect_curve(view: FitView, rule: str, copies: Sequence[Column]) -> xr.Dataset:
@@ -70,7 +76,8 @@ def effect_curve(view: FitView, rule: str, copies: Sequence[Column]) -> xr.Datas
         return figures(curve, view.ci_prob) | band
 
     found = _regress(view, rule, [basis(each.values) for each in copies])
-    return _tables(view, found, along, "value").assign_coords(value=grid).assign(people=len(known))
+    tables = _tables(view, found, along, "value", np.ones((len(found), len(knots)), bool))
+    return tables.assign_coords(value=grid).assign(people=len(known))
 
 
 def _regress(view: FitView, rule: str, designs: Sequence[Floats]) -> list[Estimates]:
@@ -86,10 +93,17 @@ def _regress(view: FitView, rule: str, designs: Sequence[Floats]) -> list[Estima
 
 
 def _tables(
-    view: FitView, by_arm: list[Estimates], show: Callable[[Estimates], dict[str, Floats]], dim: str
+    view: FitView,
+    by_arm: list[Estimates],
+    show: Callable[[Estimates], dict[str, Floats]],
+    dim: str,
+    compared: Bools,
 ) -> xr.Dataset:
+    """`compared` is which of each arm's estimates its test takes."""
     shown = list(map(show, by_arm))
     variables = {name: (("arm", dim), [each[name][:, 0] for each in shown]) for name in shown[0]}
-    tests = [joint_p_value(each, np.ones(each.value.shape, bool)).item() for each in by_arm]
+    tests = [
+        joint_p_value(each, own[:, None]).item() for each, own in zip(by_arm, compared, strict=True)
+    ]
     found = xr.Dataset(variables, {"arm": view.dataset["arm"][1:].values})
     return found.assign(p_value=("arm", tests))

@@ -14,6 +14,7 @@ from odtrformula.core.arrays import Floats, Ints
 from odtrformula.core.limits import FEW
 from odtrformula.errors import OdtrError
 from odtrformula.estimators.variance import Estimates
+from odtrformula.inference.caveats import group_caveats, joined
 from odtrformula.inference.datasets import figures
 from odtrformula.inference.gain import ranks_in_folds
 from odtrformula.inference.view import FitView
@@ -34,8 +35,18 @@ def heterogeneity(view: FitView, rule: str, n_groups: int) -> xr.Dataset:
     variables = {
         name: (("arm", "measure"), [each[name][:, 0] for each in by_arm]) for name in by_arm[0]
     }
+    caveats = [_caveats(view, rule, arm, n_groups) for arm in range(1, len(view.arms))]
     measures = [*TESTS, *(f"group {at + 1}" for at in range(n_groups))]
-    return xr.Dataset(variables, {"arm": view.dataset["arm"][1:].values, "measure": measures})
+    table = xr.Dataset(variables, {"arm": view.dataset["arm"][1:].values, "measure": measures})
+    return table.assign(caveat=(("arm", "measure"), np.array(caveats, dtype=object)))
+
+
+def _caveats(view: FitView, rule: str, arm: int, n_groups: int) -> list[str]:
+    """By measure, on the first partition. The slope and the area draw on everyone."""
+    benefit = view.settings.sign * view.blips(rule, "heterogeneity()", 0)[:, arm]
+    groups = _weights(benefit, view.sample.weight, view.folds(0), n_groups)[2:] > 0
+    everyone, *found = group_caveats(view, np.vstack([groups.any(axis=0), groups]), arm)
+    return [everyone, everyone, joined([found[0], found[-1]]), *found]
 
 
 def _p_values(found: Estimates) -> Floats:

@@ -146,11 +146,14 @@ def of_rule(stage: FitView, rule: str, tests: xr.Dataset | None, rises: xr.Datas
     sentences = [f"{among}'{rule}' gives {listed(given)}."] if given else []
     if tests is not None:
         # One test, fixed in advance, and Bonferroni's bound over the arms.
-        p = min(tests["p_value"].sel(measure="calibration").min().item() * tests.sizes["arm"], 1)
+        slopes = tests.sel(measure="calibration")
+        least = slopes["p_value"].where(slopes["caveat"] == "", 1).min().item()
+        p = min(least * tests.sizes["arm"], 1)
         is_clear = p < (1 - stage.ci_prob) / 2
+        why = "too few people or events" if slopes["caveat"].values.all() else f"one-sided {_p(p)}"
         sentences.append(
             f"There is {'evidence' if is_clear else 'no clear evidence'} that those whom it "
-            f"expects to benefit more from {treatment} do so (one-sided {_p(p)})."
+            f"expects to benefit more from {treatment} do so ({why})."
         )
         if is_clear and rises is not None:
             names = rises["covariate"].values[:3][rises["share"].values[:3] >= 0.2]

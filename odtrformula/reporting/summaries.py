@@ -89,7 +89,7 @@ def _table(title: str, rows: list[dict[str, str]], n_text: int, *notes: str) -> 
     names = list(dict.fromkeys(name for row in rows for name in row))
     kept = [name for name in names if any(row.get(name) for row in rows)]
     cells = [[row.get(name, "") for name in kept] for row in rows]
-    is_figure = [name not in names[:n_text] for name in kept]
+    is_figure = [name not in (*names[:n_text], "Caveat") for name in kept]
     return PublicationTable(title, kept, cells, is_figure, [" ".join(filter(None, notes))])
 
 
@@ -110,6 +110,13 @@ def _effect_words(view: FitView) -> str:
     )
 
 
+def _caveat_note(found: xr.Dataset) -> str:
+    return (
+        f"A row with a caveat is unreliable: in one of its arms, fewer than {FEW} people have an "
+        "outcome, allowing for their weights, or nearly all have the same one."
+    ) * any(found["caveat"].values.flat)
+
+
 def heterogeneity(found: xr.Dataset, view: FitView, rule: str, notes: list[str]) -> Summary:
     style = effect_style(view, found["std_error"].values[:, 1:])
     plain, groups = Style(1, 2, "", "", ""), found["measure"].values[len(TESTS) :].tolist()
@@ -123,6 +130,7 @@ def heterogeneity(found: xr.Dataset, view: FitView, rule: str, notes: list[str])
                 style if at else plain, row := own.isel(measure=at)
             ),
             "One-sided p": display.format_p(row["p_value"].item()),
+            "Caveat": row["caveat"].item(),
         }
         for arm, own in zip(view.arms[1:], along(found, "arm"), strict=True)
         for at, name in enumerate(names)
@@ -135,6 +143,7 @@ def heterogeneity(found: xr.Dataset, view: FitView, rule: str, notes: list[str])
         "is above zero if those ranked higher do benefit more, and a slope of 1 means that the "
         "blips are of the right size. A large p does not show that the effect is constant.",
         _effect_words(view),
+        _caveat_note(found),
         *notes,
     )
     return Summary(found, table, partial(summary_plots.groups, found, view))
@@ -158,6 +167,7 @@ def effect_by(found: xr.Dataset, view: FitView, by: Column, notes: list[str]) ->
             cells = {
                 f"Effect ({style.interval})": _cell(style, row),
                 "p for variation": test * (not at),
+                "Caveat": "" if is_curve else row["caveat"].item(),
             }
             rows.append(_arm_cell(view, arm) | where | cells)
     method = "They are means of cross-fitted doubly robust scores."
@@ -165,8 +175,11 @@ def effect_by(found: xr.Dataset, view: FitView, by: Column, notes: list[str]) ->
         method = "The curve is a natural spline through cross-fitted doubly robust scores."
         if n_missing := view.n_rows - found["people"].item():
             method += f" It leaves out the {n_missing:,} with no value."
-    elif found["estimate"].isnull().any():
-        method += f" A level with under {FEW} people, or in under three clusters, has none."
+    else:
+        if found["estimate"].isnull().any():
+            method += f" A level with under {FEW} people, or in under three clusters, has none."
+        if note := _caveat_note(found):
+            method += f" {note} The test of variation leaves it out."
     table = _table(f"The effect by {by.words}", rows, 2, _effect_words(view), method, *notes)
     return Summary(found, table, partial(summary_plots.effect_by, found, view, by))
 

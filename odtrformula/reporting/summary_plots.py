@@ -7,6 +7,7 @@ import xarray as xr
 
 from odtrformula.core.arrays import Floats
 from odtrformula.core.sample import Column
+from odtrformula.inference.caveats import joined
 from odtrformula.inference.heterogeneity import TESTS
 from odtrformula.inference.view import FitView, View
 from odtrformula.reporting import display
@@ -44,6 +45,8 @@ def _dodged(n_rows: int, at: int, n_arms: int) -> Floats:
 
 
 def _intervals(found: xr.Dataset, view: FitView, labels: Sequence[str], where: Where) -> Axes:
+    caveats = map(joined, found["caveat"].values.T)
+    labels = [label + f" ({own})" * bool(own) for label, own in zip(labels, caveats, strict=True)]
     ax, handles, (factor, _) = _rows(where, labels), list[Artist](), display.units(view.settings)
     for at in range(1, len(view.arms)):
         own, position = found.isel(arm=at - 1), _dodged(len(labels), at, len(view.arms))

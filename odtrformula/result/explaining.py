@@ -257,7 +257,7 @@ class Explaining(ResultBase):
         Summary
             `estimate`, `std_error`, `ci_low` and `ci_high`, by `arm` and `level` (or `value`). A
             curve also has `band_low` and `band_high`, which hold all along it at once. Each arm's
-            `p_value` tests that the effect does not vary.
+            `p_value` tests that the effect does not vary, among the levels with no `caveat`.
 
         Examples
         --------

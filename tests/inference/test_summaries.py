@@ -305,3 +305,27 @@ def test_the_rule_must_be_named_where_several_or_none_are_left():
         fit.profile()
     with refused("needs a learned rule"):
         of.Result(fit.dataset.sel(rule=["all"])).profile()
+
+
+def test_a_level_that_rests_on_few_is_marked_and_left_out_of_the_test():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"site": np.repeat(list("abcd"), 200), "x": rng.normal(size=800)})
+    data = data.assign(A=rng.integers(2, size=800), Y=rng.integers(2, size=800))
+    data.loc[data.site == "c", "A"] = 1 * (np.arange(200) >= 4)
+    data.loc[(data.site == "d") & (data.A == 0), "Y"] = 0
+    found = fit_glm("Y ~ A * x", data, propensity="~ 1").effect_by("site")
+    own = found.dataset.isel(arm=0)
+    assert own["caveat"].values.tolist() == ["", "", "few followers", "few events"]
+    z = np.diff(own["estimate"][:2]).item() / np.hypot(*own["std_error"].values[:2])
+    assert own["p_value"] == pytest.approx(2 * norm.sf(abs(z)), abs=0.01)
+    assert found.table().to_pandas()["Caveat"].tolist() == own["caveat"].values.tolist()
+    assert found.plot().get_yticklabels()[3].get_text() == "site = d (few events)"
+
+
+def test_a_group_of_expected_benefit_with_few_events_is_marked():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=800), "A": rng.integers(2, size=800)})
+    data["Y"] = rng.binomial(1, (data.x > -0.3) * (0.2 + 0.6 * data.A))
+    found = fit_glm("Y ~ A * x", data, "optimal").heterogeneity()["caveat"].isel(arm=0)
+    marked = found["measure"][found == "few events"].values.tolist()
+    assert marked == ["top_less_bottom", "group 1"]
