@@ -42,18 +42,18 @@ def doubleml_fixture(options):
     (FIXTURES / "doubleml.json").write_text(json.dumps(cases, indent=1) + "\n")
 
 
-def one_sample(replicate):
+def one_sample(n, replicate):
     """EconML's tester gets the blips of our default rule, learned on the other half."""
     from econml.validate import DRTester
     from sklearn.dummy import DummyClassifier
     from sklearn.ensemble import RandomForestRegressor
 
-    data = simulate.scenario("independent").sample(1000, 700_000 + replicate)
+    data = simulate.scenario("independent").sample(n, 700_000 + replicate)
     settings = {"repeats": 1, "random_seed": replicate}
     with warnings.catch_warnings(action="ignore"):
         fit = of.Model(FORMULA, data).fit("optimal", estimators="cv_tmle", **settings)
         ours = fit.heterogeneity()["p_value"].values[0, :3]
-        half = of.Model(FORMULA, data[:500]).fit("optimal", estimators="gcomp", **settings)
+        half = of.Model(FORMULA, data[: n // 2]).fit("optimal", estimators="gcomp", **settings)
 
         class Blips:
             def effect(self, X, T0, T1):
@@ -64,7 +64,7 @@ def one_sample(replicate):
         tester = DRTester(model_regression=forest, model_propensity=DummyClassifier(), cate=Blips())
         train, test = (
             (each.filter(like="W").to_numpy(), each.A.to_numpy(), each.Y.to_numpy())
-            for each in (data[:500], data[500:])
+            for each in (data[: n // 2], data[n // 2 :])
         )
         tester.fit_nuisance(*test, *train)
         slope = tester.evaluate_blp(test[0], train[0])
@@ -75,10 +75,11 @@ def one_sample(replicate):
 
 
 def power(options):
-    tasks = map(joblib.delayed(one_sample), range(min(200, options.at_most)))
-    rates = np.mean(joblib.Parallel(options.n_jobs)(tasks), axis=0)
-    start_table("calibration", "area", "top less bottom", "`DRTester`, slope", "`DRTester`, area")
-    show(*(f"{each:.0%}" for each in rates))
+    start_table("n", "calibration", "area", "top less bottom", "`DRTester`, slope", "its area")
+    for n in (300, 1000):
+        tasks = (joblib.delayed(one_sample)(n, at) for at in range(min(200, options.at_most)))
+        rates = np.mean(joblib.Parallel(options.n_jobs)(tasks), axis=0)
+        show(f"{n:,}", *(f"{each:.0%}" for each in rates))
 
 
 if __name__ == "__main__":

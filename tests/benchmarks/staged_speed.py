@@ -47,15 +47,16 @@ def analyse(data, stages, learners, rules, **options):
 
 
 def ratios():
-    print("| learners | stages | seconds | over the last alone | over the first alone |")
+    print("| learners | stages | seconds | over the mean stage alone | over the first alone |")
     print("| --- | --- | --- | --- | --- |")
     for learners, k in product(("glm", "auto"), (2, 10)):
         data = panel(2000, k)
-        whole, last, first = (
+        whole, *alone = (
             min(analyse(data, stages, learners, "optimal", repeats=1) for _ in range(3))
-            for stages in (in_stages(k), last_alone(k), in_stages(1))
+            for stages in (in_stages(k), *map(last_alone, range(1, k + 1)))
         )
-        cells = f"`{learners}`", k, f"{whole:.2f}", f"{whole / last:.1f}x", f"{whole / first:.1f}x"
+        over = (f"{whole / each:.1f}x" for each in (np.mean(alone), alone[0]))
+        cells = f"`{learners}`", k, f"{whole:.2f}", *over
         print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
