@@ -329,3 +329,12 @@ def test_a_group_of_expected_benefit_with_few_events_is_marked():
     found = fit_glm("Y ~ A * x", data, "optimal").heterogeneity()["caveat"].isel(arm=0)
     marked = found["measure"][found == "few events"].values.tolist()
     assert marked == ["top_less_bottom", "group 1"]
+
+
+def test_importance_is_of_the_weighted_population():
+    """Shuffling x costs a blip of x twice the variance of x."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=4000), "A": rng.integers(2, size=4000)})
+    data = data.assign(Y=rng.normal(data.A * data.x, 0.1), w=1 + 9 * (data.x.abs() > 1))
+    found = fit_glm("Y ~ A * x", data, "optimal", weights="w").importance()["importance"].item()
+    assert found == pytest.approx(2 * np.cov(data.x, aweights=data.w), rel=0.05)
