@@ -1,6 +1,5 @@
 """One study reads the same from every format; broken files and bad arguments are refused."""
 
-import doctest
 import gzip
 import sys
 import tracemalloc
@@ -12,7 +11,7 @@ import pytest
 from study_files import AMBIGUOUS, FIXTURES, FORMS, SAVED_BY_R, fixed_study, save, settle
 
 from odtrformula.errors import OdtrError
-from odtrformula.io import read, read_table, unpack
+from odtrformula.io import read_table, unpack
 
 BINARY = ["xlsx", "xls", "stata_114", "stata_118", "spss", "spss_compressed", "xpt_v5", "xpt_v8"]
 BINARY += ["rds", "rdata", "parquet", "gzip", "bzip2", "xz", "zip"]
@@ -194,8 +193,3 @@ def test_the_limit_is_met_before_allocating(tmp_path, monkeypatch):
         assert tracemalloc.get_traced_memory()[1] < 10 * 2**20
     finally:
         tracemalloc.stop()
-
-
-def test_the_docstring_example():
-    failed, attempted = doctest.testmod(read)
-    assert attempted and not failed

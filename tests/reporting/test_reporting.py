@@ -202,7 +202,9 @@ def test_the_report_can_lead_with_online(trial, tmp_path):
     fit = fit_glm("Y ~ A * x", trial, fit={"estimators": ["cv_tmle", "online"]})
     fit.report(tmp_path / "report.html", estimator="online")
     text = (tmp_path / "report.html").read_text("utf-8")
-    assert "under each rule by online" in text and text.count("Estimated by online") == 3
+    assert "under each rule by online" in text
+    body = text.partition(">Appendix</h2>")[0]
+    assert body.count("Estimated by online") == body.count("Estimated by") == 5
     assert text.index("sequential rules</td>") < text.index("fold-specific rules</td>")
 
 
