@@ -142,4 +142,4 @@ def test_a_prior_for_no_column_is_refused_before_any_fit():
 
 @pytest.mark.filterwarnings("ignore::odtrformula.OdtrWarning")
 def test_the_docs_page_runs():
-    assert run_examples(ROOT / "docs" / "bayes.md") == 4
+    assert len(run_examples(ROOT / "docs" / "bayes.md")) == 4
