@@ -168,7 +168,13 @@ class Candidate:
         """As `fit_classes` with two classes, where `y` is each row's probability of the second."""
         if not self.is_classifier or isinstance(self.estimator, LogisticGLM):
             return [self.fit(X, y, weight, seed, groups)]
-        if self._delivery.weight_argument is None:  # a drawn class has the right mean
+        # A drawn class has the right mean. A bootstrap would part the two copies of a row, below,
+        # and a leaf that holds one of them ignores its weight.
+        is_bagged = any(
+            name.endswith("bootstrap") and value
+            for name, value in self.estimator.get_params().items()
+        )
+        if self._delivery.weight_argument is None or is_bagged:
             drawn = np.random.default_rng(draw_seed(seed, "classes")).random(len(y)) < y
             return self.fit_classes(X, drawn.astype(np.intp), 2, weight, seed, groups)
         # Each row once for each class, weighted by its probability: the same likelihood.
