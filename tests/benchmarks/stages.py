@@ -68,7 +68,7 @@ def coverage(options):
 
 def default_learners(options):
     start_table("study", "regime", "bias", "coverage", "s.e. over spread")
-    study(options, "cohort", "two_stages", stages(), LEARNED | {"all": "all"}, 410, 200)
+    study(options, "cohort", "two_stages", stages(), LEARNED | {"all": "all"}, 410, 500)
 
 
 def q_learning(data):
