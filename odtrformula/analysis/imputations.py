@@ -152,7 +152,7 @@ def _leak_notes(view: FitView, settings: Settings) -> list[str]:
 
 def _most_typical(views: Sequence[FitView], label: str) -> int:
     """The imputation whose rule agrees most with the others'."""
-    scheme = "whole_sample" if "whole_sample" in views[0].schemes else views[0].reported_scheme
+    scheme = views[0].rule_scheme
     given = np.array(
         [each.dataset["assignment"].sel(rule=label, scheme=scheme).values.ravel() for each in views]
     )

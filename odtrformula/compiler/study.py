@@ -13,7 +13,7 @@ from odtrformula.compiler.factors import FactorSet
 from odtrformula.compiler.follow_up import check_follow_up, code_follow_up
 from odtrformula.compiler.roles import ColumnRoles
 from odtrformula.compiler.rows import choose_rows
-from odtrformula.core.arrays import Floats, Ints, Label
+from odtrformula.core.arrays import Floats, Ints, Label, effective_size
 from odtrformula.core.limits import FEW, FEW_CLUSTERS
 from odtrformula.core.sample import Outcome, Sample
 from odtrformula.data import doubts
@@ -228,7 +228,7 @@ def _outcome_values(table: Table, expression: Expression, notes: list[str]) -> p
 def _check_clusters(name: str, sizes: np.ndarray) -> list[str]:
     if len(sizes) < 2:
         raise OdtrError(f"cluster={name!r} has one value, so no variance can be found. Check it.")
-    effective = round(sizes.sum() ** 2 / (sizes @ sizes))
+    effective = round(effective_size(sizes))
     if effective >= FEW_CLUSTERS:
         return []
     problem = f"There are only {len(sizes)} clusters"
@@ -238,7 +238,7 @@ def _check_clusters(name: str, sizes: np.ndarray) -> list[str]:
 
 
 def _weight_notes(name: str, weight: np.ndarray) -> list[str]:
-    effective = round(weight.sum() ** 2 / (weight @ weight))
+    effective = round(effective_size(weight))
     if effective >= min(FEW_CLUSTERS, len(weight) / 2):
         return []
     return [

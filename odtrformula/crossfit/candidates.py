@@ -171,8 +171,7 @@ class Candidate:
         # A drawn class has the right mean. A bootstrap would part the two copies of a row, below,
         # and a leaf that holds one of them ignores its weight.
         is_bagged = any(
-            name.endswith("bootstrap") and value
-            for name, value in self.estimator.get_params().items()
+            name.endswith("bootstrap") and value for name, value in self._parameters.items()
         )
         if self._delivery.weight_argument is None or is_bagged:
             drawn = np.random.default_rng(draw_seed(seed, "classes")).random(len(y)) < y

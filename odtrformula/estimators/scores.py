@@ -41,11 +41,16 @@ class Nuisances:
         own = at_arm(self.seen_probability, self.decision.arm)
         return np.maximum(own, max(self.seen_floor, _TINY))
 
+    @property
+    def own_propensity(self) -> Floats:
+        """Each row's probability of its own arm, after the floor."""
+        own = at_arm(self.propensity, self.decision.arm)
+        return np.maximum(own, max(self.propensity_floor, _TINY))
+
     @cached_property
     def own_probability(self) -> Floats:
         """Each row's probability of getting its own arm and then being seen."""
-        own = at_arm(self.propensity, self.decision.arm)
-        return np.maximum(own, max(self.propensity_floor, _TINY)) * self.own_seen_probability
+        return self.own_propensity * self.own_seen_probability
 
     @property
     def floored_probability(self) -> Floats:

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from odtrformula.core.arrays import Bools, Floats, Ints
+from odtrformula.core.arrays import Bools, Floats, Ints, effective_size
 from odtrformula.core.follow_up import CENSORED
 from odtrformula.core.limits import FEW, FEW_CLUSTERS
 from odtrformula.errors import show
@@ -70,8 +70,7 @@ def group_caveats(view: FitView, groups: Bools, arm: int) -> list[str]:
     """Of the effect of an arm against the control, in each of `groups`, (groups, rows)."""
     sample, fits = view.sample, view.nuisances("other_folds", 0)
     given, outcomes = sample.stage.arm, sample.outcome.values
-    chance = fits.propensity[np.arange(len(given)), given].clip(fits.propensity_floor)
-    weight = sample.weight / chance
+    weight = sample.weight / fits.own_propensity
     followers = [(given == each) & sample.outcome.seen for each in (0, arm)]
     return [
         joined(_of_followers(weight[rows], outcomes[rows]) for rows in followers & group)
@@ -80,7 +79,7 @@ def group_caveats(view: FitView, groups: Bools, arm: int) -> list[str]:
 
 
 def _of_followers(weight: Floats, outcomes: Floats) -> str:
-    if weight.sum() ** 2 <= (FEW - 1e-6) * (weight @ weight):
+    if effective_size(weight) <= FEW - 1e-6:
         return FEW_FOLLOWERS
     return FEW_EVENTS * is_nearly_constant(outcomes)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from odtrformula.core.arrays import Floats, at_arm, effective_size, one_hot
+from odtrformula.core.arrays import Floats, effective_size, one_hot
 from odtrformula.core.limits import SMALLEST_SHOWN
 from odtrformula.core.sample import Column
 from odtrformula.errors import OdtrError
@@ -95,7 +95,7 @@ def _labels(terms: list[Term]) -> dict[str, object]:
 
 def profile(view: FitView, rule: str) -> xr.Dataset:
     """By the arm that the rule gives. Someone whom it randomises counts in each arm, in part."""
-    scheme = "whole_sample" if "whole_sample" in view.schemes else view.reported_scheme
+    scheme = view.rule_scheme
 
     def of(copy: FitView) -> xr.Dataset:
         given = np.nan_to_num(copy.steps(scheme, 0)[copy.labels.index(rule)].assignment)
@@ -118,8 +118,10 @@ def balance(view: FitView) -> xr.Dataset:
     def of(copy: FitView) -> xr.Dataset:
         fits, decision = copy.nuisances(copy.reported_scheme), copy.sample.stage
         before = one_hot(decision.arm, decision.n_arms) * copy.sample.weight[:, None]
-        own = np.maximum(at_arm(fits.propensity, decision.arm), max(fits.propensity_floor, 1e-12))
-        after, terms = np.nan_to_num(before / own[:, None]), _terms(copy, "balance()", True)
+        after, terms = (
+            np.nan_to_num(before / fits.own_propensity[:, None]),
+            _terms(copy, "balance()", True),
+        )
         means, variances = np.swapaxes([moments(each, before) for each in terms], 0, 1)
         weighted = np.array([moments(each, after)[0] for each in terms])
         tables = {

@@ -238,6 +238,11 @@ class FitView(View):
         return self._list("scheme")
 
     @property
+    def rule_scheme(self) -> Scheme:
+        """Where to read whom a rule treats: its whole-sample version, if the fit kept that."""
+        return "whole_sample" if "whole_sample" in self.schemes else self.reported_scheme
+
+    @property
     def reported_scheme(self) -> Scheme:
         return next(each.scheme for each in ESTIMATORS.values() if each.scheme in self.schemes)
 

@@ -35,7 +35,7 @@ def baseline_table(
             is_compared = column not in outcomes or term.name == f"{column.name} missing"
             label = f"{term.words}, {'n (%)' if term.is_share else 'mean (SD)'}"
             rows.append([label, *cells, *(differences if is_compared else blank)])
-    compared = ["Std. difference"] if len(arms) == 2 else [f"Std. diff., {a}" for a in arms[1:]]
+    compared = difference_headings(arms)
     gaps_note = "No value is missing."
     if any(np.isnan(column.values).any() for column in columns):
         gaps_note = "Means and percentages are among those with a value."
@@ -100,6 +100,10 @@ def mean_cells(means: Floats, spreads: Floats) -> list[str]:
     digits = min(max(2 - math.floor(math.log10(np.nan_to_num(spreads).max() or 1)), 0), 12)
     cells = (f"{m:z.{digits}f} ({s:.{digits}f})" for m, s in zip(means, spreads, strict=True))
     return [cell.replace(" (nan)", "").replace("nan", "") for cell in cells]
+
+
+def difference_headings(arms: Sequence[Label]) -> list[str]:
+    return ["Std. difference"] if len(arms) == 2 else [f"Std. diff., {a}" for a in arms[1:]]
 
 
 def difference_cell(difference: float) -> str:

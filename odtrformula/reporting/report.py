@@ -110,6 +110,7 @@ class _Writer:
             for each in self.observational
         )
         self.balances = list(filter(None, balances))
+        self.fit_tables = diagnostic_tables.fit_tables(diagnostics(self.view))
         wanted = (
             zip(report.contrasts, report.sensitivities, strict=True) if self.observational else ()
         )
@@ -127,7 +128,7 @@ class _Writer:
             "Through time": _curves(self.report.curves),
             "Rules": (part for stage in self.view.stages for part in self._rules(stage)),
             "Confounding": self._confounding(),
-            "Diagnostics": map(table, diagnostic_tables.fit_tables(diagnostics(self.view))[:2]),
+            "Diagnostics": map(table, self.fit_tables[:2]),
             "Appendix": self._appendix(),
         }
 
@@ -266,7 +267,7 @@ class _Writer:
             if others := [name for name in result.estimators if name != result.pick_estimator()]:
                 title = f"Other estimators. {display.title(result)}"
                 yield table(estimates_table(result, others, heading=title))
-        yield from map(table, diagnostic_tables.fit_tables(diagnostics(view))[2:])
+        yield from map(table, self.fit_tables[2:])
         versions = ", ".join(f"{name} {version}" for name, version in settings.versions.items())
         yield paragraph(f"Random seed {view.seed}. Fitted with {versions}.", "note")
 

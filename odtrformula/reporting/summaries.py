@@ -15,11 +15,10 @@ from odtrformula.inference.heterogeneity import TESTS
 from odtrformula.inference.view import FitView, View
 from odtrformula.reporting import display, summary_plots
 from odtrformula.reporting.axes import Axes, Where
-from odtrformula.reporting.baseline import difference_cell, mean_cells
+from odtrformula.reporting.baseline import difference_cell, difference_headings, mean_cells
 from odtrformula.reporting.estimates import Style, effect_style
 from odtrformula.reporting.table import PublicationTable
 
-MOST_BENCHMARKS = 3
 _TEST_NAMES = ("Calibration slope", "Area under the targeting curve", "Top less bottom group")
 _CURVE_ROWS = slice(None, None, 8)
 
@@ -214,7 +213,7 @@ def importance(
 
 def profile(found: xr.Dataset, view: FitView, rule: str) -> Summary:
     heads = [f"Given {arm}" for arm in view.arms]
-    gaps = ["Std. difference"] if len(heads) == 2 else [f"Std. diff., {a}" for a in view.arms[1:]]
+    gaps = difference_headings(view.arms)
     sizes = zip(heads, found["people"].values, found["share"].values, strict=True)
     rows = [
         {"Characteristic": "People, n (%)"} | {h: f"{n:,.0f} ({100 * s:.1f})" for h, n, s in sizes}
@@ -295,7 +294,7 @@ def sensitivity(found: xr.Dataset, view: View, std_errors: list[float]) -> Summa
             | {"Estimate": style.number(own["estimate"].item()) + aside}
             | row("Assumed", (found.cf_y, found.cf_d), own, "")
         )
-        for each in summary_plots.strongest(own, MOST_BENCHMARKS):
+        for each in summary_plots.strongest(own, summary_plots.MOST_BENCHMARKS):
             name = f"Like {view.settings.words(each['covariate'].item())}"
             shares = each["benchmark_cf_y"].item(), each["benchmark_cf_d"].item()
             rows.append({"Difference": ""} | row(name, shares, each, "benchmark_"))

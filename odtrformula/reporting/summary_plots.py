@@ -22,6 +22,7 @@ from odtrformula.reporting.axes import (
     wrapped,
 )
 
+MOST_BENCHMARKS = 3
 _MOST_ROWS = 25
 _BALANCED = 0.1
 
@@ -157,7 +158,7 @@ def sensitivity(found: xr.Dataset, view: View, where: Where) -> Axes:
     """For each contrast, the strengths at which its bounds, and its interval, reach zero."""
     ax, handles, names = get_axes(where, 6.4, 5), list[Artist](), []
     contrasts = [found.isel(contrast=at) for at in range(found.sizes["contrast"])]
-    marks = [strongest(each, 3 if len(contrasts) == 1 else 1) for each in contrasts]
+    marks = [strongest(each, MOST_BENCHMARKS if len(contrasts) == 1 else 1) for each in contrasts]
     strengths = [
         m[f"benchmark_{k}"].item() for each in marks for m in each for k in ("cf_y", "cf_d")
     ]
