@@ -180,7 +180,7 @@ def layout(dataset):
     return {str(name): list(variable.dims) for name, variable in dataset.variables.items()}
 
 
-def _rows(name, array):
+def rows(name, array):
     """Numbers by label, so that a later release may add rows or move them."""
     if "obs" in array.dims:
         # Two sums that every person moves stand for a number for each.
@@ -221,12 +221,12 @@ def fit_numbers(fit):
     found = inference("value", fit)
     for name in ("influence", "share", "prediction", "propensity", "seen_probability"):
         if name in fit.dataset:
-            found |= _rows(name, fit[name])
+            found |= rows(name, fit[name])
     for name in ("assignment", "blip", "agreement"):
         if fit[name].size:
-            found |= _rows(name, fit[name])
+            found |= rows(name, fit[name])
     for name in ("learner_weight", "learner_risk"):
-        tables = _rows(name, fit[name].sel(training_set=["whole sample"]))
+        tables = rows(name, fit[name].sel(training_set=["whole sample"]))
         found |= {key: row for key, row in tables.items() if not np.isnan(row).all()}
     people = study().head(6)
     for label in fit["learned_rule"].values:
@@ -248,17 +248,17 @@ def follow_up_numbers(fit, is_binary):
         groups = fit.subgroups(column, breaks=breaks)
         found |= inference("subgroups", groups.contrast(first, others[-1]))
     for name, curve in fit.gain_curve(first).isel(share=slice(None, None, 5)).items():
-        found |= _rows(f"gain curve | {name}", curve)
+        found |= rows(f"gain curve | {name}", curve)
     for term, row in fit.effect_modifiers(first).iterrows():
         columns = ["estimate", "std_error", "ci_low", "ci_high", "p_value"]
         found[f"effect modifiers | {term}"] = row[columns].tolist()
     for name, result in (("draws", fit), ("contrast draws", gaps)):
-        found |= _rows(name, result.draws(draws=4, random_seed=3)["value"])
-    found |= _rows("probability best", fit.probability_best(draws=200, random_seed=3))
+        found |= rows(name, result.draws(draws=4, random_seed=3)["value"])
+    found |= rows("probability best", fit.probability_best(draws=200, random_seed=3))
     for name in ("followers", "effective_sample_size", "largest_weight", "propensity_min"):
-        found |= _rows(name, fit.diagnostics()[name])
+        found |= rows(name, fit.diagnostics()[name])
     for name in ("agreement", "unanimous"):
-        found |= _rows(f"stability | {name}", fit.stability(first)[name])
+        found |= rows(f"stability | {name}", fit.stability(first)[name])
     return found
 
 

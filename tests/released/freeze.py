@@ -1,11 +1,11 @@
-"""Write the fixtures in this folder from the release, commit 44ad6d8. From the project's root:
+"""Write the fixtures in this folder from a release. From the project's root:
 
     release=$(mktemp -d)
-    git archive 44ad6d8 | tar -x -C "$release"
-    PYTHONPATH="$release:tests" .venv/bin/python tests/released/freeze.py "$release"
+    git archive f8a12f3 | tar -x -C "$release"
+    PYTHONPATH="$release:tests" .venv/bin/python -P tests/released/freeze.py "$release"
 
-Do that only to add a case, and check that the diff holds nothing but additions. Empty the
-options in analyses.py of any argument that the release lacks while it runs. The study and the
+Commit 44ad6d8 wrote the files that have no suffix or `_v1`, and commit f8a12f3 those with `_v2`.
+Do this only to add a case, and check that the diff holds nothing but additions. The study and the
 stored files are written only if absent. A failing test is never a reason to run this.
 """
 
@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from released import analyses, interface, stored
+from released import analyses, designs, interface, stored
 from released.analyses import HERE, quietly
 from scipy.special import expit
 
@@ -70,44 +70,53 @@ def write(name, value, depth):
     (HERE / name).write_text(as_text(value, depth) + "\n", encoding="utf-8")
 
 
-def freeze_files():
-    for name, result in analyses.results_to_save().items():
-        if not (path := HERE / "files" / f"{name}_v1.nc").exists():
-            result.save(path)
+def freeze_files(results, version, numbers_of):
     held = {}
-    for path in sorted((HERE / "files").glob("*.nc")):
+    for name, result in results.items():
+        if not (path := HERE / "files" / f"{name}_v{version}.nc").exists():
+            result.save(path)
         result = of.load(path)
-        numbers = analyses.inference("held", result)
-        if "rule" in result["estimate"].dims:
-            numbers |= analyses.inference("contrast", stored.first_less_last(result))
         held[path.name] = {
             "variables": stored.digests(result.dataset),
             "attributes": stored.attributes(result.dataset),
-            "numbers": rounded(numbers),
+            "numbers": rounded(numbers_of(result)),
         }
-    write("files.json", held, 3)
+    return dict(sorted(held.items()))
+
+
+def held_numbers(result):
+    numbers = analyses.inference("held", result)
+    if "rule" in result["estimate"].dims:
+        numbers |= analyses.inference("contrast", stored.first_less_last(result))
+    return numbers
 
 
 def main(release):
     if Path(of.__file__).resolve().parents[1] != Path(release).resolve():
         sys.exit(f"odtrformula came from {of.__file__}. Put the release first on PYTHONPATH.")
-    if (Path(release) / "tests" / "released").exists():
-        sys.exit(f"{release} holds later code than commit 44ad6d8.")
+    if (Path(release) / "tests" / "released" / "designs.py").exists():
+        sys.exit(f"{release} holds later code than commit f8a12f3.")
+    is_first = not hasattr(of, "Stage")
+    cases, suffix = (analyses, "") if is_first else (designs, "_v2")
     if not (HERE / "study.csv").exists():
         draw_study().to_csv(HERE / "study.csv", index=False)
-    records = {name: analyses.record(name) for name in analyses.ANALYSES}
+    records = {name: cases.record(name) for name in cases.ANALYSES}
     results = {
         name: {"numbers": rounded(numbers), "facts": facts}
         for name, (numbers, facts) in records.items()
     }
-    write("results.json", results, 3)
+    write(f"results{suffix}.json", results, 3)
     public = {
         "signatures": interface.signatures(),
         "flags": interface.flags(),
         "simulation": analyses.layout(interface.simulation()),
     }
-    write("interface.json", public, 2)
-    freeze_files()
+    write(f"interface{suffix}.json", public, 2)
+    if is_first:
+        write("files.json", freeze_files(cases.results_to_save(), 1, held_numbers), 3)
+    else:
+        write("files_v2.json", freeze_files(cases.results_to_save(), 2, designs.held_numbers), 3)
+        designs.simulation(HERE / "files" / "checkpoint_v2")
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import xarray as xr
-from released import analyses
+from released import analyses, designs
 
 import odtrformula as of
 from odtrformula import bayes, learners, simulate
@@ -63,6 +63,20 @@ def returned():
         "tree spec": of.tree(),
         **{f"{label} rule": rule for label, rule in fit.rules.items()},
         **estimators,
+        **(_since_the_second_release(fit) if hasattr(of, "Stage") else {}),
+    }
+
+
+def _since_the_second_release(fit):
+    stages = designs.stages("Y")
+    staged = designs.run(stages, designs.smart(n_rows=200), "all")
+    return {
+        "stage": stages[0],
+        "regime spec": of.regime("all", "none"),
+        "regime": staged.rules["all"],
+        "summary": fit.balance(),
+        "staged scenario": simulate.scenario("smart"),
+        "censored scenario": simulate.scenario("censored"),
     }
 
 

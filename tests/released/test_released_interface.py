@@ -1,4 +1,4 @@
-"""Code written for the release still runs. Things may be added, and defaults are not frozen."""
+"""Code written for a release still runs. Things may be added, and defaults are not frozen."""
 
 import json
 
@@ -7,13 +7,17 @@ from released import analyses, interface
 
 import odtrformula as of
 
-FROZEN = json.loads((analyses.HERE / "interface.json").read_text(encoding="utf-8"))
 pytestmark = pytest.mark.filterwarnings("ignore::odtrformula.OdtrWarning")
 
 
-def test_every_public_name_and_parameter_is_still_there():
+@pytest.fixture(params=["interface.json", "interface_v2.json"])
+def frozen(request):
+    return json.loads((analyses.HERE / request.param).read_text(encoding="utf-8"))
+
+
+def test_every_public_name_and_parameter_is_still_there(frozen):
     now, problems = interface.signatures(), {}
-    for name, old in FROZEN["signatures"].items():
+    for name, old in frozen["signatures"].items():
         if name not in now:
             problems[name] = ["it is gone"]
         elif (old is None) != (now[name] is None):
@@ -50,9 +54,9 @@ def test_errors_and_warnings_are_caught_as_before():
     assert issubclass(of.OdtrWarning, UserWarning)
 
 
-def test_the_command_keeps_its_flags():
+def test_the_command_keeps_its_flags(frozen):
     now = interface.flags()
-    assert {flag: now.get(flag) for flag in FROZEN["flags"]} == FROZEN["flags"]
+    assert {flag: now.get(flag) for flag in frozen["flags"]} == frozen["flags"]
 
 
 def test_the_command_needs_only_a_file_and_then_a_formula(tmp_path):
@@ -61,6 +65,6 @@ def test_the_command_needs_only_a_file_and_then_a_formula(tmp_path):
     assert "absent.csv" in printed  # so it got as far as reading
 
 
-def test_a_simulation_keeps_its_options_and_variables():
+def test_a_simulation_keeps_its_options_and_variables(frozen):
     now = analyses.layout(interface.simulation())
-    assert {name: now.get(name) for name in FROZEN["simulation"]} == FROZEN["simulation"]
+    assert {name: now.get(name) for name in frozen["simulation"]} == frozen["simulation"]

@@ -1,19 +1,22 @@
 """A published analysis gives the same numbers, and a stored result opens, in every release."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
-from released import analyses, stored
+from released import analyses, designs, stored
 
 import odtrformula as of
+from odtrformula import simulate
 
-RESULTS, FILES = (
+RESULTS, FILES_V1, RESULTS_V2, FILES_V2 = (
     json.loads((analyses.HERE / name).read_text(encoding="utf-8"))
-    for name in ("results.json", "files.json")
+    for name in ("results.json", "files.json", "results_v2.json", "files_v2.json")
 )
-VALUES = [name for name, held in FILES.items() if "rule" in held["variables"]]
-FITS = [name for name, held in FILES.items() if "assignment" in held["variables"]]
+FILES = FILES_V1 | FILES_V2
+VALUES = [name for name, held in FILES_V1.items() if "rule" in held["variables"]]
+FITS = [name for name, held in FILES_V1.items() if "assignment" in held["variables"]]
 pytestmark = pytest.mark.filterwarnings("ignore::odtrformula.OdtrWarning")
 
 
@@ -37,14 +40,18 @@ def frozen_numbers(name, kind):
 
 def test_every_analysis_and_file_has_its_record():
     assert list(RESULTS) == list(analyses.ANALYSES)
+    assert list(RESULTS_V2) == list(designs.ANALYSES)
     assert sorted(FILES) == sorted(path.name for path in analyses.HERE.glob("files/*.nc"))
 
 
-@pytest.mark.parametrize("name", RESULTS)
-def test_a_seeded_analysis_gives_the_released_numbers(name):
-    numbers, facts = analyses.record(name)
-    assert changed(RESULTS[name]["numbers"], numbers) == {}
-    assert {key: facts.get(key) for key in RESULTS[name]["facts"]} == RESULTS[name]["facts"]
+@pytest.mark.parametrize(
+    ("release", "name"), [*((1, name) for name in RESULTS), *((2, name) for name in RESULTS_V2)]
+)
+def test_a_seeded_analysis_gives_the_released_numbers(release, name):
+    cases, frozen = (analyses, RESULTS[name]) if release == 1 else (designs, RESULTS_V2[name])
+    numbers, facts = cases.record(name)
+    assert changed(frozen["numbers"], numbers) == {}
+    assert {key: facts.get(key) for key in frozen["facts"]} == frozen["facts"]
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -92,3 +99,24 @@ def test_a_stored_fit_still_gives_subgroups_and_a_report(name, tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     for cell in fit.table().to_pandas().iloc[:, 1]:
         assert cell in page
+
+
+@pytest.mark.parametrize("name", FILES_V2)
+def test_a_second_release_file_gives_all_that_it_gave(name, tmp_path):
+    result = load(name)
+    assert changed(FILES[name]["numbers"], designs.held_numbers(result)) == {}
+    if "assignment" in result.dataset:
+        stage = result["stage"].values[-1] if "stage" in result.dataset.coords else None
+        assert result.importance(stage=stage)["importance"].size
+        result.report(tmp_path / "report.html")
+        page = (tmp_path / "report.html").read_text(encoding="utf-8")
+        assert all(cell in page for cell in result.table().to_pandas().iloc[:, 1])
+
+
+def test_a_second_release_checkpoint_is_finished(tmp_path):
+    held = simulate.load(analyses.HERE / "files" / "checkpoint_v2")
+    shutil.copytree(analyses.HERE / "files" / "checkpoint_v2", tmp_path, dirs_exist_ok=True)
+    (tmp_path / "replicate-1.json").unlink()
+    resumed = designs.simulation(tmp_path)
+    for name in ("estimate", "std_error", "true_value"):
+        np.testing.assert_allclose(resumed[name], held[name], atol=1e-8)
