@@ -13,6 +13,7 @@ from odtrformula.compiler.stages import compile_stages
 from odtrformula.core.arrays import shown_label
 from odtrformula.core.follow_up import Measure
 from odtrformula.data.labels import read_labels
+from odtrformula.data.people import repeated_people_notes
 from odtrformula.errors import OdtrError, warn
 from odtrformula.estimators.registry import Targeting, Variance
 from odtrformula.reporting.baseline import baseline_table
@@ -36,11 +37,13 @@ class Model:
         ``"Surv(time, status) ~ A * W"``. A formula is code, as in R. For a sequence of decisions,
         the stages in time order.
     data : DataFrame, object with ``to_pandas()``, or path
-        One row per person. A list of them is taken as multiple imputations.
+        One row per person. A list of them is taken as multiple imputations, and so is one table
+        of imputations that mice, SAS, SPSS or Stata has stacked.
     treatment : str
         The treatment column, with two or more arms.
     control : optional
-        The reference arm. Inferred only from 0, -1 (against 1), False, "no" or "false".
+        The reference arm. Inferred only from 0, -1 (against 1), False, "no" or "false", or from
+        "N" against "Y" and "F" against "T".
     better : {"higher", "lower"}, optional
         Which way learned rules push the outcome; by default higher. Values stay on its own scale.
         For a censored time it is required, and is said of the `measure`.
@@ -136,14 +139,20 @@ class Model:
             periods=periods,
             labels={},
         )
-        frames, scope = read_copies(data), caller_scope()
+        frames, notes = read_copies(data, named=f"{formula} {cluster}")
+        scope = caller_scope()
         spec = replace(spec, labels=read_labels(labels, frames[0], outcome_text(formula)))
         for frame in frames:
             frame.attrs = {}  # pandas would copy them at every step
         self._copies = [compile_stages(spec, frame, scope) for frame in frames]
         self._compiled = self._copies[0]
-        self._compiled.study.notes[:] = check_copies(self._copies)
-        warn(self._compiled.study.notes, stacklevel=2)
+        study, roles = self._compiled.study, self._compiled.study.roles
+        covariates = [name for step in self._compiled.steps for name in step.covariates]
+        notes += repeated_people_notes(
+            study.table, roles.outcome_columns, roles.treatment, covariates, roles.cluster
+        )
+        study.notes[:] = notes + check_copies(self._copies)
+        warn(study.notes, stacklevel=2)
 
     def fit(
         self,

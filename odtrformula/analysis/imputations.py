@@ -14,6 +14,7 @@ from odtrformula.analysis.request import Request
 from odtrformula.compiler.stages import CompiledStudy
 from odtrformula.core.limits import MAX_IMPUTATIONS
 from odtrformula.core.process_state import recording_warnings
+from odtrformula.data.copies import imputed_copies, is_bookkeeping
 from odtrformula.data.table import as_frame
 from odtrformula.errors import OdtrError, show, warn
 from odtrformula.estimators.variance import Estimates
@@ -25,27 +26,28 @@ from odtrformula.inference.weightless import padded_like, unpadded
 from odtrformula.spec.expression import Scope
 
 
-def read_copies(data: object) -> list[pd.DataFrame]:
-    """One frame, or one for each imputation, all on the first's index."""
+def read_copies(data: object, named: str) -> tuple[list[pd.DataFrame], list[str]]:
+    """One frame, or one for each imputation on the first's index, and any notes on them.
+
+    `named` is text that mentions any of the imputation software's own columns that the model reads.
+    """
     given = data if isinstance(data, list | tuple) else [data]
-    if not 1 <= len(given) <= MAX_IMPUTATIONS:
-        raise OdtrError(
-            f"data is a list of {len(given):,} imputed copies, but there must be from 1 to the "
-            f"limit of {MAX_IMPUTATIONS}."
-        )
+    _check_number_of_copies(len(given))
     if given is data and any(isinstance(each, dict | list | tuple) for each in given):
         raise OdtrError(
             "data is a list of rows. Pass a pandas DataFrame, or a list of imputed ones."
         )
-    first, *others = frames = [as_frame(each).copy() for each in given]
-    for each in others:
-        if len(each) != len(first) or not each.columns.equals(first.columns):
-            raise OdtrError(
-                "The imputed copies differ in their rows or columns. Each must be the whole study, "
-                "with the same people in the same order."
-            )
-        each.index = first.index
-    return frames
+    frames, notes = imputed_copies([as_frame(each).copy() for each in given], named)
+    _check_number_of_copies(len(frames))
+    return frames, notes
+
+
+def _check_number_of_copies(n_copies: int) -> None:
+    if not 1 <= n_copies <= MAX_IMPUTATIONS:
+        raise OdtrError(
+            f"data is a list of {n_copies:,} imputed copies, but there must be from 1 to the "
+            f"limit of {MAX_IMPUTATIONS}."
+        )
 
 
 def check_copies(copies: Sequence[CompiledStudy]) -> list[str]:
@@ -79,15 +81,31 @@ def check_copies(copies: Sequence[CompiledStudy]) -> list[str]:
             "The imputed copies are all the same, so the intervals allow nothing for the missing "
             "values. Draw each imputation at random."
         )
+    if any(_is_shuffled(each, copies[0]) for each in copies[1:]):
+        notes.append(
+            "The imputed copies disagree about many people's treatment, so their rows seem to be "
+            "in different orders. Give every copy a column '.id' that numbers the people."
+        )
     return notes
 
 
+def _is_shuffled(copy: CompiledStudy, first: CompiledStudy) -> bool:
+    """Whether two copies' arms differ at least half as often as those of unrelated people do."""
+    own, other = copy.study.sample.stage.arm, first.study.sample.stage.arm
+    shares = np.unique(own, return_counts=True)[1] / len(own)
+    return bool(np.mean(own != other) > (1 - shares @ shares) / 2)
+
+
 def imputed_columns(copies: Sequence[CompiledStudy]) -> list[str]:
+    """The columns whose values differ between the copies."""
     first, *others = (each.study.table.frame for each in copies)
     return [
         str(name)
         for at, (name, column) in enumerate(first.items())
-        if not all(column.astype(object).equals(each.iloc[:, at].astype(object)) for each in others)
+        if not is_bookkeeping(name)
+        and not all(
+            column.astype(object).equals(each.iloc[:, at].astype(object)) for each in others
+        )
     ]
 
 
@@ -112,14 +130,8 @@ def analyse_copies(
         return first
     settings = View(first.dataset).settings
     imputed = imputed_columns(copies)
-    if first.dataset.sizes["learned_rule"] and (
-        own := set(imputed) & set(settings.outcome_columns)
-    ):
-        raise OdtrError(
-            f"The outcome {show(sorted(own))} was imputed. That copies chance patterns from each "
-            "fold into the others, and a learned rule would be credited with them. Set the imputed "
-            "outcomes back to missing in every copy, and pass missing='model'."
-        )
+    if first.dataset.sizes["learned_rule"]:
+        _refuse_imputed_outcome(copies, sorted(set(imputed) & set(settings.outcome_columns)))
     request = replace(request, repeats=settings.repeats, targeting=settings.targeting)
     with recording_warnings():  # each copy keeps its own
         analyses = [first, *(analyse(each, specs, request, scope) for each in copies[1:])]
@@ -134,6 +146,32 @@ def analyse_copies(
         padded_like(_pooled(views, chosen, settings), first.dataset),
         {label: analyses[chosen.get(label, 0)].rules[label] for label in first.rules},
         [each.sources[0] for each in analyses],
+    )
+
+
+def _refuse_imputed_outcome(copies: Sequence[CompiledStudy], names: list[str]) -> None:
+    """A rule cannot be learned if imputing these columns has changed the outcome as it is coded."""
+
+    def coded(each: CompiledStudy) -> np.ndarray:
+        outcome = each.study.sample.outcome
+        if outcome.follow_up is None:
+            return outcome.values
+        return np.append(outcome.follow_up.time, outcome.follow_up.status)
+
+    first = coded(copies[0])
+    if not names or all(np.array_equal(coded(each), first, equal_nan=True) for each in copies):
+        return
+    advice = "Set the imputed outcomes back to missing in every copy, and pass missing='model'."
+    if copies[0].study.roles.status is not None:
+        advice = (
+            "Rules that you state yourself can still be valued, as in fit(['all', 'none']). If "
+            "only the cause was imputed, a rule can be learned for an event of any kind, as in "
+            "Surv(time, status > 0) without cause=. If times were imputed for people who were "
+            "lost, censor them when they were last seen."
+        )
+    raise OdtrError(
+        f"The outcome {show(names)} was imputed. That copies chance patterns from each fold into "
+        f"the others, and a learned rule would be credited with them. {advice}"
     )
 
 

@@ -1,6 +1,5 @@
 """Check and code a censored time."""
 
-import datetime
 import re
 from collections.abc import Iterator
 
@@ -14,6 +13,7 @@ from odtrformula.core.follow_up import CENSORED, EVENT, Endpoint, FollowUp
 from odtrformula.core.limits import FEW
 from odtrformula.core.sample import Sample
 from odtrformula.data.arms import Arms
+from odtrformula.data.columns import DATES, DURATIONS
 from odtrformula.data.status import code_status
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, count, show
@@ -22,10 +22,6 @@ from odtrformula.spec.gaps import find_gaps
 from odtrformula.spec.survival import SurvivalSpec
 
 _WRITTEN_TIME = re.compile(r"\s*(\d+[-/.]\w+[-/.]\d+|\d+ days?\b)")
-_CONVERSION = (
-    "Make a column of numbers first: data['days'] = (data['end'] - data['start']) / "
-    "pd.Timedelta(days=1). Dates held as text need pd.to_datetime before that."
-)
 
 
 def check_times(table: Table, roles: ColumnRoles, missing: str) -> None:
@@ -33,7 +29,14 @@ def check_times(table: Table, roles: ColumnRoles, missing: str) -> None:
     for name in roles.outcome.columns:
         values = table.raw(name).dropna().head(100).tolist()
         if any(map(_is_calendar, values)):
-            raise OdtrError(f"The time {name!r} holds dates or durations. {_CONVERSION}")
+            is_duration = isinstance(values[0], DURATIONS)
+            duration = f"data[{name!r}]" if is_duration else "(data['end'] - data['start'])"
+            raise OdtrError(
+                f"The time {name!r} holds dates or durations. Make a column of numbers first: "
+                f"data['days'] = {duration} / pd.Timedelta(days=1). Dates held as text need "
+                "pd.to_datetime before that."
+            )
+    roles.responses[1].check_dates(table)
     for what, expression in zip(("time", "status"), roles.responses, strict=True):
         if missing != "drop" and (gaps := find_gaps(expression, table).rows).any():
             raise OdtrError(
@@ -46,7 +49,7 @@ def check_times(table: Table, roles: ColumnRoles, missing: str) -> None:
 def _is_calendar(value: object) -> bool:
     if isinstance(value, str):
         return bool(_WRITTEN_TIME.match(value))
-    return isinstance(value, datetime.date | datetime.timedelta | pd.Period)
+    return isinstance(value, DATES | DURATIONS)
 
 
 def code_follow_up(
@@ -66,7 +69,8 @@ def code_follow_up(
             f"The time {name!r} is negative in {count((times < 0).sum(), 'row')}. Count it from "
             "when treatment was chosen, and set any codes for missing to NaN."
         )
-    coded = code_status(roles.status.label_of(roles.status.root), status, spec.cause)
+    label = roles.status.label_of(roles.status.root)
+    coded = code_status(label, status, spec.cause, roles.status.is_column)
     endpoint = Endpoint(
         spec.measure,
         ends,

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from odtrformula.core.arrays import Floats
-from odtrformula.core.checks import is_whole_number
+from odtrformula.core.checks import is_whole_number, refuse_duration
 from odtrformula.core.limits import MAX_PERIODS
 from odtrformula.errors import OdtrError, show
 
@@ -47,6 +47,8 @@ def _even(n_periods: int, horizon: float) -> Floats:
 
 def _given(periods: object, horizon: float) -> Floats:
     ends = np.asarray(periods)
+    for value in ends.flat:
+        refuse_duration("periods", value)
     if is_whole_number(periods) and 1 <= ends <= MAX_PERIODS:
         return _even(int(ends), horizon)
     is_list = ends.ndim == 1 and ends.dtype.kind in "iuf" and 0 < len(ends) <= MAX_PERIODS + 1

@@ -16,7 +16,7 @@ from odtrformula.data.columns import (
     match_labels,
     number_of,
     tidy_label,
-    truth_of,
+    truths_of,
 )
 from odtrformula.data.precision import as_seen
 from odtrformula.errors import OdtrError, count, show, suggest
@@ -45,7 +45,8 @@ class Arms:
         if code < 0 and isinstance(label, float):  # a float32 that something else widened
             code = match_labels([as_seen(label, beside_single=True)], self.labels)[0]
         if code < 0 and not isinstance(label, str) and label in (0, 1):
-            return match_labels([bool(label)], self.labels)[0]  # 1 and 0 for yes and no
+            truths = truths_of(self.labels)  # 1 and 0 for yes and no
+            return truths.index(label) if truths.count(label) == 1 else -1
         return code
 
     def code(self, label: Any, where: str) -> int:
@@ -151,7 +152,7 @@ def _infer_control(name: str, labels: list[Any]) -> int:
             return labels.index(0)
         if labels == [-1, 1]:
             return 0
-    negatives = [at for at, label in enumerate(labels) if truth_of(label) is False]
+    negatives = [at for at, truth in enumerate(truths_of(labels)) if truth is False]
     if len(negatives) == 1:
         return negatives[0]
     raise OdtrError(

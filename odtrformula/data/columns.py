@@ -1,8 +1,10 @@
 """Reduce any column to one of three kinds, and code new data the same way."""
 
+import datetime
 import math
 import numbers
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, Literal
@@ -16,6 +18,8 @@ from odtrformula.errors import OdtrError, count, show, suggest
 
 Kind = Literal["numeric", "logical", "categorical"]
 TRUTH_WORDS = {"no": False, "yes": True, "false": False, "true": True}
+DATES = datetime.date | np.datetime64 | pd.Period
+DURATIONS = datetime.timedelta | np.timedelta64
 MANY_LEVELS = 20
 _BAND = re.compile(r"([(\[])([^,]+),([^,]+)([)\]])")
 
@@ -34,9 +38,12 @@ class Coding:
     doubt: str | None = None  # why this text is unlikely to be a set of categories
     declared: bool = False  # stored as categories, as an R factor is
     single: bool = False  # stored as float32
+    dated: bool = False  # dates or durations, of which only the presence can be read
 
     def apply(self, column: pd.Series) -> pd.Series:
         """Code `column` as the column at fit was coded."""
+        if self.dated:
+            return categorical(np.where(is_missing(column), -1, 0), self.levels)
         if self.kind == "categorical":
             return self._as_levels(column)
         if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
@@ -85,11 +92,15 @@ def infer_coding(name: str, column: pd.Series) -> Coding:
         return Coding(name, "logical")
     if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
         return Coding(name, "numeric", single=narrow_type(column) == "float32")
+    if column.dtype.kind in "mM":
+        return _date_coding(name)
     codes, labels = distinct_labels(column)
+    if any(isinstance(label, DATES | DURATIONS) for label in labels):
+        return _date_coding(name)
     if odd := [lab for lab in labels if not isinstance(lab, str | numbers.Real)]:
         raise OdtrError(
             f"Column {name!r} holds values such as {show(odd, 2)}, which are neither numbers nor "
-            "text. Convert it first; for a date, use the days since some start."
+            "text. Convert it first."
         )
     if is_categorical(column):
         return Coding(name, "categorical", tuple(labels), bool(column.cat.ordered), declared=True)
@@ -116,6 +127,16 @@ def infer_coding(name: str, column: pd.Series) -> Coding:
             "factor()."
         )
     return Coding(name, "categorical", tuple(sorted(labels, key=label_order)), doubt=doubt)
+
+
+def _date_coding(name: str) -> Coding:
+    """Code dates or durations as recorded or missing, which is all that is.na() needs."""
+    doubt = (
+        f"Column {name!r} holds dates or durations, which are neither numbers nor text. Convert it "
+        "first: for a date, subtract some start, and divide by pd.Timedelta(days=1); for a "
+        f"duration, only divide. To ask whether it was recorded, write !is.na({name})."
+    )
+    return Coding(name, "categorical", ("recorded",), doubt=doubt, dated=True)
 
 
 def distinct_labels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
@@ -174,7 +195,7 @@ def is_categorical(value: object) -> bool:
 
 
 def tidy_label(value: Any) -> Any:
-    if isinstance(value, np.generic):
+    if isinstance(value, np.generic) and not isinstance(value, DATES | DURATIONS):
         value = as_seen(value).item()
     if isinstance(value, pd.Interval):
         return str(value)
@@ -189,6 +210,8 @@ def number_of(label: Any) -> float | None:
     """The finite number that a label is or spells, if any."""
     if isinstance(label, str) and "_" in label:  # float() would read "1_2" as 12
         return None
+    if isinstance(label, DATES | DURATIONS):
+        return None
     try:
         number = float(label)
     except (TypeError, ValueError):
@@ -201,6 +224,18 @@ def truth_of(label: Any) -> bool | None:
     if isinstance(label, bool | np.bool_):
         return bool(label)
     return TRUTH_WORDS.get(label.strip().casefold()) if isinstance(label, str) else None
+
+
+def truths_of(labels: Sequence[Any]) -> list[bool | None]:
+    """The truth value that each of a column's labels spells, if any.
+
+    A letter counts only beside its opposite and nothing else: "N" beside "Y" is no, but beside "S"
+    it may be north, and "F" beside "M" is female.
+    """
+    letters = [str(label).casefold() for label in labels]
+    if set(letters) in ({"y", "n"}, {"t", "f"}):
+        return [letter in ("y", "t") for letter in letters]
+    return [truth_of(label) for label in labels]
 
 
 def label_order(label: Any) -> tuple[bool, float, str, str]:
@@ -238,6 +273,8 @@ def is_missing(column: pd.Series) -> np.ndarray:
     """Missing values and blank text."""
     if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
         return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
+    if column.dtype.kind in "mM":
+        return column.isna().to_numpy()
     return distinct_labels(column)[0] < 0
 
 

@@ -11,7 +11,7 @@ from odtrformula.data.columns import (
     is_categorical,
     label_order,
     number_of,
-    truth_of,
+    truths_of,
 )
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, check_choice, count, show
@@ -45,8 +45,7 @@ def code_outcome(name: str, values: pd.Series, family: str | None) -> tuple[Floa
 
 def _outcome_from_labels(name: str, values: pd.Series) -> Floats:
     labels = values.cat.categories.tolist()
-    for read in (truth_of, number_of):
-        numbers = [read(label) for label in labels]
+    for numbers in (truths_of(labels), [number_of(label) for label in labels]):
         if None not in numbers:
             return np.array([*numbers, np.nan], dtype=float)[values.cat.codes.to_numpy()]
     raise OdtrError(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from odtrformula.core.checks import refuse_duration
 from odtrformula.data.columns import Coding, tidy_label
 from odtrformula.data.precision import as_seen
 from odtrformula.data.table import Table
@@ -102,6 +103,23 @@ class Expression:
             return None
         return None if callee in self.column_at else callee.value
 
+    @property
+    def presence_tests(self) -> dict[Node, Node]:
+        """For each column that is only asked whether it is missing, the call that asks."""
+        found = {}
+        for call in (node for node in self.root.walk() if node.kind == "call"):
+            callee = call.children[0]
+            is_test = str(callee.value).rpartition(".")[2] in MISSING_TESTS
+            if (is_test or self.built_in(call) == "is.na") and call.children[-1] in self.column_at:
+                found[call.children[-1]] = call
+        return found
+
+    def check_dates(self, table: Table) -> None:
+        """Refuse to read more from a column of dates than whether each is missing."""
+        for node, (name, _) in self.column_at.items():
+            if (coding := table.coding(name)).dated and node not in self.presence_tests:
+                raise OdtrError(coding.doubt)
+
     def guards(self, node: Node) -> bool:
         """Whether the expression tests every column under a node for missing values."""
         return self._guarded.issuperset(self.columns_under(node))
@@ -184,6 +202,8 @@ class Expression:
             value = _constant(value)
         elif not callable(value):
             raise self._unknown(name, names)
+        for item in value if isinstance(value, list) else [value]:
+            refuse_duration(repr(name), item)
         self.bound[node] = value
         if not is_ours and self.moment is None:
             self.moment = getattr(scope, "moment", None) or object()
@@ -211,6 +231,7 @@ class Expression:
 
     def fit(self, table: Table, fills: Fills | None = None) -> Any:
         """Evaluate on the study's rows, freezing every mean, knot and level on the way."""
+        self.check_dates(table)
         self.memory = memory = Memory({name: table.coding(name) for name in self.columns})
         single = memory.reads_single
         functions = {n: freeze(f, single) for n, f in self.bound.items() if callable(f)}

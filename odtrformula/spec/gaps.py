@@ -115,8 +115,15 @@ def find_gaps(
     }
     if expression.is_column:
         return Gaps(expression, table.gaps(expression.columns[0]), list(columns), columns)
+    # A date cannot be a variable itself, so is.na(date) stands in for it even where it has no gaps.
+    dates = {
+        node: test
+        for node, test in expression.presence_tests.items()
+        if table.raw(expression.label_of(node)).dtype.kind in "mM"
+    }
     if not expression.names_na and not any(rows.any() for rows in columns.values()):
-        return Gaps(expression, np.zeros(len(table), dtype=bool), list(columns), {})
+        found = [dates.get(node, node) for node in columns]
+        return Gaps(expression, np.zeros(len(table), dtype=bool), found, {})
     tables = [table]
     if treatment is not None and treatment in expression.columns:
         tables += _under_each_arm(table, treatment)
@@ -148,7 +155,8 @@ def find_gaps(
             yield node
 
     rows = np.broadcast_to(missing[expression.root], len(table))
-    return Gaps(expression, rows, list(sources(expression.root)), missing, survey.values)
+    found = [dates.get(node, node) for node in sources(expression.root)]
+    return Gaps(expression, rows, found, missing, survey.values)
 
 
 def _under_each_arm(table: Table, treatment: str) -> list[Table]:

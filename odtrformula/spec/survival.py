@@ -74,6 +74,12 @@ def read_survival(
             "A censored time needs horizon=: the time up to which rules are compared, in the time "
             "column's units."
         )
+    if isinstance(horizon, list | tuple | range) or getattr(horizon, "ndim", 0):
+        raise OdtrError(
+            "horizon= takes one time. For several, give the latest as horizon=, and read the "
+            "others from the result's curves(). Those are at the ends of the periods, so include "
+            "your times among the edges in periods=."
+        )
     meaning = "a number in the time column's units"
     check_number("horizon", horizon, 0, float("inf"), meaning, above=True)
     measure = "risk" if measure is None else measure
