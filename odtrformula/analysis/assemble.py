@@ -11,7 +11,7 @@ import xarray as xr
 from odtrformula.analysis import records
 from odtrformula.analysis.request import Request
 from odtrformula.analysis.run import Pooled, Run
-from odtrformula.analysis.stage_variables import StageVariables, along_stages, stage_variables
+from odtrformula.analysis.variables import StepVariables, along_stages, stage_variables
 from odtrformula.compiler.stages import CompiledStudy
 from odtrformula.core.arrays import Floats, Label
 from odtrformula.core.sample import Outcome
@@ -52,7 +52,7 @@ def assemble(
         arms = [int(arm) if isinstance(arm, bool) else arm for arm in arms]
     written = dict(zip(arms, map(str, _labels(arms).tolist()), strict=True))
     arms = list({text: arm for arm, text in written.items()}.values())
-    steps = [_of_step(compiled, pooled, at, written) for at in range(len(sample.stages))]
+    steps = [_of_step(compiled, pooled, at, written) for at in range(len(sample.steps))]
     stages = [
         _stage_record(compiled, at, resolved, rules, run, steps)
         for at in range(len(compiled.stages))
@@ -70,7 +70,7 @@ def assemble(
     if compiled.is_staged:
         variables |= _by_stage(compiled, steps, labels)
     else:
-        variables |= steps[0].variables | {"arm_given": ("obs", sample.stage.arm.copy())}
+        variables |= steps[0].variables | {"arm_given": ("obs", sample.decision.arm.copy())}
     if learned or len(pooled.runs) > 1:
         folds = np.array([each.partition.fold for each in pooled.runs], dtype=np.int16)
         variables["repeat_fold"] = ("repeat", "obs"), folds
@@ -114,7 +114,7 @@ def assemble(
 
 def _of_step(
     compiled: CompiledStudy, pooled: Pooled, at: int, written: Mapping[Label, str]
-) -> StageVariables:
+) -> StepVariables:
     repeats = [{label: fits[at] for label, fits in run.fits.items()} for run in pooled.runs]
     arms = [written[arm] for arm in compiled.steps[at].study.arms.labels]
     step = stage_variables(repeats, arms, pooled.fold_labels, compiled.is_staged)
@@ -127,7 +127,7 @@ def _shares(run: Run, at: int) -> Floats:
     """Among those who would face the decision under the rule: its followers so far, weighted."""
     rules, shares = run.scores.get("whole_sample") or next(iter(run.scores.values())), []
     for (label, fits), scores in zip(run.fits.items(), rules, strict=True):
-        weight = np.nan_to_num(scores.reaching[at])[scores.steps[at].decision.rows]
+        weight = np.nan_to_num(scores.reaching[at])[scores.interventions[at].step.rows]
         assignment = fits[at].assignment(label, fits[at].partition.scored("whole_sample"))
         if weight.any():
             shares.append((totals := weight @ assignment) / totals.sum())
@@ -144,7 +144,7 @@ def _stage_record(
     resolved: Resolved,
     rules: Mapping[str, Sequence[Rule]],
     run: Run,
-    steps: Sequence[StageVariables],
+    steps: Sequence[StepVariables],
 ) -> StageRecord:
     at = compiled.deciding[stage]
     step, weight = steps[at], compiled.steps[at].study.sample.weight
@@ -158,15 +158,15 @@ def _stage_record(
 
 
 def _by_stage(
-    compiled: CompiledStudy, steps: Sequence[StageVariables], labels: Mapping[str, list[str]]
+    compiled: CompiledStudy, steps: Sequence[StepVariables], labels: Mapping[str, list[str]]
 ) -> Variables:
     sample = compiled.study.sample
     stage_of = (at for at, stage in enumerate(compiled.stages) for _ in stage.steps)
-    placed = list(zip(stage_of, (each.rows for each in sample.stages), steps, strict=True))
+    placed = list(zip(stage_of, (each.rows for each in sample.steps), steps, strict=True))
     given = np.full((len(compiled.stages), len(sample)), -1, np.int16)
     for row, at in zip(given, compiled.deciding, strict=True):
         decision, places = (
-            sample.stages[at],
+            sample.steps[at],
             list(map(labels["arm"].index, steps[at].labels["arm"])),
         )
         row[decision.rows] = np.take(places, decision.arm[decision.rows])

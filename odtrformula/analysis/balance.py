@@ -6,11 +6,11 @@ import numpy as np
 
 from odtrformula.core.arrays import Floats, at_arm, one_hot
 from odtrformula.core.sample import Sample
-from odtrformula.crossfit.stage_fit import StageFit
+from odtrformula.crossfit.step_fit import StepFit
 from odtrformula.estimators.variance import one_estimate
 
 
-def imbalance_notes(stage: StageFit, sample: Sample) -> Iterator[str]:
+def imbalance_notes(stage: StepFit, sample: Sample) -> Iterator[str]:
     library = stage.model.libraries.get("propensity")
     fits = stage.nuisances.get("whole_sample") or stage.nuisances.get("other_folds")
     if library is None or fits is None or not any(c.is_default for c in library.candidates):
@@ -19,9 +19,11 @@ def imbalance_notes(stage: StageFit, sample: Sample) -> Iterator[str]:
         prognosis = fits.prediction.mean(axis=1)
     else:
         prognosis = _linear_prognosis(library.matrices[0][0], sample)
-    inverse = sample.weight / at_arm(fits.propensity, sample.stage.arm).clip(fits.propensity_floor)
+    inverse = sample.weight / at_arm(fits.propensity, sample.decision.arm).clip(
+        fits.propensity_floor
+    )
     outcome = np.where(sample.outcome.seen, fits.completed(sample.outcome.values), prognosis)
-    for arm in range(1, sample.stage.n_arms):
+    for arm in range(1, sample.decision.n_arms):
         crude, chance = _difference(prognosis, sample.weight, arm, sample)
         left = _difference(prognosis, inverse, arm, sample)[0]
         error = _difference(outcome, inverse, arm, sample)[1]
@@ -39,8 +41,8 @@ def imbalance_notes(stage: StageFit, sample: Sample) -> Iterator[str]:
 
 def _linear_prognosis(covariates: Floats, sample: Sample) -> Floats:
     """For 'iptw' alone, which fits no outcome regression."""
-    seen, n_arms = sample.outcome.seen, sample.stage.n_arms
-    X = np.hstack([one_hot(sample.stage.arm, n_arms), covariates - covariates.mean(axis=0)])
+    seen, n_arms = sample.outcome.seen, sample.decision.n_arms
+    X = np.hstack([one_hot(sample.decision.arm, n_arms), covariates - covariates.mean(axis=0)])
     coef = np.linalg.lstsq(X[seen], sample.outcome.values[seen])[0]
     return X[:, n_arms:] @ coef[n_arms:] + coef[:n_arms].mean()
 
@@ -49,7 +51,7 @@ def _difference(values: Floats, weight: Floats, arm: int, sample: Sample) -> tup
     """An arm's weighted mean less the control's, and its standard error."""
     gap, curve = 0.0, np.zeros(len(sample))
     for sign, code in ((1, arm), (-1, 0)):
-        members = weight * (sample.stage.arm == code)
+        members = weight * (sample.decision.arm == code)
         mean = np.average(values, weights=members)
         gap += sign * mean
         curve += sign * members * (values - mean) / members.mean()

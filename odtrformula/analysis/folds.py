@@ -11,9 +11,9 @@ from odtrformula.core.arrays import Ints, Label
 from odtrformula.core.limits import MAX_FOLDS
 from odtrformula.core.memory import check_memory
 from odtrformula.crossfit.backward import BackwardLoop
+from odtrformula.crossfit.nuisances import StepInputs
 from odtrformula.crossfit.partition import Blocks, draw_folds
-from odtrformula.crossfit.stage import StageModel
-from odtrformula.crossfit.stage_fitting import StageFitter
+from odtrformula.crossfit.step_fitting import StepFitter
 from odtrformula.data.roles import code_groups
 from odtrformula.errors import OdtrError, count, naming_stage, show
 from odtrformula.spec.rules import is_whole_number
@@ -31,7 +31,7 @@ def read_folds(folds: Any, study: Study, seed: int) -> tuple[Ints, list[Label]]:
             raise OdtrError(f"folds={folds} is more than the {count(n_units, unit)}. Use fewer.")
         _check_count(folds)
         rng = np.random.default_rng([seed, 0])
-        first = sample.stages[0]  # later treatments depend on what the first one did
+        first = sample.steps[0]  # later treatments depend on what the first one did
         stratum = np.where(first.at_risk, first.arm, -1)
         return draw_folds(stratum, sample.cluster, int(folds), rng), list(range(folds))
     if isinstance(folds, str):
@@ -63,12 +63,12 @@ def _check_count(n_folds: int) -> None:
         )
 
 
-def check_stored_predictions(stage: StageModel, n_folds: int, n_periods: int) -> None:
+def check_stored_predictions(stage: StepInputs, n_folds: int, n_periods: int) -> None:
     """For an in-sample ensemble, the fit without each pair of folds predicts every row."""
     if any(each.needs.in_sample and each.needs.validation for each in stage.learners):
         per_fit = (
-            len(stage.decision.arm)
-            * stage.decision.n_arms
+            len(stage.step.arm)
+            * stage.step.n_arms
             * sum(map(len, stage.libraries.values()))
             * max(n_periods, 1)
         )
@@ -90,7 +90,7 @@ def check_kept_fits(loop: BackwardLoop, n_repeats: int) -> None:
             + 2 * n_learned
         )
         per_arm = len(loop.schemes) * per_scheme + n_learned * len(loop.stages[0].paired)
-        cells += len(loop.sample) * stage.decision.n_arms * per_arm
+        cells += len(loop.sample) * stage.step.n_arms * per_arm
     what = f"Keeping {count(n_repeats, 'partition')} of {loop.partition.n_folds} folds"
     check_memory(16 * n_repeats * cells, what, "Use fewer repeats, folds or rules.")
 
@@ -102,9 +102,9 @@ def check_training_sets(loop: BackwardLoop, compiled: CompiledStudy) -> None:
             _check_stage(stage, model.study)
 
 
-def _check_stage(stage: StageFitter, study: Study) -> None:
+def _check_stage(stage: StepFitter, study: Study) -> None:
     fitted_on = {training for planned in stage.planned.values() for training in planned}
-    decision = study.sample.stage
+    decision = study.sample.decision
     sizes = {
         block: np.bincount(decision.arm[rows], decision.seen[rows], decision.n_arms)
         for block, rows in stage.partition.block_rows.items()
@@ -119,9 +119,9 @@ def _check_stage(stage: StageFitter, study: Study) -> None:
             raise OdtrError(_absent_arm(int(total.argmin()), training, stage, study))
 
 
-def _absent_arm(arm: int, training: Blocks, stage: StageFitter, study: Study) -> str:
+def _absent_arm(arm: int, training: Blocks, stage: StepFitter, study: Study) -> str:
     sample = study.sample
-    size = int((sample.stage.seen & (sample.stage.arm == arm)).sum())
+    size = int((sample.decision.seen & (sample.decision.arm == arm)).sum())
     share = len(stage.partition.rows(training)) / len(sample)
     fix = "Merge it with another arm or remove it, or choose folds that spread it out."
     if "earlier_folds" in stage.schemes and share < 0.5:

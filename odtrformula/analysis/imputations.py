@@ -91,7 +91,7 @@ def check_copies(copies: Sequence[CompiledStudy]) -> list[str]:
 
 def _is_shuffled(copy: CompiledStudy, first: CompiledStudy) -> bool:
     """Whether two copies' arms differ at least half as often as those of unrelated people do."""
-    own, other = copy.study.sample.stage.arm, first.study.sample.stage.arm
+    own, other = copy.study.sample.decision.arm, first.study.sample.decision.arm
     shares = np.unique(own, return_counts=True)[1] / len(own)
     return bool(np.mean(own != other) > (1 - shares @ shares) / 2)
 

@@ -13,8 +13,8 @@ from odtrformula.core.limits import FEW
 from odtrformula.core.sample import Sample
 from odtrformula.crossfit.backward import BackwardLoop
 from odtrformula.crossfit.candidates import FitLog, Role
-from odtrformula.crossfit.stage import StageModel
-from odtrformula.crossfit.stage_fit import StageFit
+from odtrformula.crossfit.nuisances import StepInputs
+from odtrformula.crossfit.step_fit import StepFit
 from odtrformula.errors import count, show
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.estimators.scores import Nuisances, Scheme, Scores
@@ -39,7 +39,7 @@ _QUADRATIC = ("SVM", "SVC", "SVR", "NuSV", "GaussianProcess", "KernelRidge")
 
 def about_aliasing(model: CompiledModel) -> list[str]:
     """No regression can tell an arm's effect from that of covariates that spell the arm out."""
-    study, decision = model.study, model.study.sample.stage
+    study, decision = model.study, model.study.sample.decision
     covariates = study.build(model.outcome.design, by_arm=True)[0][0]
     rows = np.flatnonzero(decision.seen)
     if len(rows) > (enough := max(20 * covariates.shape[1], 500)):
@@ -59,7 +59,7 @@ def about_aliasing(model: CompiledModel) -> list[str]:
     ]
 
 
-def before_planning(stages: Sequence[StageModel], n_folds: int) -> Iterator[str]:
+def before_planning(stages: Sequence[StepInputs], n_folds: int) -> Iterator[str]:
     sizes = (len(library) for stage in stages for library in stage.libraries.values())
     is_nested = any(stage.learners for stage in stages) or max(sizes, default=0) > 1
     if is_nested and n_folds > MANY_FOLDS:
@@ -94,7 +94,7 @@ def _is_quadratic(estimator: object) -> bool:
 
 
 def about_fits(
-    groups: Sequence[Sequence[StageFit]], rules: Mapping[str, Known | Plan]
+    groups: Sequence[Sequence[StepFit]], rules: Mapping[str, Known | Plan]
 ) -> Iterator[str]:
     """Of one stage, by outcome regression and partition. Counts are the first partition's."""
     stage, sample = groups[0][0], groups[0][0].model.sample
@@ -121,7 +121,7 @@ def about_fits(
                 )
 
 
-def _learner_notes(fits: Sequence[StageFit]) -> Iterator[str]:
+def _learner_notes(fits: Sequence[StepFit]) -> Iterator[str]:
     found: dict[str, list[FitLog]] = {}
     for fit in fits:
         for role, ensembles in fit.ensembles.items():
@@ -178,7 +178,7 @@ def _censoring_notes(by_scheme: list[Nuisances], sample: Sample) -> Iterator[str
     if not fits:
         return
     floor = by_scheme[0].seen_floor
-    typical = np.nanmedian(at_arm(fits[0].uncensored_probability, sample.stage.arm))
+    typical = np.nanmedian(at_arm(fits[0].uncensored_probability, sample.decision.arm))
     largest = max(np.nanmax(each.event_weight) for each in fits)
     if where := _below([each.uncensored_probability for each in fits], floor):
         yield (
@@ -193,11 +193,11 @@ def _censoring_notes(by_scheme: list[Nuisances], sample: Sample) -> Iterator[str
         )
 
 
-def _worse_than_mean_notes(stage: StageFit, sample: Sample) -> Iterator[str]:
+def _worse_than_mean_notes(stage: StepFit, sample: Sample) -> Iterator[str]:
     """An unpenalised probability can be near 0 for someone whom it never saw: a huge weight."""
     if (fits := stage.nuisances.get("other_folds")) is None:
         return
-    decision, weight = sample.stage, sample.weight
+    decision, weight = sample.decision, sample.weight
     classes: dict[Role, Ints] = {
         "propensity": decision.arm,
         "missingness": decision.seen.astype(np.intp),
@@ -228,7 +228,9 @@ def _overfit_notes(sample: Sample, by_scheme: Mapping[Scheme, Nuisances]) -> Ite
 
     def spread(scheme: Scheme) -> float:
         fits = by_scheme[scheme]
-        residual = fits.completed(sample.outcome.values) - at_arm(fits.prediction, sample.stage.arm)
+        residual = fits.completed(sample.outcome.values) - at_arm(
+            fits.prediction, sample.decision.arm
+        )
         curve = sample.weight * np.where(sample.outcome.seen, residual, 0)
         return one_estimate(0, curve, sample.cluster).std_error.item()
 
@@ -290,7 +292,7 @@ def about_followers(
         steps = zip(compiled.steps, rule.steps, rule.reaching, strict=True)
         for model, step, reaching in steps:
             faced, size = np.nansum(reaching) > 0, effective_size(reaching * step.ratio)
-            if faced and size < FEW and step.decision.n_arms > 1:
+            if faced and size < FEW and step.step.n_arms > 1:
                 yield (
                     f"Followers of the rule {label!r} run out at the stage "
                     f"{model.spec.treatment!r}: the {np.sum(reaching * step.ratio > 0):,} who got "

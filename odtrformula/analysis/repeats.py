@@ -49,7 +49,7 @@ def planned_fits(loop: BackwardLoop) -> Iterator[tuple[Candidate, int, int, int]
                 split = stage.scored if learner.needs.validation else stage.paired
                 n_sets = len(stage.scored) + sum(map(len, map(stage.partition.inner_blocks, split)))
                 n_sets *= sum(not set(learner.labels).isdisjoint(g) for g in stage.place.groups)
-                yield from of("rule", learner.library, n_sets * (stage.model.decision.n_arms - 1))
+                yield from of("rule", learner.library, n_sets * (stage.model.step.n_arms - 1))
 
 
 def _cost(candidate: Candidate, width: int) -> float:

@@ -18,10 +18,10 @@ from odtrformula.compiler.model import CompiledModel
 from odtrformula.compiler.stages import CompiledStudy
 from odtrformula.core.arrays import Label
 from odtrformula.crossfit.backward import BackwardLoop, Fitted, run_backward
+from odtrformula.crossfit.nuisances import StepInputs
 from odtrformula.crossfit.partition import Partition
 from odtrformula.crossfit.runner import Runner, progress_bar, single_thread
-from odtrformula.crossfit.stage import StageModel
-from odtrformula.crossfit.stage_fit import StageFit
+from odtrformula.crossfit.step_fit import StepFit
 from odtrformula.errors import OdtrError, at_stage, warn
 from odtrformula.estimators import registry
 from odtrformula.estimators.registry import Targeting, Variance
@@ -56,7 +56,7 @@ class Pooled:
     estimates: Estimates
     notes: list[str]
 
-    def repeats(self, label: str, step: int) -> list[StageFit]:
+    def repeats(self, label: str, step: int) -> list[StepFit]:
         return [each.fits[label][step] for each in self.runs]
 
 
@@ -145,7 +145,7 @@ def _targeting(runs: list[Run]) -> Targeting:
     return "fold" if all(map(suits_fold_targeting, folded)) else "pooled"
 
 
-def _is_all_default(stage: StageModel) -> bool:
+def _is_all_default(stage: StepInputs) -> bool:
     """The default learners spend their time in kernels and BLAS, which release the GIL."""
     rules = (each.library for each in stage.learners if isinstance(each, EnsembleLearner))
     candidates = (
@@ -154,7 +154,7 @@ def _is_all_default(stage: StageModel) -> bool:
     return all(each.is_default for each in candidates)
 
 
-def _stage_models(compiled: CompiledStudy, rules: Resolved, request: Request) -> list[StageModel]:
+def _stage_models(compiled: CompiledStudy, rules: Resolved, request: Request) -> list[StepInputs]:
     is_known = all(isinstance(rule, Known) for each in rules.values() for rule in each)
     weights_alone = is_known and request.estimators == ("iptw",)
     return [
@@ -165,7 +165,7 @@ def _stage_models(compiled: CompiledStudy, rules: Resolved, request: Request) ->
 
 def _stage_model(
     model: CompiledModel, rules: Mapping[str, Known | Plan], weights_alone: bool
-) -> StageModel:
+) -> StepInputs:
     known = {label: rule for label, rule in rules.items() if isinstance(rule, Known)}
     plans = [rule for rule in rules.values() if not isinstance(rule, Known)]
     regressions = model.regressions
@@ -173,7 +173,7 @@ def _stage_model(
         del regressions["outcome"]
     sign = 1 if model.spec.direction == "higher" else -1
     costs = {plan.label: arm_costs(plan.spec.cost, model.study.arms, "") for plan in plans}
-    return StageModel(
+    return StepInputs(
         model.study.sample,
         {role: each.library.on(model.study) for role, each in regressions.items()},
         model.known_propensity,

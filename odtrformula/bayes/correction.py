@@ -87,7 +87,7 @@ def evaluate(
     partitions = [view.scores("other_folds", at) for at in range(view.settings.repeats)]
     rules = [
         (
-            np.mean([each.steps[0].assignment for each in repeats], axis=0),
+            np.mean([each.interventions[0].assignment for each in repeats], axis=0),
             np.mean([each.clever_covariates[0] for each in repeats], axis=0),
         )
         for repeats in zip(*partitions, strict=True)
@@ -96,14 +96,14 @@ def evaluate(
     unit = np.arange(len(sample)) if sample.cluster is None else sample.cluster
     shape = len(source.chains), len(source.draws)
     plain, corrected = np.empty((2, *shape, len(rules)))
-    benefit, total = np.zeros((2, len(sample), sample.stage.n_arms))
+    benefit, total = np.zeros((2, len(sample), sample.decision.n_arms))
     for chain in range(shape[0]):
-        for rows in chunks(shape[1], len(sample) * sample.stage.n_arms):
+        for rows in chunks(shape[1], len(sample) * sample.decision.n_arms):
             means = source.read(chain, rows)
             _check_means(means, sample)
             weight = flat_dirichlet(rng, len(means), unit.max() + 1)[:, unit] * sample.weight
             weight /= weight.sum(axis=1, keepdims=True)
-            residual = sample.outcome.filled - means[:, np.arange(len(sample)), sample.stage.arm]
+            residual = sample.outcome.filled - means[:, np.arange(len(sample)), sample.decision.arm]
             for at, (assignment, clever) in enumerate(rules):
                 plug_in = np.einsum("dra,ra->dr", means, assignment)
                 plain[chain, rows, at] = plug_in @ sample.weight / len(sample)
@@ -139,7 +139,7 @@ def _between_folds(view: FitView, rng: np.random.Generator, n_draws: int) -> Flo
 
 
 def _check_means(means: Floats, sample: Sample) -> None:
-    if means.shape[1:] != (len(sample), sample.stage.n_arms) or not np.isfinite(means).all():
+    if means.shape[1:] != (len(sample), sample.decision.n_arms) or not np.isfinite(means).all():
         raise OdtrError(
             "The draws lack a finite mean for some rows. Fill any missing covariates, so that "
             "every row has a prediction under every arm."
@@ -154,7 +154,7 @@ def _check_means(means: Floats, sample: Sample) -> None:
 def _check_fit(means: Floats, sample: Sample) -> None:
     """Signs that the posterior is about another outcome, other rows or no treatment."""
     fitted, outcome = (
-        x[sample.outcome.seen] for x in (at_arm(means, sample.stage.arm), sample.outcome.values)
+        x[sample.outcome.seen] for x in (at_arm(means, sample.decision.arm), sample.outcome.values)
     )
     residual = outcome - fitted
     doubts = []

@@ -108,7 +108,7 @@ def from_bambi(fit: Result, model: Any, idata: Any, data: Any) -> MeanDraws:
         raise OdtrError("With a Bambi model, also pass what its fit() returned.")
     arms = _arms(fit)
     frame = _bambi_rows(fit, model, data, arms)
-    column, given = frame[arms.column], fit._view().fits("evaluate()").sample.stage.arm
+    column, given = frame[arms.column], fit._view().fits("evaluate()").sample.decision.arm
     # Each arm is copied from a row that had it, so it keeps the type that Bambi was fitted on.
     frames = [
         frame.assign(
@@ -142,7 +142,7 @@ def from_bambi(fit: Result, model: Any, idata: Any, data: Any) -> MeanDraws:
 
 
 def _bambi_rows(fit: Result, model: Any, data: Any, arms: Arms) -> pd.DataFrame:
-    given = fit._view().fits("evaluate()").sample.stage.arm
+    given = fit._view().fits("evaluate()").sample.decision.arm
     if data is not None:
         frame = as_frame(data)
     elif len(model.data) < len(given) and fit._sources:

@@ -87,7 +87,7 @@ def code_follow_up(
 def check_follow_up(follow_up: FollowUp, sample: Sample, arms: Arms) -> Iterator[str]:
     """Refuse a horizon that the study cannot speak of, and doubt one that it hardly can."""
     endpoint, horizon = follow_up.endpoint, follow_up.endpoint.horizon
-    by_arm = [np.flatnonzero(sample.stage.arm == arm) for arm in range(len(arms))]
+    by_arm = [np.flatnonzero(sample.decision.arm == arm) for arm in range(len(arms))]
     last = [_reach(follow_up.take(rows)) for rows in by_arm]
     if min(last) < horizon:
         raise OdtrError(

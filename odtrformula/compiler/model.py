@@ -285,7 +285,7 @@ def compile_regressions(
         propensity = regression("propensity", propensity_formula, propensity_learners)
     shared = without_formulas(propensity_learners)
     missingness = censoring = None
-    if not study.sample.stage.seen.all():
+    if not study.sample.decision.seen.all():
         missingness = regression("missingness", loss_formula, shared)
     if study.sample.outcome.has_censoring:
         censoring = regression("censoring", loss_formula, shared)

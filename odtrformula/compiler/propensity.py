@@ -82,14 +82,14 @@ class KnownPropensity:
 
     def check(self, probability: Floats, sample: Sample) -> list[str]:
         """Compare with the arms that were given, and return notes on a poor match."""
-        if (impossible := at_arm(probability, sample.stage.arm) <= 0).any():
+        if (impossible := at_arm(probability, sample.decision.arm) <= 0).any():
             raise OdtrError(
                 f"By the known propensities ({self}), {count(impossible.sum(), 'row')} had no "
                 "chance of the arm that was given. Check which arm each probability is for."
             )
-        excess = (one_hot(sample.stage.arm, sample.stage.n_arms) - probability) * sample.weight[
-            :, None
-        ]
+        excess = (
+            one_hot(sample.decision.arm, sample.decision.n_arms) - probability
+        ) * sample.weight[:, None]
         if sample.cluster is not None:
             excess = np.column_stack([np.bincount(sample.cluster, side) for side in excess.T])
         if (np.abs(excess.sum(axis=0)) <= 4 * np.sqrt((excess**2).sum(axis=0))).all():
@@ -99,6 +99,6 @@ class KnownPropensity:
             f"The known propensities ({self}) do not match the data: they expect "
             f"{np.average(probability[:, arm], weights=sample.weight):.0%} in arm "
             f"{self.arms.labels[arm]!r}, which has "
-            f"{np.average(sample.stage.arm == arm, weights=sample.weight):.0%}. Check which arm "
+            f"{np.average(sample.decision.arm == arm, weights=sample.weight):.0%}. Check which arm "
             "each probability is for."
         ]

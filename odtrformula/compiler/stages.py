@@ -31,7 +31,7 @@ from odtrformula.compiler.study import (
 )
 from odtrformula.core.arrays import Bools
 from odtrformula.core.limits import MAX_ARMS
-from odtrformula.core.sample import Column, Decision, Sample
+from odtrformula.core.sample import Column, Sample, Step
 from odtrformula.crossfit.candidates import Role
 from odtrformula.data.arms import Arms, code_arms
 from odtrformula.data.table import Table
@@ -112,7 +112,7 @@ def compile_stages(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> Compil
             return _Compiler(table, read_stages(specs, conditions, table, scope), scope).compile()
         (spec,) = specs
     model = compile_model(spec, frame, scope)
-    return CompiledStudy(model.study, (CompiledStage(model, model.study.sample.stage.at_risk),))
+    return CompiledStudy(model.study, (CompiledStage(model, model.study.sample.decision.at_risk),))
 
 
 class _Compiler:
@@ -124,7 +124,7 @@ class _Compiler:
         weight, cluster, cluster_labels = code_sampling(table, roles, notes)
         notes += response_notes(table, roles, outcome, spec.family)
         self.arms: list[Arms] = []
-        self.decisions: list[list[Decision]] = []
+        self.decisions: list[list[Step]] = []
         stayed = [*(each.entered for each in self.passages[1:]), outcome.seen]
         for text, passage, seen in zip(texts, self.passages, stayed, strict=True):
             column, arm = table.raw(text.name)[passage.eligible], np.full(len(table), -1)
@@ -136,7 +136,7 @@ class _Compiler:
             if sum(arms.find(label) >= 0 for label in others[:MAX_ARMS]) > 1:
                 notes += at_stage(text.name, [_TREATED_ANYWAY])
             self.arms.append(arms)
-            self.decisions.append(Decision.at_stage(arm, len(arms), passage.entered, seen))
+            self.decisions.append(Step.at_stage(arm, len(arms), passage.entered, seen))
         sample = Sample(outcome, tuple(d for each in self.decisions for d in each), weight, cluster)
         self.study = Study(
             table,
@@ -163,12 +163,12 @@ class _Compiler:
             self.study.notes += at_stage(text.name, [*text.notes, *condition, *model.study.notes])
         return CompiledStudy(self.study, tuple(stages))
 
-    def _study_of(self, at: int, decision: Decision, arms: Arms) -> Study:
+    def _study_of(self, at: int, decision: Step, arms: Arms) -> Study:
         whole, sample = self.study, self.study.sample.facing(decision)
         table = (
             Table(whole.table.frame) if decision.at_risk.all() else whole.table.take(decision.rows)
         )
-        table = table.with_column(arms.coding(), arms.values(sample.stage.arm))
+        table = table.with_column(arms.coding(), arms.values(sample.decision.arm))
         fill, skipped = whole.missing == "model", self.passages[at].skipped
         return replace(
             whole,

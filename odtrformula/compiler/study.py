@@ -251,7 +251,7 @@ def _rare_notes(sample: Sample, arms: Arms) -> list[str]:
     counted = sample.outcome.seen
     notes = []
     for label, size in zip(
-        arms.labels, np.bincount(sample.stage.arm[counted], minlength=len(arms)), strict=True
+        arms.labels, np.bincount(sample.decision.arm[counted], minlength=len(arms)), strict=True
     ):
         if size < FEW:
             notes.append(

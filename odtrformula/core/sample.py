@@ -60,7 +60,7 @@ class Outcome:
 
 
 @dataclass(frozen=True, eq=False)
-class Decision:
+class Step:
     """One stage of treatment."""
 
     arm: Ints  # 0 is the control
@@ -68,8 +68,8 @@ class Decision:
     at_risk: Bools  # who faces it; the others pass through unchanged
     seen: Bools  # whether what comes next, a later stage or the outcome, was recorded
 
-    def take(self, rows: Ints) -> "Decision":
-        return Decision(self.arm[rows], self.n_arms, self.at_risk[rows], self.seen[rows])
+    def take(self, rows: Ints) -> "Step":
+        return Step(self.arm[rows], self.n_arms, self.at_risk[rows], self.seen[rows])
 
     @cached_property
     def rows(self) -> Ints:
@@ -94,7 +94,7 @@ class Sample:
     """Everything but the covariates."""
 
     outcome: Outcome
-    stages: tuple[Decision, ...]  # in time order
+    stages: tuple[Step, ...]  # in time order
     weight: Floats  # mean 1
     cluster: Ints | None
 
@@ -102,14 +102,14 @@ class Sample:
     def of_one_stage(
         cls, outcome: Outcome, arm: Ints, n_arms: int, weight: Floats, cluster: Ints | None
     ) -> Self:
-        decision = Decision(arm, n_arms, np.ones(len(arm), dtype=bool), outcome.seen)
+        decision = Step(arm, n_arms, np.ones(len(arm), dtype=bool), outcome.seen)
         return cls(outcome, (decision,), weight, cluster)
 
     def __len__(self) -> int:
         return len(self.weight)
 
     @property
-    def stage(self) -> Decision:
+    def stage(self) -> Step:
         """The only stage, for what has a meaning only with one."""
         (only,) = self.stages
         return only
@@ -119,7 +119,7 @@ class Sample:
         """The positions of the steps with a choice of arms: one for each of the user's stages."""
         return [at for at, each in enumerate(self.stages) if each.n_arms > 1]
 
-    def facing(self, decision: Decision) -> Self:
+    def facing(self, decision: Step) -> Self:
         """Those who face one decision, as a study of one stage."""
         rows, cluster = decision.rows, self.cluster
         if cluster is not None:

@@ -10,15 +10,15 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 
 from odtrformula.core.sample import Sample
+from odtrformula.crossfit.nuisances import StepInputs
 from odtrformula.crossfit.partition import Blocks, Partition
 from odtrformula.crossfit.responses import OwnFits, Response
 from odtrformula.crossfit.runner import Runner
-from odtrformula.crossfit.stage import StageModel
-from odtrformula.crossfit.stage_fit import StageFit
-from odtrformula.crossfit.stage_fitting import StageFitter, StagePlace
+from odtrformula.crossfit.step_fit import StepFit
+from odtrformula.crossfit.step_fitting import Position, StepFitter
 from odtrformula.estimators.scores import Scheme, Scores
 
-Fitted = dict[str, list[StageFit]]  # each rule's stages, in time order
+Fitted = dict[str, list[StepFit]]  # each rule's stages, in time order
 
 
 class BackwardLoop:
@@ -28,7 +28,7 @@ class BackwardLoop:
         self,
         sample: Sample,
         partition: Partition,
-        models: Sequence[StageModel],
+        models: Sequence[StepInputs],
         labels: Sequence[str],
         schemes: Sequence[Scheme],
         with_pairs: bool,
@@ -42,14 +42,14 @@ class BackwardLoop:
         for at, model in enumerate(models):
             place = _place(at, sample, models, labels)
             own = partition.of_rows(place.rows, model.sample)
-            self.stages.append(StageFitter(model, place, own, schemes, with_pairs))
+            self.stages.append(StepFitter(model, place, own, schemes, with_pairs))
 
-    def scores(self, fits: Sequence[StageFit], label: str, scheme: Scheme) -> Scores:
+    def scores(self, fits: Sequence[StepFit], label: str, scheme: Scheme) -> Scores:
         blocks = [fold for folds in self.partition.scored(scheme).values() for fold in folds]
         scored = np.isin(self.partition.fold, blocks)
         steps = [
             fit.step(label, scheme).for_everyone(decision, scored)
-            for fit, decision in zip(fits, self.sample.stages, strict=True)
+            for fit, decision in zip(fits, self.sample.steps, strict=True)
         ]
         return Scores(self.sample, steps, [self.partition.block_rows[fold] for fold in blocks])
 
@@ -70,7 +70,7 @@ def run_backward(loops: Sequence[BackwardLoop], runner: Runner) -> list[Fitted]:
         ]
         for group in stage.place.groups:
             fits, own_fits = zip(*(each.pop(group) for each in found), strict=True)
-            for repeat, fit in enumerate(StageFit.steadied(fits)):
+            for repeat, fit in enumerate(StepFit.steadied(fits)):
                 for label in group:
                     fitted[repeat][label].insert(0, fit)
                     later = responses[repeat][label]
@@ -82,8 +82,8 @@ def run_backward(loops: Sequence[BackwardLoop], runner: Runner) -> list[Fitted]:
 
 def _pass_back(
     later: Mapping[Blocks, Response],
-    place: StagePlace,
-    fit: StageFit,
+    place: Position,
+    fit: StepFit,
     own_fits: Mapping[Blocks, OwnFits],
     label: str,
 ) -> dict[Blocks, Response]:
@@ -102,10 +102,10 @@ def _pass_back(
 
 
 def _place(
-    at: int, sample: Sample, models: Sequence[StageModel], labels: Sequence[str]
-) -> StagePlace:
-    rows, later = sample.stages[at].rows, models[at + 1 :]
-    is_final = not any(each.at_risk[rows].any() for each in sample.stages[at + 1 :])
+    at: int, sample: Sample, models: Sequence[StepInputs], labels: Sequence[str]
+) -> Position:
+    rows, later = sample.steps[at].rows, models[at + 1 :]
+    is_final = not any(each.at_risk[rows].any() for each in sample.steps[at + 1 :])
     groups: dict[Hashable, list[str]] = {}
     for label in labels:
         key = () if is_final else tuple(_identity(model, label) for model in later)
@@ -119,12 +119,12 @@ def _place(
         * bool(wanted[label] or models[at].needs([label]))
         for label in labels
     }
-    return StagePlace(
+    return Position(
         rows, list(map(tuple, groups.values())), is_final, wanted if at else None, scales
     )
 
 
-def _identity(model: StageModel, label: str) -> Hashable:
+def _identity(model: StepInputs, label: str) -> Hashable:
     """Equal for two rules that are sure to do the same at a stage."""
     if label not in model.known_rules:
         return label

@@ -44,12 +44,12 @@ class HazardRegression(Regression):
 
     @property
     def n_predicted(self) -> int:
-        return self.decision.n_arms * self.follow_up.n_periods
+        return self.step.n_arms * self.follow_up.n_periods
 
     def errors(self, predictions: Floats, rows: Ints) -> Floats:
         spells, n_periods = self.spells.take(rows), self.follow_up.n_periods
-        by_arm = predictions.reshape(len(rows), self.decision.n_arms, n_periods, -1)
-        errors = at_arm(by_arm, self.decision.arm[rows]) - spells.hits(n_periods)[..., None]
+        by_arm = predictions.reshape(len(rows), self.step.n_arms, n_periods, -1)
+        errors = at_arm(by_arm, self.step.arm[rows]) - spells.hits(n_periods)[..., None]
         return errors * spells.at_risk(n_periods)[..., None]
 
     def fit(
@@ -58,7 +58,7 @@ class HazardRegression(Regression):
         """In a period where nobody was hit, or everyone, that is the hazard. Others are fitted."""
         spells, n_periods = self.spells.take(rows), self.follow_up.n_periods
         rate = _crude_hazard(spells, self.sample.weight[rows], n_periods)
-        hazards = np.tile(rate, (len(wanted), self.decision.n_arms, 1))
+        hazards = np.tile(rate, (len(wanted), self.step.n_arms, 1))
         if (is_open := (rate > 0) & (rate < 1)).any():
             length = np.append(0, is_open.cumsum())[spells.length]
             kept = Spells(length, spells.hit & is_open[spells.length - 1]).take(
@@ -95,7 +95,7 @@ class HazardRegression(Regression):
         model = candidate.fit_classes(X, y, 2, uneven(weight), seed, groups)
         factor = _odds_factors(candidate.predict_classes(model, X, 2)[:, 1], y, weight, period)
         del X
-        flat = everyone.reshape(len(everyone) * self.decision.n_arms, everyone.shape[2])
+        flat = everyone.reshape(len(everyone) * self.step.n_arms, everyone.shape[2])
         hazards = np.empty((len(flat), len(periods)))
         size = max(PREDICTED_CELLS // (len(periods) * (flat.shape[1] + 1)), 1)
         for start in range(0, len(flat), size):

@@ -117,7 +117,7 @@ class Partition:
             cluster = None if self._sample.cluster is None else self._sample.cluster[rows]
             # Its own stream, so that no other fold's rows can change this split.
             rng = np.random.default_rng([self._seed, 1, fold])
-            part = draw_folds(self._sample.stages[0].arm[rows], cluster, PARTS, rng)
+            part = draw_folds(self._sample.steps[0].arm[rows], cluster, PARTS, rng)
             first = self.n_folds + PARTS * fold
             self.block_rows |= {first + int(at): rows[part == at] for at in np.unique(part)}
             self._parts[fold] = tuple(first + int(at) for at in np.unique(part))

@@ -7,7 +7,7 @@ import numpy as np
 
 from odtrformula.core.arrays import Bools, Floats, Ints, at_arm, one_hot
 from odtrformula.core.limits import MAX_MULTINOMIAL_COEFFICIENTS
-from odtrformula.core.sample import Decision, Sample
+from odtrformula.core.sample import Sample, Step
 from odtrformula.crossfit.candidates import Candidate, FitLog, Fitted, Library, Role
 from odtrformula.crossfit.partition import Blocks, Partition
 from odtrformula.errors import OdtrError
@@ -32,7 +32,7 @@ class Regression:
     library: Library
     response: Floats  # a class's code, or with two classes its mean; NaN where it is unseen
     n_classes: int  # zero for a continuous response
-    decision: Decision
+    decision: Step
     sample: Sample
     partition: Partition
 
@@ -60,13 +60,13 @@ class Regression:
 
     @property
     def n_predicted(self) -> int:
-        return self.decision.n_arms
+        return self.step.n_arms
 
     def inputs(self, candidate: Candidate, rows: Ints) -> Floats:
         """These rows of a learner's matrix, each at its own arm."""
         matrix = self.library.matrices[candidate.matrix]
         n_settings, n_rows, width = matrix.shape
-        given = rows if n_settings == 1 else rows + n_rows * self.decision.arm[rows]
+        given = rows if n_settings == 1 else rows + n_rows * self.step.arm[rows]
         return matrix.reshape(n_settings * n_rows, width).take(given, axis=0)
 
     def fit(
@@ -91,7 +91,7 @@ class Regression:
 
     def errors(self, predictions: Floats, rows: Ints) -> Floats:
         """From (rows, arms, learners) to (rows, targets, learners)."""
-        arm = self.decision.arm[rows]
+        arm = self.step.arm[rows]
         if self.role == "propensity":
             return predictions - one_hot(arm, self.n_classes)[:, :, None]
         return at_arm(predictions, arm)[:, None] - self.response[rows, None, None]

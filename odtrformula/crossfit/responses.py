@@ -7,10 +7,10 @@ from typing import Self, get_args
 import numpy as np
 
 from odtrformula.core.arrays import Floats, Ints, at_arm, under_rule
+from odtrformula.crossfit.nuisances import NuisanceFits, own
 from odtrformula.crossfit.partition import Blocks
-from odtrformula.crossfit.stage import StageNuisances, own
 from odtrformula.crossfit.training import ResponseKind
-from odtrformula.estimators.scores import Nuisances, Step
+from odtrformula.estimators.scores import Intervention, Nuisances
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class OwnFits:
     is_flexible: bool  # whether its effects can be trusted without weights
 
     @classmethod
-    def of(cls, fits: StageNuisances, training: Blocks, kinds: Collection[ResponseKind]) -> Self:
+    def of(cls, fits: NuisanceFits, training: Blocks, kinds: Collection[ResponseKind]) -> Self:
         partition, pieces = fits.partition, own(training, training)
         rows, corrections = partition.rows(training), {}
         for kind in kinds:
@@ -68,9 +68,9 @@ class OwnFits:
         corrected: dict[ResponseKind, Floats] = {}
         for kind in later.corrected.keys() & self.corrections.keys():
             rows, fits = self.corrections[kind]
-            step, before = Step(fits, assignment[rows], as_observed), later.corrected[kind]
+            step, before = Intervention(fits, assignment[rows], as_observed), later.corrected[kind]
             is_unweighted = kind == "unweighted" and self.is_flexible
-            correct = _unweighted if is_unweighted else Step.doubly_robust
+            correct = _unweighted if is_unweighted else Intervention.doubly_robust
             score = correct(step, before[position[rows]])
             corrected[kind] = replaced(before, rows, score - spent[rows])
         rows, cost = self.rows, later.cost
@@ -82,12 +82,12 @@ class OwnFits:
         return Response(replaced(later.values, rows, mean), corrected, cost)
 
 
-def _unweighted(step: Step, response: Floats) -> Floats:
+def _unweighted(step: Intervention, response: Floats) -> Floats:
     """The response, plus what the rule's arm would have changed.
 
     It needs the effects to be right, where a doubly robust score would do with the weights. But
     that score's variance grows by a factor at every stage, and this one's does not grow.
     """
     fits = step.nuisances
-    residual = np.nan_to_num(response - at_arm(fits.prediction, fits.decision.arm))
+    residual = np.nan_to_num(response - at_arm(fits.prediction, fits.step.arm))
     return under_rule(fits.prediction, step.assignment) + residual

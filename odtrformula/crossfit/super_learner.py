@@ -87,7 +87,7 @@ class SuperLearner:
         """From a kept fit. Holding these for every training set would be a fifth of the memory."""
         job, model = self._job, self.ensembles[training].models.get(learner)
         if model is None:  # it failed
-            return np.full((len(job.sample), job.decision.n_arms), np.nan)
+            return np.full((len(job.sample), job.step.n_arms), np.nan)
         candidate = job.library.candidates[learner]
         matrix = job.library.matrices[candidate.matrix]
         return predict_by_arm(candidate, model, matrix, job.n_classes)

@@ -31,7 +31,7 @@ def spelling_notes(name: str, levels: Iterable[Any]) -> list[str]:
 
 def covariate_notes(table: Table, sample: Sample, columns: Iterable[str]) -> list[str]:
     notes, follow_up = [], sample.outcome.follow_up
-    roles = {"treatment": sample.stage.arm, "outcome": sample.outcome.values}
+    roles = {"treatment": sample.decision.arm, "outcome": sample.outcome.values}
     roles |= {"status": follow_up.status} if follow_up else {}
     for name in columns:
         notes += spelling_notes(name, table.coding(name).levels)

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from odtrformula.core.arrays import Bools, Floats, Ints, Singles, at_arm, under_rule
-from odtrformula.core.sample import Decision, Sample
+from odtrformula.core.sample import Sample, Step
 from odtrformula.estimators.risks import Risks
 
 # Which rows trained the fits that score a person.
@@ -22,7 +22,7 @@ _TINY = 1e-12
 class Nuisances:
     """One stage's fitted values, each (rows, arms). Probabilities are before any floor."""
 
-    decision: Decision
+    decision: Step
     prediction: Floats
     propensity: Floats
     seen_probability: Floats | None
@@ -38,13 +38,13 @@ class Nuisances:
     def own_seen_probability(self) -> Floats:
         if self.seen_probability is None:
             return np.ones(len(self.propensity))
-        own = at_arm(self.seen_probability, self.decision.arm)
+        own = at_arm(self.seen_probability, self.step.arm)
         return np.maximum(own, max(self.seen_floor, _TINY))
 
     @property
     def own_propensity(self) -> Floats:
         """Each row's probability of its own arm, after the floor."""
-        own = at_arm(self.propensity, self.decision.arm)
+        own = at_arm(self.propensity, self.step.arm)
         return np.maximum(own, max(self.propensity_floor, _TINY))
 
     @cached_property
@@ -62,14 +62,14 @@ class Nuisances:
 
     def pseudo_outcomes(self, response: Floats) -> Floats:
         """The doubly robust score of each arm, (rows, arms). An unseen response is NaN."""
-        arm, scores = self.decision.arm, self.prediction.copy()
+        arm, scores = self.step.arm, self.prediction.copy()
         residual = np.nan_to_num(self.completed(response) - at_arm(self.prediction, arm), nan=0.0)
         scores[np.arange(len(arm)), arm] += residual / self.own_probability
         return scores
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class Intervention:
     """One rule at one stage. Every rule is a matrix of assignment probabilities, (rows, arms)."""
 
     nuisances: Nuisances
@@ -78,16 +78,16 @@ class Step:
     # (rows, folds, arms), by the rule learned without the row's own fold and each other in turn.
     pair_assignment: Singles | None = None
 
-    def without(self, fold: int) -> "Step":
+    def without(self, fold: int) -> "Intervention":
         if self.pair_assignment is None:
             return self
-        return Step(self.nuisances, self.pair_assignment[:, fold].astype(float))
+        return Intervention(self.nuisances, self.pair_assignment[:, fold].astype(float))
 
     @property
-    def decision(self) -> Decision:
-        return self.nuisances.decision
+    def decision(self) -> Step:
+        return self.nuisances.step
 
-    def for_everyone(self, decision: Decision, scored: Bools) -> "Step":
+    def for_everyone(self, decision: Step, scored: Bools) -> "Intervention":
         """From the rows that face the decision to all rows. The others' entries have no effect."""
         if len(decision.rows) == len(scored):
             return self
@@ -106,23 +106,23 @@ class Step:
             seen_probability=None if (p := fits.seen_probability) is None else widened(p, 1),
         )
         pairs = None if pairs is None else widened(pairs, 0)
-        return Step(fits, widened(self.assignment, 0), self.as_observed, pairs)
+        return Intervention(fits, widened(self.assignment, 0), self.as_observed, pairs)
 
     @cached_property
     def ratio(self) -> Floats:
         """How much likelier each row's own step is under the rule than it was in the study."""
-        fits, decision = self.nuisances, self.decision
+        fits, decision = self.nuisances, self.step
         probability = fits.own_seen_probability if self.as_observed else fits.own_probability
         followed = at_arm(self.assignment, decision.arm) * decision.seen
         return np.where(decision.at_risk, followed, probability) / probability
 
     def pass_back(self, by_arm: Floats, response: Floats) -> Floats:
         """The earlier stage's response: the mean under the rule, for those who face it."""
-        return np.where(self.decision.at_risk, under_rule(by_arm, self.assignment), response)
+        return np.where(self.step.at_risk, under_rule(by_arm, self.assignment), response)
 
     def doubly_robust(self, response: Floats) -> Floats:
         """The same mean, corrected by each follower's weighted residual."""
-        prediction, decision = self.nuisances.prediction, self.decision
+        prediction, decision = self.nuisances.prediction, self.step
         residual = response - at_arm(prediction, decision.arm)
         correction = np.where(decision.at_risk & decision.seen, self.ratio * residual, 0)
         return self.pass_back(prediction, response) + correction
@@ -133,7 +133,7 @@ class Scores:
     """What one rule's estimators see."""
 
     sample: Sample
-    steps: Sequence[Step]  # in time order
+    steps: Sequence[Intervention]  # in time order
     folds: Sequence[Ints]  # the rows of each fold that is scored; fits are NaN in the others
 
     @cached_property
@@ -146,7 +146,7 @@ class Scores:
         """By step, each row's whole weight as one who followed the rule there, and faces it."""
         earlier = [np.ones(1), *self.clever_covariates[:-1]]
         return [
-            self.sample.weight * clever * step.decision.at_risk
+            self.sample.weight * clever * step.step.at_risk
             for clever, step in zip(earlier, self.steps, strict=True)
         ]
 
@@ -157,7 +157,7 @@ class Scores:
 
     @property
     def scored(self) -> Bools:
-        return ~np.isnan(self.steps[0].nuisances.propensity[:, 0])
+        return ~np.isnan(self.interventions[0].nuisances.propensity[:, 0])
 
     @property
     def has_pairs(self) -> bool:
@@ -170,12 +170,12 @@ class Scores:
     @property
     def outcome(self) -> Floats:
         """What the last stage's fit is corrected towards; a stand-in where it has no weight."""
-        return self.steps[-1].nuisances.completed(self.sample.outcome.filled)
+        return self.interventions[-1].nuisances.completed(self.sample.outcome.filled)
 
     @property
     def weighted_outcome(self) -> Floats:
         """The same, without the outcome regression's help."""
-        risks = self.steps[-1].nuisances.risks
+        risks = self.interventions[-1].nuisances.risks
         return self.sample.outcome.filled if risks is None else risks.weighted_outcome
 
     def plug_in(self) -> Floats:

@@ -34,7 +34,8 @@ class Targeter:
         self._bounds = bounds = scores.sample.outcome.bounds
         limits = offset_limits(to_unit(scores.sample.outcome.values, bounds), scores.sample.weight)
         self._odds = [
-            to_odds(to_unit(step.nuisances.prediction, bounds), limits) for step in scores.steps
+            to_odds(to_unit(step.nuisances.prediction, bounds), limits)
+            for step in scores.interventions
         ]
 
     def pooled(self) -> Targeted:
@@ -49,10 +50,10 @@ class Targeter:
     def _target(self, groups: Sequence[Ints | slice], fallback: Floats) -> Targeted:
         scores, bounds = self._scores, self._bounds
         response, residuals = scores.outcome, list[Floats]()
-        intercepts = np.empty((len(scores.steps), len(groups)))
-        for stage in reversed(range(len(scores.steps))):
-            step, odds = scores.steps[stage], self._odds[stage]
-            arm, clever = step.decision.arm, scores.clever_covariates[stage] * step.decision.at_risk
+        intercepts = np.empty((len(scores.interventions), len(groups)))
+        for stage in reversed(range(len(scores.interventions))):
+            step, odds = scores.interventions[stage], self._odds[stage]
+            arm, clever = step.step.arm, scores.clever_covariates[stage] * step.step.at_risk
             columns = to_unit(response, bounds), at_arm(odds, arm), clever * scores.sample.weight
             factor = np.empty(len(response))
             for at, rows in enumerate(groups):
@@ -60,5 +61,5 @@ class Targeter:
                 factor[rows] = np.exp(-(fallback[stage] if np.isnan(found) else found))
             own, under_rule = shifted(odds, factor, arm, np.ascontiguousarray(step.assignment))
             residuals.insert(0, clever * (response - from_unit(own, bounds)))
-            response = np.where(step.decision.at_risk, from_unit(under_rule, bounds), response)
+            response = np.where(step.step.at_risk, from_unit(under_rule, bounds), response)
         return Targeted(response, residuals, intercepts, bounds)

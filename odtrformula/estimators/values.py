@@ -110,7 +110,7 @@ def suits_fold_targeting(rules: Sequence[Scores]) -> bool:
     if sample.outcome.has_censoring:
         return False
     fits = (
-        fit[each.decision.rows]
+        fit[each.step.rows]
         for each in stages
         for fit in (each.propensity, each.seen_probability)
         if fit is not None
@@ -132,7 +132,10 @@ def _has_blank_fold(scores: Scores) -> bool:
 
 def _targeted_by(scores: Scores) -> Iterator[Floats]:
     """The rows' weights in each step's fluctuation."""
-    return (weight * step.ratio for weight, step in zip(scores.reaching, scores.steps, strict=True))
+    return (
+        weight * step.ratio
+        for weight, step in zip(scores.reaching, scores.interventions, strict=True)
+    )
 
 
 def has_sparse_folds(rules: Iterable[Scores]) -> bool:

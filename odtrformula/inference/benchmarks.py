@@ -23,7 +23,7 @@ def benchmarks(
     scores: Scores, gap: Floats, columns: Sequence[Column], residual_variance: float
 ) -> dict[str, list[float]]:
     """Each covariate's cf_y and cf_d. `gap` is between the two rules' probabilities of each arm."""
-    fits, rng = scores.steps[0].nuisances, np.random.default_rng(0)
+    fits, rng = scores.interventions[0].nuisances, np.random.default_rng(0)
     rows = rng.permutation(np.flatnonzero(scores.sample.weight > 0))[:_ROWS]
     weight = scores.sample.weight[rows] / scores.sample.weight[rows].sum()
     is_curved = len(rows) >= 3 * _ROWS_PER_COLUMN * len(columns)

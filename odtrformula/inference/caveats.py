@@ -11,7 +11,7 @@ from odtrformula.errors import show
 from odtrformula.estimators.product_limit import few_remain
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.estimators.risks import Risks
-from odtrformula.estimators.scores import Scheme, Scores, Step
+from odtrformula.estimators.scores import Intervention, Scheme, Scores
 from odtrformula.inference.view import FitView, View
 
 OUT_OF_RANGE = "out of range"
@@ -69,7 +69,7 @@ def value_caveats(
 def group_caveats(view: FitView, groups: Bools, arm: int) -> list[str]:
     """Of the effect of an arm against the control, in each of `groups`, (groups, rows)."""
     sample, fits = view.sample, view.nuisances("other_folds", 0)
-    given, outcomes = sample.stage.arm, sample.outcome.values
+    given, outcomes = sample.decision.arm, sample.outcome.values
     weight = sample.weight / fits.own_propensity
     followers = [(given == each) & sample.outcome.seen for each in (0, arm)]
     return [
@@ -92,11 +92,11 @@ def _of_rule(scores: Scores) -> str:
         found += [FEW_UNCENSORED] * bool(
             few_remain(follow_up.take(np.flatnonzero(follows)), weight)
         )
-    if risks := scores.steps[-1].nuisances.risks:
+    if risks := scores.interventions[-1].nuisances.risks:
         found += [CENSORING_MISFIT] * _misses_censoring(
             risks, np.where(follows, scores.follower_weight, 0), sample.cluster
         )
-    found += [FLOOR] * any(map(_meets_floor, scores.steps, scores.reaching))
+    found += [FLOOR] * any(map(_meets_floor, scores.interventions, scores.reaching))
     if sample.cluster is not None:
         n_clusters = np.count_nonzero(np.bincount(sample.cluster, sample.weight))
         found += [FEW_UNITS] * int(n_clusters < FEW_CLUSTERS)
@@ -119,7 +119,7 @@ def is_nearly_constant(outcomes: Floats) -> bool:
     return not len(first) or int((outcomes != first[len(first) // 2]).sum()) < FEW / 2
 
 
-def _meets_floor(step: Step, weight: Floats) -> bool:
+def _meets_floor(step: Intervention, weight: Floats) -> bool:
     fits = step.nuisances
     floored = fits.propensity < (0 if step.as_observed else fits.propensity_floor)
     if fits.seen_probability is not None:

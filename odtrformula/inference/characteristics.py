@@ -116,7 +116,7 @@ def balance(view: FitView) -> xr.Dataset:
     """Both differences are over the spread before weighting, so only the means can change them."""
 
     def of(copy: FitView) -> xr.Dataset:
-        fits, decision = copy.nuisances(copy.reported_scheme), copy.sample.stage
+        fits, decision = copy.nuisances(copy.reported_scheme), copy.sample.decision
         before = one_hot(decision.arm, decision.n_arms) * copy.sample.weight[:, None]
         after, terms = (
             np.nan_to_num(before / fits.own_propensity[:, None]),

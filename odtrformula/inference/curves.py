@@ -140,7 +140,7 @@ def _at_each_time(view: FitView, measure: Measure) -> Iterator[Repeats]:
     assert follow_up is not None
 
     def cut(rules: list[Scores], n_periods: int) -> list[Scores]:
-        fits = rules[0].steps[0].nuisances
+        fits = rules[0].interventions[0].nuisances
         assert fits.risks is not None
         risks = fits.risks.until(n_periods, measure)
         fits = replace(fits, prediction=risks.prediction, risks=risks)
@@ -229,10 +229,12 @@ def _band_widths(by_time: list[Estimates], ci_prob: float) -> Floats:
 
 def _at_risk(view: View, fit: FitView, rules: Sequence[Scores], lineage: Lineage) -> np.ndarray:
     """At the start and at each period's end: a rule's followers or, for a contrast, everyone."""
-    follow_up, arm = fit.sample.outcome.follow_up, fit.sample.stage.arm
+    follow_up, arm = fit.sample.outcome.follow_up, fit.sample.decision.arm
     assert follow_up is not None
     if view.dim == "rule":
-        members = [at_arm(each.steps[0].assignment, arm) * each.sample.weight > 0 for each in rules]
+        members = [
+            at_arm(each.interventions[0].assignment, arm) * each.sample.weight > 0 for each in rules
+        ]
     else:
         everyone = np.ones(len(arm), dtype=bool)
         groups = view.subgroups or [""] * len(view.labels)

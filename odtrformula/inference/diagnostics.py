@@ -19,7 +19,7 @@ def diagnostics(view: FitView) -> xr.Dataset:
     rules, is_staged = view.scores(view.reported_scheme), bool(view.settings.stages)
     checks = view.dataset[["learner_weight", "learner_risk", "rule", "arm"]].copy()
     checks.attrs = {"scheme": view.reported_scheme}
-    ends = [*view.sample.deciding[1:], len(view.sample.stages)]
+    ends = [*view.sample.deciding[1:], len(view.sample.steps)]
     by_stage = [
         _support(rules, end - 1) | _ranges(stage, view.settings.arms)
         for stage, end in zip(view.stages, ends, strict=True)

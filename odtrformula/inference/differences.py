@@ -69,16 +69,16 @@ def _counts(first: Scores, second: Scores) -> tuple[int, int, int, bool, bool]:
     sample, differs = first.sample, np.zeros(len(first.sample), dtype=bool)
     # Two regimes can differ only for those who followed both up to a decision.
     for one, other, *reaching in zip(
-        first.steps, second.steps, first.reaching, second.reaching, strict=True
+        first.interventions, second.interventions, first.reaching, second.reaching, strict=True
     ):
-        gap = np.abs(one.assignment - other.assignment) @ np.ones(one.decision.n_arms)
+        gap = np.abs(one.assignment - other.assignment) @ np.ones(one.step.n_arms)
         differs |= (gap > _SAME) & (np.minimum(*reaching) > 0) & first.scored
     follows = [differs & (each.clever_covariates[-1] > 0) for each in (first, second)]
     sizes = [int(each.sum()) for each in follows]
     # Treatment as it was given differs from a rule only in those who broke that.
-    if any(step.as_observed for step in (*first.steps, *second.steps)):
+    if any(step.as_observed for step in (*first.interventions, *second.interventions)):
         sizes = [max(sizes)] * 2
     outcomes = sample.outcome.values[follows[0] | follows[1]]
-    own, others = (each.steps[0].nuisances.prediction for each in (first, second))
+    own, others = (each.interventions[0].nuisances.prediction for each in (first, second))
     is_apart = own is not others and not np.array_equal(own, others, equal_nan=True)
     return int(differs.sum()), sizes[0], sizes[1], is_nearly_constant(outcomes), is_apart

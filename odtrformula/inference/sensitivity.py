@@ -102,7 +102,7 @@ def exposures(view: View, lineage: Lineage, estimator: str) -> dict[str, Exposur
         for at, copy in enumerate(fit.copies)
         for each in lineage.within(copy.repeats, at)
     ]
-    if np.isnan(runs[0][0].steps[0].nuisances.prediction).all():
+    if np.isnan(runs[0][0].interventions[0].nuisances.prediction).all():
         raise OdtrError("sensitivity() needs the outcome regression. Add 'cv_tmle' to estimators=.")
     found = {}
     for label in view.labels:
@@ -141,15 +141,20 @@ def _scored(scores: Scores) -> Scores:
 def _gap(first: Scores, second: Scores) -> Floats:
     """Between the rules' probabilities. No confounder biases the value of treatment as given."""
     one, other = (
-        each.steps[0].assignment * (not each.steps[0].as_observed) for each in (first, second)
+        each.interventions[0].assignment * (not each.interventions[0].as_observed)
+        for each in (first, second)
     )
     return np.nan_to_num(one - other)
 
 
 def _moments(first: Scores, second: Scores) -> tuple[Floats, Floats]:
     """The mean squares of the residuals and of the weights, and their influence curves."""
-    fits, gap, weight = first.steps[0].nuisances, _gap(first, second), _scored(first).sample.weight
-    decision = fits.decision
+    fits, gap, weight = (
+        first.interventions[0].nuisances,
+        _gap(first, second),
+        _scored(first).sample.weight,
+    )
+    decision = fits.step
     residual = decision.seen * (first.outcome - at_arm(fits.prediction, decision.arm))
     own = decision.seen * at_arm(gap, decision.arm) / fits.own_probability
     expected = (gap**2 / fits.floored_probability).sum(axis=1)

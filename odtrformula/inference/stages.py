@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from odtrformula.core.arrays import Bools, Floats, Ints
-from odtrformula.core.sample import Decision, Outcome, Sample
+from odtrformula.core.sample import Outcome, Sample, Step
 from odtrformula.errors import OdtrError
-from odtrformula.estimators.scores import Scheme, Step
+from odtrformula.estimators.scores import Intervention, Scheme
 from odtrformula.inference.settings import Settings, StageRecord
 from odtrformula.inference.view import ESTIMATE_PARTS, IMPUTED, FitView
 
@@ -23,14 +23,14 @@ class StagedView(FitView):
         return [self.settings.arms.index(arm) for arm in record.arms]
 
     @cached_property
-    def _decisions(self) -> list[list[Decision]]:
+    def _decisions(self) -> list[list[Step]]:
         """By stage."""
         found, stayed = [], [*self.entered[1:], ~np.isnan(self._array("outcome"))]
         for at, record in enumerate(self.settings.stages):
             codes = np.full(len(self.arms) + 1, -1)
             codes[self._arm_places(record)] = range(len(record.arms))
             arm = codes[self._array("arm_given")[at]]
-            found.append(Decision.at_stage(arm, len(record.arms), self.entered[at], stayed[at]))
+            found.append(Step.at_stage(arm, len(record.arms), self.entered[at], stayed[at]))
         return found
 
     @cached_property
@@ -70,7 +70,7 @@ class StagedView(FitView):
     def later_columns(self) -> set[str]:
         return self.stages[0].later_columns
 
-    def _steps_by_rule(self, scheme: Scheme, repeat: int) -> list[list[Step]]:
+    def _steps_by_rule(self, scheme: Scheme, repeat: int) -> list[list[Intervention]]:
         scored = np.ones(self.n_rows, dtype=bool)
         if scheme == "earlier_folds":  # everyone who is scored has a propensity at some stage
             propensity = self._array("propensity")[:, self.schemes.index(scheme)]
@@ -79,7 +79,7 @@ class StagedView(FitView):
                 scored[rows] = has_fit[rows].any()
         by_step = [
             [step.for_everyone(decision, scored) for step in view.steps(scheme, repeat)]
-            for view, decision in zip(self._steps, self.sample.stages, strict=True)
+            for view, decision in zip(self._steps, self.sample.steps, strict=True)
         ]
         return list(map(list, zip(*by_step, strict=True)))
 
@@ -94,7 +94,7 @@ class StepView(FitView):
 
     @property
     def rows(self) -> Ints:
-        return self.whole.sample.stages[self.step].rows
+        return self.whole.sample.steps[self.step].rows
 
     @cached_property
     def settings(self) -> Settings:
@@ -104,7 +104,7 @@ class StepView(FitView):
 
     @cached_property
     def sample(self) -> Sample:
-        return self.whole.sample.facing(self.whole.sample.stages[self.step])
+        return self.whole.sample.facing(self.whole.sample.steps[self.step])
 
     @property
     def later_columns(self) -> set[str]:
@@ -132,7 +132,7 @@ class StepView(FitView):
     def _prediction(self, scheme: Scheme, repeat: int) -> Floats:
         return self._under("prediction", scheme, repeat)[0]
 
-    def steps(self, scheme: Scheme, repeat: int) -> list[Step]:
+    def steps(self, scheme: Scheme, repeat: int) -> list[Intervention]:
         predictions = self._under("prediction", scheme, repeat)
         return [
             replace(step, nuisances=replace(step.nuisances, prediction=prediction))
@@ -141,8 +141,8 @@ class StepView(FitView):
 
     def pseudo_outcomes(self, rule: str, repeat: int) -> Floats:
         scores = self.whole.scores("other_folds", repeat)[self.labels.index(rule)]
-        fits = scores.steps[self.step].nuisances
-        later = np.where(fits.decision.seen, scores.doubly_robust(self.step + 1), np.nan)
+        fits = scores.interventions[self.step].nuisances
+        later = np.where(fits.step.seen, scores.doubly_robust(self.step + 1), np.nan)
         return fits.pseudo_outcomes(later)[self.rows]
 
 

@@ -15,7 +15,7 @@ from odtrformula.core.sample import Column, Outcome, Sample
 from odtrformula.errors import OdtrError, check_choice, show, suggest
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.estimators.risks import Risks
-from odtrformula.estimators.scores import Nuisances, Scheme, Scores, Step
+from odtrformula.estimators.scores import Intervention, Nuisances, Scheme, Scores
 from odtrformula.estimators.variance import Estimates
 from odtrformula.inference.settings import Settings
 
@@ -160,7 +160,7 @@ class View:
 
     @cached_property
     def _with_fits(self) -> "FitView":
-        from odtrformula.inference.stages import StagedView
+        from odtrformula.inference.view import StagedView
 
         kind = StagedView if self.settings.stages else FitView
         return kind(self.dataset, self.lead, self.is_simultaneous)
@@ -284,7 +284,7 @@ class FitView(View):
             names = ("risk", "augmented_risk", "uncensored_probability", "event_weight")
             risks = Risks(follow_up, *(self._under(name, scheme, repeat) for name in names))
         return Nuisances(
-            self.sample.stage,
+            self.sample.decision,
             self._prediction(scheme, repeat),
             self._under("propensity", scheme, repeat),
             self._under("seen_probability", scheme, repeat) if has_gaps else None,
@@ -300,12 +300,12 @@ class FitView(View):
         """Cross-fitted, (rows, arms). Any later stages follow `rule`."""
         return self.nuisances("other_folds", repeat).pseudo_outcomes(self.sample.outcome.values)
 
-    def steps(self, scheme: Scheme, repeat: int) -> list[Step]:
+    def steps(self, scheme: Scheme, repeat: int) -> list[Intervention]:
         """For each rule."""
         nuisances, rules = self.nuisances(scheme, repeat), self.settings.rules
         assignments = zip(self.labels, self._under("assignment", scheme, repeat), strict=True)
         return [
-            Step(
+            Intervention(
                 nuisances,
                 assignment,
                 rules[label].kind == "observed",
@@ -323,7 +323,7 @@ class FitView(View):
         ]
         return [Scores(self.sample, steps, folds) for steps in rules]
 
-    def _steps_by_rule(self, scheme: Scheme, repeat: int) -> list[list[Step]]:
+    def _steps_by_rule(self, scheme: Scheme, repeat: int) -> list[list[Intervention]]:
         return [[step] for step in self.steps(scheme, repeat)]
 
     @cached_property

@@ -128,10 +128,10 @@ def _losses(
     response = to_unit(validation.response, bounds)
     odds = to_odds(to_unit(fits.prediction, bounds), offset_limits(response, weight))
     arm, response = (
-        fits.decision.arm,
+        fits.step.arm,
         np.nan_to_num(to_unit(fits.completed(validation.response), bounds)),
     )
-    inverse = weight * fits.decision.seen / fits.own_probability
+    inverse = weight * fits.step.seen / fits.own_probability
     losses = np.zeros((len(validation.blocks), assignment.shape[2]))
     for loss, at in zip(losses, validation.blocks, strict=True):
         total = targeted_totals(

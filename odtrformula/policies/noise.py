@@ -43,10 +43,10 @@ def _tempered(validation: Validation, weight: Floats) -> Floats:
     A long tail would otherwise be most of the noise. The share that is touched falls as rows are
     added, so the blips that are learned still tend to the true ones.
     """
-    fits, arm = validation.nuisances, validation.nuisances.decision.arm
+    fits, arm = validation.nuisances, validation.nuisances.step.arm
     residual = np.nan_to_num(fits.completed(validation.response) - at_arm(fits.prediction, arm))
     # Where most outcomes are zero, the few others are the signal.
-    seen = validation.response[fits.decision.seen]
+    seen = validation.response[fits.step.seen]
     size, n_touched = np.abs(residual), int(0.7 * np.sqrt(np.sum(seen != np.median(seen))))
     limit = np.partition(size, -1 - n_touched)[-1 - n_touched]
     limit = max(limit, _USUAL_SPREAD * np.sqrt(np.mean(np.minimum(size, limit) ** 2)))

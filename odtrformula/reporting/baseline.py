@@ -21,7 +21,7 @@ def baseline_table(
     covariates: Sequence[Column],
     is_imputed: bool,
 ) -> PublicationTable:
-    sizes = [f"{size:,}" for size in np.bincount(sample.stage.arm, minlength=len(arms))]
+    sizes = [f"{size:,}" for size in np.bincount(sample.decision.arm, minlength=len(arms))]
     blank = [""] * (len(arms) - 1)
     rows = [["n", *sizes, *blank]]
     outcomes = [Column(f"Outcome: {outcome}", sample.outcome.values, None)]
@@ -72,7 +72,7 @@ def _follow_up_rows(follow_up: FollowUp, sample: Sample) -> Iterator[list[str]]:
             *_compare(Term(label, label, flags.astype(float), True), sample)[0],
         ]
     risks, medians = [], []
-    for rows in (sample.stage.arm == arm for arm in range(sample.stage.n_arms)):
+    for rows in (sample.decision.arm == arm for arm in range(sample.decision.n_arms)):
         weight, events = sample.weight[rows], follow_up.had(EVENT)[rows]
         curve = cumulative_incidence(time[rows], events, ended[rows], weight)
         risks.append(f"{100 * risk_by(endpoint.horizon, *curve):.1f}")
@@ -84,7 +84,7 @@ def _follow_up_rows(follow_up: FollowUp, sample: Sample) -> Iterator[list[str]]:
 
 
 def _compare(term: Term, sample: Sample) -> tuple[list[str], list[str]]:
-    decision = sample.stage
+    decision = sample.decision
     means, variances = moments(
         term, one_hot(decision.arm, decision.n_arms) * sample.weight[:, None]
     )

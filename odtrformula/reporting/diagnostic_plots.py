@@ -29,7 +29,7 @@ def propensity(view: FitView, arm: Label, where: Where) -> Axes:
     sample = view.sample
     nuisances = view.nuisances(view.reported_scheme)
     probability = nuisances.propensity[:, code]
-    groups = [(sample.stage.arm == at) & ~np.isnan(probability) for at in range(len(arms))]
+    groups = [(sample.decision.arm == at) & ~np.isnan(probability) for at in range(len(arms))]
     ax = get_axes(where)
     handles = histograms(
         ax,

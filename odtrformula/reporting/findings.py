@@ -7,8 +7,7 @@ import xarray as xr
 
 from odtrformula.inference.settings import Settings
 from odtrformula.inference.simultaneous import simultaneous
-from odtrformula.inference.stages import StepView
-from odtrformula.inference.view import FitView, View
+from odtrformula.inference.view import FitView, StepView, View
 from odtrformula.reporting import display
 from odtrformula.reporting.estimates import style_of
 from odtrformula.reporting.methods import listed

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from odtrformula.inference.stages import StagedView
-from odtrformula.inference.view import FitView
+from odtrformula.inference.view import FitView, StagedView
 from odtrformula.reporting.table import PublicationTable
 
 _MOST_PATHS = 40
@@ -14,7 +13,7 @@ def flow_table(view: FitView) -> PublicationTable:
     entered = view.entered if isinstance(view, StagedView) else np.ones((1, len(sample)), bool)
     codes, words = [], []
     for at, stage, present in zip(sample.deciding, stages, entered, strict=True):
-        decision = sample.stages[at]
+        decision = sample.steps[at]
         codes.append(np.where(decision.at_risk, decision.arm, decision.n_arms + ~present))
         words.append([*map(str, stage.arms), "not eligible", "dropped out"])
     paths, path, sizes = np.unique(codes, axis=1, return_inverse=True, return_counts=True)

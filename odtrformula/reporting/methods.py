@@ -81,7 +81,7 @@ def _stages(view: FitView) -> Iterator[str]:
             "its response the outcome expected under the rule's later stages, and weights were "
             "multiplied over the stages."
         )
-    if len(view.sample.stages) > len(view.stages):
+    if len(view.sample.steps) > len(view.stages):
         yield (
             "Among those who were not eligible for a decision, the mean outcome and the chance of "
             "staying were fitted separately, on their history."

@@ -79,7 +79,7 @@ def _about_stage(stage: CompiledStage) -> Facts:
 def _about_fits(model: CompiledModel) -> Facts:
     study, design = model.study, model.outcome.design
     arms = [
-        f"{label} ({'control, ' * (arm == 0)}n = {(study.sample.stage.arm == arm).sum():,})"
+        f"{label} ({'control, ' * (arm == 0)}n = {(study.sample.decision.arm == arm).sum():,})"
         for arm, label in enumerate(study.arms.labels)
     ]
     columns = ["Intercept"] * design.intercept + design.build([study.table.head()])[1]

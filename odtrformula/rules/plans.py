@@ -16,7 +16,7 @@ from odtrformula.core.arrays import Floats, Label
 from odtrformula.core.limits import MAX_TREE_COLUMNS
 from odtrformula.crossfit.candidates import Role
 from odtrformula.crossfit.partition import Blocks
-from odtrformula.crossfit.stage_fit import StageFit
+from odtrformula.crossfit.step_fit import StepFit
 from odtrformula.crossfit.training import RuleLearner
 from odtrformula.data.arms import Arms
 from odtrformula.errors import OdtrError, count, shorten, show
@@ -68,7 +68,7 @@ class EnsemblePlan:
         )
 
     def rule(
-        self, origin: Origin, model: CompiledModel, repeats: Sequence[StageFit], training: Blocks
+        self, origin: Origin, model: CompiledModel, repeats: Sequence[StepFit], training: Blocks
     ) -> EnsembleRule:
         study, fit = model.study, repeats[0].rules[self.label][training]
 
@@ -104,7 +104,7 @@ class TreePlan:
         return list(self.design.notes)
 
     def rule(
-        self, origin: Origin, model: CompiledModel, repeats: Sequence[StageFit], training: Blocks
+        self, origin: Origin, model: CompiledModel, repeats: Sequence[StepFit], training: Blocks
     ) -> TreeRule:
         return TreeRule(origin, repeats[0].rules[self.label][training], self.questions)
 
@@ -113,7 +113,7 @@ Plan = EnsemblePlan | TreePlan
 
 
 def fitted_rule(
-    plan: Plan, model: CompiledModel, repeats: Sequence[StageFit]
+    plan: Plan, model: CompiledModel, repeats: Sequence[StepFit]
 ) -> tuple[LearnedRule, list[Versions]]:
     """The whole-sample rule, and the versions that scored each partition. It holds the first's."""
     study, columns = model.study, plan.design.columns
@@ -141,7 +141,7 @@ def study_digest(study: Study, columns: tuple[str, ...]) -> int | None:
         return None
     parts = [
         study.sample.outcome.values,
-        study.sample.stage.arm,
+        study.sample.decision.arm,
         *(study.table[name] for name in columns),
     ]
     rows = pd.DataFrame(dict(enumerate(parts)), copy=False)

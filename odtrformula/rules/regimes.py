@@ -117,7 +117,7 @@ def _resolve(
     label: str, specs: list[object], compiled: CompiledStudy, scope: Scope, notes: list[str]
 ) -> Iterator[Known | Plan]:
     sample = compiled.study.sample
-    decisions = (sample.stages[at] for at in compiled.deciding)
+    decisions = (sample.steps[at] for at in compiled.deciding)
     on_path = np.ones(len(sample), dtype=bool)
     for at, (stage, decision) in enumerate(zip(compiled.stages, decisions, strict=True)):
         model, spec, rows, found = stage.model, specs[at], decision.rows, list[str]()
@@ -211,7 +211,7 @@ def _folded(label: Label) -> str:
 def embedded_regimes(compiled: CompiledStudy) -> dict[str, RegimeSpec]:
     """Every sequence of arms that someone could have been given, one arm for each stage."""
     sample = compiled.study.sample
-    decisions = (sample.stages[at] for at in compiled.deciding)
+    decisions = (sample.steps[at] for at in compiled.deciding)
     # Each sequence so far: its words, its arms, and who followed it.
     paths: list[tuple[list[str], list[Label], Bools]] = [([], [], np.ones(len(sample), bool))]
     for stage, decision in zip(compiled.stages, decisions, strict=True):
@@ -236,7 +236,7 @@ def embedded_regimes(compiled: CompiledStudy) -> dict[str, RegimeSpec]:
 def _options(model: CompiledModel, followers: Bools) -> list[int]:
     """The arms that were open to these people: by design where that is known, or else as given."""
     if model.known_propensity is None or not followers.any():
-        return np.unique(model.study.sample.stage.arm[followers]).tolist()
+        return np.unique(model.study.sample.decision.arm[followers]).tolist()
     is_open = model.known_propensity[followers] > 0
     if (is_open != is_open[0]).any():
         raise OdtrError(

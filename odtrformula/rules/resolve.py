@@ -132,7 +132,7 @@ def from_text(text: str, study: Study) -> object:
 def _known(spec: object, study: Study, scope: Scope, where: str) -> Known:
     arms, rule = study.arms, spec
     if isinstance(spec, known.ObservedRule):
-        return Known(known.ObservedRule(arms), one_hot(study.sample.stage.arm, len(arms)))
+        return Known(known.ObservedRule(arms), one_hot(study.sample.decision.arm, len(arms)))
     if isinstance(spec, Rule):
         return Known(spec, _apply_fitted(spec, study, where))
     if isinstance(spec, Static):
@@ -168,14 +168,14 @@ def _listed(values: object, study: Study, where: str) -> Known:
             f"{where} is a copy of the {what}, or follows from it alone, and a rule may use only "
             "baseline covariates. For treatment as it was given, use the rule 'observed'."
         )
-    return Known(known.ListedRule(study.arms), one_hot(codes, sample.stage.n_arms))
+    return Known(known.ListedRule(study.arms), one_hot(codes, sample.decision.n_arms))
 
 
 def _copied(codes: Ints, sample: Sample) -> str | None:
     """Which of the treatment and the outcome, if either, decides these arms."""
     outcome = sample.outcome
     sources: list[tuple[str, Floats | Ints, Ints, bool]] = [
-        ("treatment", sample.stage.arm, codes, sample.stage.n_arms == 2),
+        ("treatment", sample.decision.arm, codes, sample.decision.n_arms == 2),
         ("outcome", outcome.values[outcome.seen], codes[outcome.seen], outcome.is_binary),
     ]
     if follow_up := outcome.follow_up:
@@ -224,5 +224,5 @@ def _where_possible(rule: Known, model: CompiledModel, where: str, on_path: Bool
             f"{where} gives {count(n_rows, 'row')} an arm whose known propensity is 0, so the "
             "data cannot tell its value. Change the rule for those people."
         )
-    given = one_hot(model.study.sample.stage.arm, len(model.study.arms))
+    given = one_hot(model.study.sample.decision.arm, len(model.study.arms))
     return Known(rule.rule, np.where(never[:, None], given, rule.assignment))

@@ -128,7 +128,10 @@ def _true_values(
         for row, (label, rule) in enumerate(fit.rules.items()):
             scores = [each[scheme][row] for each in view.repeats]
             scored = scores[0].scored
-            given, weight = np.mean([s.steps[0].assignment for s in scores], 0), view.sample.weight
+            given, weight = (
+                np.mean([s.interventions[0].assignment for s in scores], 0),
+                view.sample.weight,
+            )
             is_learned = label in view.learned_rules
             if is_learned and scheme != "whole_sample":
                 shares = _shared_out(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from odtrformula.core.sample import Decision
+from odtrformula.core.sample import Step
 from odtrformula.crossfit.training import Validation
 from odtrformula.estimators.scores import Nuisances
 from odtrformula.policies.noise import denoise
@@ -14,7 +14,7 @@ TREATED, ARM = RNG.uniform(0.05, 0.95, N), RNG.integers(2, size=N)
 
 
 def validation(response, treated=0.5):
-    decision = Decision(ARM, 2, np.ones(N, bool), np.ones(N, bool))
+    decision = Step(ARM, 2, np.ones(N, bool), np.ones(N, bool))
     propensity = np.column_stack([1 - treated * np.ones(N), treated * np.ones(N)])
     fits = Nuisances(decision, np.full((N, 2), response.mean()), propensity, None, 0.01, 0.01)
     return Validation([], fits, fits.pseudo_outcomes(response), response, (0, 1))

@@ -9,12 +9,12 @@ import numpy as np
 from odtrformula.core.arrays import Floats, Ints
 from odtrformula.crossfit.candidates import Role
 from odtrformula.crossfit.hazards import HAZARDS, HazardRegression
+from odtrformula.crossfit.nuisances import NuisanceFits, StepInputs
 from odtrformula.crossfit.partition import Blocks, Partition
 from odtrformula.crossfit.regression import Regression
 from odtrformula.crossfit.responses import OwnFits, Response
 from odtrformula.crossfit.runner import Runner
-from odtrformula.crossfit.stage import StageModel, StageNuisances
-from odtrformula.crossfit.stage_fit import StageFit
+from odtrformula.crossfit.step_fit import StepFit
 from odtrformula.crossfit.super_learner import Demand, SuperLearner, plan_fits
 from odtrformula.crossfit.training import ResponseKind, RuleFit, RuleLearner, TrainingSet
 from odtrformula.estimators.scores import Scheme
@@ -25,7 +25,7 @@ Fits = dict[Role, dict[Blocks, SuperLearner]]
 
 
 @dataclass(frozen=True, eq=False)
-class StagePlace:
+class Position:
     """Where a stage stands among the others."""
 
     rows: Ints  # those who face it
@@ -37,9 +37,9 @@ class StagePlace:
 
 
 @dataclass(frozen=True, eq=False)
-class StageFitter:
-    model: StageModel
-    place: StagePlace
+class StepFitter:
+    model: StepInputs
+    place: Position
     partition: Partition  # of the stage's own rows
     schemes: Sequence[Scheme]
     with_pairs: bool
@@ -74,11 +74,11 @@ class StageFitter:
 
     def fit(
         self, responses: Responses, runner: Runner, is_repeated: bool
-    ) -> dict[Group, tuple[StageFit, dict[Blocks, OwnFits]]]:
+    ) -> dict[Group, tuple[StepFit, dict[Blocks, OwnFits]]]:
         probabilities, found = self._fit_probabilities(runner), {}
         for group in self.place.groups:
             fits = self._regress(group, responses[group[0]], runner) | probabilities
-            nuisances = StageNuisances(self.model, self.partition, fits, self._cost_scale(group))
+            nuisances = NuisanceFits(self.model, self.partition, fits, self._cost_scale(group))
             learned = self._learn(nuisances, group, responses, runner, is_repeated)
             ensembles = {
                 role: {training: fit.ensembles[training] for training, fit in each.items()}
@@ -87,7 +87,7 @@ class StageFitter:
             by_scheme = {scheme: nuisances.under(scheme) for scheme in self.schemes}
             sets = () if self.place.passes_back is None else self.scored
             found[group] = (
-                StageFit(self.model, self.partition, by_scheme, ensembles, *learned),
+                StepFit(self.model, self.partition, by_scheme, ensembles, *learned),
                 {each: OwnFits.of(nuisances, each, self._kinds(group)) for each in sets},
             )
         return found
@@ -143,13 +143,13 @@ class StageFitter:
         is_hazard = model.sample.outcome.follow_up is not None and role in HAZARDS
         library = model.libraries["outcome" if role == "cost" else role]
         job = (HazardRegression if is_hazard else Regression)(
-            role, library, response, n_classes, model.decision, model.sample, self.partition
+            role, library, response, n_classes, model.step, model.sample, self.partition
         )
         return dict.fromkeys(demands, SuperLearner(job, demands, runner))
 
     def _fit_probabilities(self, runner: Runner) -> Fits:
         """Those that no rule affects. A hazard reads its own response from the follow-up."""
-        decision, outcome = self.model.decision, self.model.sample.outcome
+        decision, outcome = self.model.step, self.model.sample.outcome
         classes: dict[Role, tuple[Floats, int]] = {
             "propensity": (decision.arm.astype(float), decision.n_arms),
             "missingness": (decision.seen.astype(float), 2),
@@ -181,7 +181,7 @@ class StageFitter:
 
     def _learn(
         self,
-        nuisances: StageNuisances,
+        nuisances: NuisanceFits,
         group: Group,
         responses: Responses,
         runner: Runner,

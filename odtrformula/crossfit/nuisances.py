@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from odtrformula.core.arrays import Floats, Ints
-from odtrformula.core.sample import Decision, Sample
+from odtrformula.core.sample import Sample, Step
 from odtrformula.crossfit.candidates import Library, Role
 from odtrformula.crossfit.hazards import HAZARDS
 from odtrformula.crossfit.partition import Blocks, Partition, Piece
@@ -23,7 +23,7 @@ _RULE_STREAM = 5
 
 
 @dataclass(frozen=True, eq=False)
-class StageModel:
+class StepInputs:
     """How a stage is fitted, and what each rule does at it, among those who face it."""
 
     sample: Sample  # of them alone, with this one stage
@@ -37,16 +37,16 @@ class StageModel:
     costs: Mapping[str, Floats] = field(default_factory=dict)
 
     @property
-    def decision(self) -> Decision:
-        return self.sample.stage
+    def decision(self) -> Step:
+        return self.sample.decision
 
     def needs(self, labels: Collection[str]) -> list[Needs]:
         return [each.needs for each in self.learners if not set(each.labels).isdisjoint(labels)]
 
 
 @dataclass(frozen=True, eq=False)
-class StageNuisances:
-    model: StageModel
+class NuisanceFits:
+    model: StepInputs
     partition: Partition
     fits: Mapping[Role, Mapping[Blocks, SuperLearner]]
     cost_scale: float = 0.0  # "cost" is fitted as a share of this
@@ -61,11 +61,11 @@ class StageNuisances:
         rows = self.partition.rows([block for _, block in pieces])
         if role == "propensity" and self.model.known_propensity is not None:
             return self.model.known_propensity[rows]
-        return np.full((len(rows), self.model.decision.n_arms), np.nan)  # IPTW alone needs none
+        return np.full((len(rows), self.model.step.n_arms), np.nan)  # IPTW alone needs none
 
     def _collect(self, rows: Ints | None, predict: Callable[[Role], Floats]) -> Nuisances:
         """For these rows, or else for all."""
-        decision = self.model.decision if rows is None else self.model.decision.take(rows)
+        decision = self.model.step if rows is None else self.model.step.take(rows)
         risks = None
         if (follow_up := self.sample.outcome.follow_up) is not None:
             shape = len(decision.arm), decision.n_arms, follow_up.n_periods

@@ -8,18 +8,18 @@ import numpy as np
 
 from odtrformula.core.arrays import Floats, Singles
 from odtrformula.crossfit.candidates import Role
+from odtrformula.crossfit.nuisances import StepInputs
 from odtrformula.crossfit.partition import Blocks, Partition
 from odtrformula.crossfit.stacking import Ensemble
-from odtrformula.crossfit.stage import StageModel
 from odtrformula.crossfit.training import RuleFit, TrainingSet
-from odtrformula.estimators.scores import Nuisances, Scheme, Step
+from odtrformula.estimators.scores import Intervention, Nuisances, Scheme
 
 
 @dataclass(frozen=True, eq=False)
-class StageFit:
+class StepFit:
     """For the rules that share its outcome regression. Rows are those who face the decision."""
 
-    model: StageModel
+    model: StepInputs
     partition: Partition
     nuisances: dict[Scheme, Nuisances]
     ensembles: dict[Role, dict[Blocks, Ensemble]]
@@ -30,14 +30,14 @@ class StageFit:
         """Each fold's rows by the rule of the training set that scores it; NaN in the others."""
         if label not in self.rules:
             return self.model.known_rules[label]
-        assignment = np.full((len(self.partition.fold), self.model.decision.n_arms), np.nan)
+        assignment = np.full((len(self.partition.fold), self.model.step.n_arms), np.nan)
         for training, folds in scored.items():
             rows = self.partition.rows(folds)
             assignment[rows] = self.rules[label][training].choices.assignment(rows)
         return assignment
 
     def blips(self, label: str, scheme: Scheme) -> Floats:
-        blips = np.full((len(self.partition.fold), self.model.decision.n_arms), np.nan)
+        blips = np.full((len(self.partition.fold), self.model.step.n_arms), np.nan)
         for training, folds in self.partition.scored(scheme).items():
             blips[self.partition.rows(folds)] = self.rules[label][training].scored_blips
         return blips
@@ -61,8 +61,8 @@ class StageFit:
             found[rows, left_out] = values
         return found
 
-    def step(self, label: str, scheme: Scheme) -> Step:
-        return Step(
+    def step(self, label: str, scheme: Scheme) -> Intervention:
+        return Intervention(
             self.nuisances[scheme],
             self.assignment(label, self.partition.scored(scheme)),
             label in self.model.observed_rules,

@@ -9,11 +9,11 @@ import numpy as np
 from odtrformula.core.arrays import Floats, Ints, Label
 from odtrformula.crossfit.partition import Blocks
 from odtrformula.crossfit.stacking import Ensemble
-from odtrformula.crossfit.stage_fit import StageFit
+from odtrformula.crossfit.step_fit import StepFit
 from odtrformula.estimators.scores import Scheme
 from odtrformula.inference.datasets import Variables
 
-Fits = Mapping[str, StageFit]  # of one stage under one partition, by rule
+Fits = Mapping[str, StepFit]  # of one stage under one partition, by rule
 
 _ROWS_PER_CHUNK = 20_000
 _PAIR_VARIABLES: dict[str, Literal["assignment", "blips"]] = {
@@ -31,14 +31,14 @@ _SET_NAMES: dict[Scheme, str] = {"other_folds": "without", "earlier_folds": "bef
 
 
 @dataclass(frozen=True)
-class StageVariables:
+class StepVariables:
     variables: Variables
     labels: dict[str, list[str]]  # along the dimensions that differ between stages, but for obs
 
 
 def stage_variables(
     repeats: Sequence[Fits], arms: list[str], fold_labels: list[Label], by_rule: bool
-) -> StageVariables:
+) -> StepVariables:
     """With `by_rule`, each rule has its own outcome regression."""
     first = repeats[0]
     learned = [label for label, fit in first.items() if label in fit.rules]
@@ -59,11 +59,11 @@ def stage_variables(
         agreement = np.array([_agreement(first[label], label) for label in learned])
         n_rows = len(shared.partition.fold)
         variables["agreement"] = ("learned_rule", "obs"), agreement.reshape(-1, n_rows)
-    return StageVariables(variables, labels | {"learned_rule": learned, "arm": arms})
+    return StepVariables(variables, labels | {"learned_rule": learned, "arm": arms})
 
 
 def along_stages(
-    steps: Sequence[tuple[int, Ints, StageVariables]], labels: Mapping[str, list[str]], n_rows: int
+    steps: Sequence[tuple[int, Ints, StepVariables]], labels: Mapping[str, list[str]], n_rows: int
 ) -> Variables:
     """Each step has its stage's position and its rows. What a stage lacks is NaN."""
     merged: Variables = {}
@@ -84,7 +84,7 @@ def along_stages(
     return merged
 
 
-def _any(fits: Fits) -> StageFit:
+def _any(fits: Fits) -> StepFit:
     return next(iter(fits.values()))
 
 
@@ -118,7 +118,7 @@ def _fitted_values(fits: Fits, first: Fits, learned: list[str], by_rule: bool) -
     return variables
 
 
-def _agreement(stage: StageFit, label: str) -> Floats:
+def _agreement(stage: StepFit, label: str) -> Floats:
     """For each person, the mean overlap between two fold rules' assignments."""
     rules = [stage.rules[label][each].choices for each in stage.partition.scored("other_folds")]
     agreement = np.empty(len(stage.partition.fold))
@@ -142,7 +142,7 @@ def _learner_tables(fits: Fits, fold_labels: list[Label]) -> tuple[Variables, di
             sets[f"{word} fold {fold_labels[fold]}"] = training
     libraries: dict[str, Mapping[Blocks, Ensemble]] = {}
     is_shared = all(each is stage for each in fits.values())
-    whose = ", not eligible" * (stage.model.decision.n_arms == 1)
+    whose = ", not eligible" * (stage.model.step.n_arms == 1)
     for label, fit in fits.items():
         for role, of_role in fit.ensembles.items():
             is_own = role in ("outcome", "cost") and not is_shared
