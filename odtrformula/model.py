@@ -7,9 +7,8 @@ from typing import Any
 
 from odtrformula.analysis.imputations import analyse_copies, check_copies, read_copies
 from odtrformula.analysis.request import read_request
-from odtrformula.compiler.history import outcome_text
-from odtrformula.compiler.model import ModelSpec
-from odtrformula.compiler.stages import compile_stages
+from odtrformula.compiler.compile import compile_study
+from odtrformula.compiler.options import ModelSpec, outcome_text
 from odtrformula.core.arrays import shown_label
 from odtrformula.core.follow_up import Measure
 from odtrformula.data.labels import read_labels
@@ -144,7 +143,7 @@ class Model:
         spec = replace(spec, labels=read_labels(labels, frames[0], outcome_text(formula)))
         for frame in frames:
             frame.attrs = {}  # pandas would copy them at every step
-        self._copies = [compile_stages(spec, frame, scope) for frame in frames]
+        self._copies = [compile_study(spec, frame, scope) for frame in frames]
         self._compiled = self._copies[0]
         study, roles = self._compiled.study, self._compiled.study.roles
         covariates = [name for step in self._compiled.steps for name in step.covariates]
@@ -251,7 +250,7 @@ class Model:
         >>> model.describe().to_pandas().columns.tolist()
         ['Characteristic', 'A = 0', 'A = 1', 'Std. difference']
         """
-        model = self._compiled.stages[0].model
+        model = self._compiled.decisions[0]
         arms = model.study.arms
         sample, words = model.study.sample, model.spec.labels
         outcome = words.get(sample.outcome.label, sample.outcome.label)

@@ -9,7 +9,7 @@ from odtrformula.analysis import notes
 from odtrformula.analysis.assemble import assemble
 from odtrformula.analysis.request import Request
 from odtrformula.analysis.run import run
-from odtrformula.compiler.stages import CompiledStudy
+from odtrformula.compiler.compile import CompiledStudy
 from odtrformula.data.table import Table
 from odtrformula.errors import at_stage, warn
 from odtrformula.inference.caveats import (
@@ -47,9 +47,9 @@ class Analysis:
 
 
 def analyse(compiled: CompiledStudy, specs: object, request: Request, scope: Scope) -> Analysis:
-    models, study, early = [stage.model for stage in compiled.stages], compiled.study, list[str]()
+    models, study, early = compiled.decisions, compiled.study, list[str]()
     for model in models:
-        early += at_stage(compiled.name(model), notes.about_aliasing(model))
+        early += at_stage(model.stage_name, notes.about_aliasing(model))
     resolved = resolve_rules(specs, compiled, scope, early)
     early = [note for note in dict.fromkeys(early) if note not in study.notes]
     warn(early, stacklevel=4)

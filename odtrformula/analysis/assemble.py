@@ -11,13 +11,13 @@ import xarray as xr
 from odtrformula.analysis import records
 from odtrformula.analysis.request import Request
 from odtrformula.analysis.run import Pooled, Run
-from odtrformula.analysis.variables import StepVariables, along_stages, stage_variables
-from odtrformula.compiler.stages import CompiledStudy
+from odtrformula.analysis.variables import StepVariables, lay_out, step_variables
+from odtrformula.compiler.compile import CompiledStudy
 from odtrformula.core.arrays import Floats, Label
-from odtrformula.core.sample import Outcome
+from odtrformula.core.sample import Step
 from odtrformula.estimators.registry import ESTIMATORS, KNOWN_RULE, LEARNED_ESTIMAND
 from odtrformula.inference.caveats import value_caveats
-from odtrformula.inference.datasets import Variables, estimate_variables, new_dataset
+from odtrformula.inference.datasets import estimate_variables, new_dataset
 from odtrformula.inference.settings import StageRecord
 from odtrformula.inference.weightless import padded
 from odtrformula.rules.base import Rule
@@ -53,10 +53,7 @@ def assemble(
     written = dict(zip(arms, map(str, _labels(arms).tolist()), strict=True))
     arms = list({text: arm for arm, text in written.items()}.values())
     steps = [_of_step(compiled, pooled, at, written) for at in range(len(sample.steps))]
-    stages = [
-        _stage_record(compiled, at, resolved, rules, run, steps)
-        for at in range(len(compiled.stages))
-    ]
+    stages = [_stage_record(compiled, at, resolved, rules, run, steps) for at in sample.deciding]
     labels = {
         dim: list(dict.fromkeys(label for step in steps for label in step.labels[dim]))
         for dim in steps[0].labels
@@ -64,13 +61,10 @@ def assemble(
     variables = {
         **estimate_variables("rule", estimates, estimand, caveats, request.ci_prob),
         "covariates": (("obs", "covariate"), covariates),
-        **_outcome_variables(sample.outcome),
+        **{name: ("obs", each.copy()) for name, each in sample.outcome.recorded.items()},
         "weight": ("obs", sample.weight.copy()),
+        **lay_out(steps, sample, labels, not compiled.is_staged),
     }
-    if compiled.is_staged:
-        variables |= _by_stage(compiled, steps, labels)
-    else:
-        variables |= steps[0].variables | {"arm_given": ("obs", sample.decision.arm.copy())}
     if learned or len(pooled.runs) > 1:
         folds = np.array([each.partition.fold for each in pooled.runs], dtype=np.int16)
         variables["repeat_fold"] = ("repeat", "obs"), folds
@@ -89,9 +83,9 @@ def assemble(
         "covariate": _labels([each.name for each in columns]),
     }
     if compiled.is_staged:
-        coords["stage"] = _labels([stage.treatment for stage in compiled.stages])
-    if sample.outcome.follow_up is not None:
-        coords["time"] = np.array(sample.outcome.follow_up.endpoint.ends)
+        coords["stage"] = _labels([stage.treatment for stage in stages])
+    if endpoint := sample.outcome.endpoint:
+        coords["time"] = np.array(endpoint.ends)
     levels = {each.name: each.levels for each in columns}
     settings = records.settings(compiled, request, pooled, stages, labels["arm"], levels, warnings)
     attrs = {
@@ -117,17 +111,28 @@ def _of_step(
 ) -> StepVariables:
     repeats = [{label: fits[at] for label, fits in run.fits.items()} for run in pooled.runs]
     arms = [written[arm] for arm in compiled.steps[at].study.arms.labels]
-    step = stage_variables(repeats, arms, pooled.fold_labels, compiled.is_staged)
+    steps = compiled.study.sample.steps
+    whose = _whose(steps, at)
+    found = step_variables(steps[at], repeats, arms, pooled.fold_labels, compiled.is_staged, whose)
     if len(arms) > 1:
-        step.variables["share"] = ("rule", "arm"), _shares(pooled.runs[0], at)
-    return step
+        found.variables["share"] = ("rule", "arm"), _shares(pooled.runs[0], at)
+    return found
+
+
+def _whose(steps: Sequence[Step], at: int) -> str:
+    """What tells a step's libraries from those of the other steps of its stage."""
+    step = steps[at]
+    if step.kind != "staying":
+        return "" if step.kind == "decision" else ", not eligible"
+    n_earlier = sum(each.stage == step.stage for each in steps[:at])
+    return f", before the decision ({n_earlier + 1})" if n_earlier else ", before the decision"
 
 
 def _shares(run: Run, at: int) -> Floats:
     """Among those who would face the decision under the rule: its followers so far, weighted."""
     rules, shares = run.scores.get("whole_sample") or next(iter(run.scores.values())), []
     for (label, fits), scores in zip(run.fits.items(), rules, strict=True):
-        weight = np.nan_to_num(scores.reaching[at])[scores.interventions[at].step.rows]
+        weight = np.nan_to_num(scores.reaching(at))
         assignment = fits[at].assignment(label, fits[at].partition.scored("whole_sample"))
         if weight.any():
             shares.append((totals := weight @ assignment) / totals.sum())
@@ -140,13 +145,12 @@ def _shares(run: Run, at: int) -> Floats:
 
 def _stage_record(
     compiled: CompiledStudy,
-    stage: int,
+    at: int,
     resolved: Resolved,
     rules: Mapping[str, Sequence[Rule]],
     run: Run,
     steps: Sequence[StepVariables],
 ) -> StageRecord:
-    at = compiled.deciding[stage]
     step, weight = steps[at], compiled.steps[at].study.sample.weight
     found = {label: records.rule_record(resolved[label][at], rules[label][at]) for label in rules}
     if "agreement" in step.variables:
@@ -154,28 +158,7 @@ def _stage_record(
         for label, mean in zip(step.labels["learned_rule"], means, strict=True):
             found[label] = replace(found[label], agreement=mean)
     fitted = next(iter(run.fits.values()))[at].ensembles
-    return records.stage_record(compiled.stages[stage], fitted, step.labels["arm"], found)
-
-
-def _by_stage(
-    compiled: CompiledStudy, steps: Sequence[StepVariables], labels: Mapping[str, list[str]]
-) -> Variables:
-    sample = compiled.study.sample
-    stage_of = (at for at, stage in enumerate(compiled.stages) for _ in stage.steps)
-    placed = list(zip(stage_of, (each.rows for each in sample.steps), steps, strict=True))
-    given = np.full((len(compiled.stages), len(sample)), -1, np.int16)
-    for row, at in zip(given, compiled.deciding, strict=True):
-        decision, places = (
-            sample.steps[at],
-            list(map(labels["arm"].index, steps[at].labels["arm"])),
-        )
-        row[decision.rows] = np.take(places, decision.arm[decision.rows])
-    entered = np.array([stage.entered for stage in compiled.stages], np.int8)
-    return {
-        **along_stages(placed, labels, len(sample)),
-        "arm_given": (("stage", "obs"), given),
-        "entered": (("stage", "obs"), entered),
-    }
+    return records.stage_record(compiled.steps[at], fitted, step.labels["arm"], found)
 
 
 def _labels(values: Sequence[Label]) -> np.ndarray:
@@ -191,9 +174,3 @@ def _index_labels(index: pd.Index) -> np.ndarray:
     if isinstance(index, pd.MultiIndex):
         return np.fromiter(index, dtype=object, count=len(index))
     return index.to_numpy()
-
-
-def _outcome_variables(outcome: Outcome) -> Variables:
-    if (follow_up := outcome.follow_up) is None:
-        return {"outcome": ("obs", outcome.values.copy())}
-    return {"exit_time": ("obs", follow_up.time.copy()), "status": ("obs", follow_up.status.copy())}

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from odtrformula.compiler.stages import CompiledStudy
+from odtrformula.compiler.compile import CompiledStudy
 from odtrformula.compiler.study import Study
 from odtrformula.core.arrays import Ints, Label
 from odtrformula.core.limits import MAX_FOLDS
@@ -31,7 +31,7 @@ def read_folds(folds: Any, study: Study, seed: int) -> tuple[Ints, list[Label]]:
             raise OdtrError(f"folds={folds} is more than the {count(n_units, unit)}. Use fewer.")
         _check_count(folds)
         rng = np.random.default_rng([seed, 0])
-        first = sample.steps[0]  # later treatments depend on what the first one did
+        first = sample.steps[sample.deciding[0]]  # later treatments depend on what this one did
         stratum = np.where(first.at_risk, first.arm, -1)
         return draw_folds(stratum, sample.cluster, int(folds), rng), list(range(folds))
     if isinstance(folds, str):
@@ -63,14 +63,14 @@ def _check_count(n_folds: int) -> None:
         )
 
 
-def check_stored_predictions(stage: StepInputs, n_folds: int, n_periods: int) -> None:
+def check_stored_predictions(stage: StepInputs, n_folds: int) -> None:
     """For an in-sample ensemble, the fit without each pair of folds predicts every row."""
     if any(each.needs.in_sample and each.needs.validation for each in stage.learners):
         per_fit = (
             len(stage.step.arm)
             * stage.step.n_arms
             * sum(map(len, stage.libraries.values()))
-            * max(n_periods, 1)
+            * max(stage.sample.outcome.n_periods, 1)
         )
         n_bytes = math.comb(n_folds, 2) * (8 * per_fit + _BYTES_PER_BLOCK * n_folds)
         what = f"pseudo_outcome='in_sample' with {n_folds} folds"
@@ -79,13 +79,13 @@ def check_stored_predictions(stage: StepInputs, n_folds: int, n_periods: int) ->
 
 def check_kept_fits(loop: BackwardLoop, n_repeats: int) -> None:
     """Each partition's per-person fits are kept, and copied once into the dataset."""
-    cells, follow_up = 0, loop.sample.outcome.follow_up
+    cells = 0
     for stage in (each.model for each in loop.stages):
         n_learned = sum(len(each.labels) for each in stage.learners)
         per_scheme = (
             2
             + (len(loop.labels) if len(loop.stages) > 1 else 1)
-            + 2 * (follow_up.n_periods if follow_up else 0)
+            + 2 * loop.sample.outcome.n_periods
             + len(stage.known_rules)
             + 2 * n_learned
         )
@@ -98,7 +98,7 @@ def check_kept_fits(loop: BackwardLoop, n_repeats: int) -> None:
 def check_training_sets(loop: BackwardLoop, compiled: CompiledStudy) -> None:
     """Every fit needs people with an outcome in every arm."""
     for stage, model in zip(loop.stages, compiled.steps, strict=True):
-        with naming_stage(compiled.name(model)):
+        with naming_stage(model.stage_name):
             _check_stage(stage, model.study)
 
 
@@ -126,7 +126,12 @@ def _absent_arm(arm: int, training: Blocks, stage: StepFitter, study: Study) -> 
     fix = "Merge it with another arm or remove it, or choose folds that spread it out."
     if "earlier_folds" in stage.schemes and share < 0.5:
         fix = "The 'online' estimator starts from the first fold alone; use fewer, larger folds."
-    if len(study.arms) == 1:
+    if sample.decision.kind == "staying":
+        return (
+            f"Only {count(size, 'row')} stayed in the study until this decision: too few to stand "
+            "for the lost in every training set. Use missing='drop'."
+        )
+    if sample.decision.kind == "ineligible":
         return (
             f"Of those who are not eligible, {count(size, 'row')} stayed in the study: too few to "
             "stand for the lost in every training set. Check eligible=, or use missing='drop'."

@@ -11,7 +11,7 @@ import xarray as xr
 
 from odtrformula.analysis.analyse import Analysis, analyse
 from odtrformula.analysis.request import Request
-from odtrformula.compiler.stages import CompiledStudy
+from odtrformula.compiler.compile import CompiledStudy
 from odtrformula.core.limits import MAX_IMPUTATIONS
 from odtrformula.core.process_state import recording_warnings
 from odtrformula.data.copies import imputed_copies, is_bookkeeping
@@ -61,10 +61,7 @@ def check_copies(copies: Sequence[CompiledStudy]) -> list[str]:
             "the weights": study.sample.weight.tolist(),
             "the clusters": study.sample.cluster is None or study.sample.cluster.tolist(),
             "the arms": [model.study.arms for model in each.steps],
-            "the kind of outcome": (
-                outcome.family,
-                outcome.follow_up and outcome.follow_up.endpoint,
-            ),
+            "the kind of outcome": (outcome.family, outcome.endpoint),
             "a covariate's levels": [column.levels for column in each.covariates([])],
         }
 
@@ -90,8 +87,8 @@ def check_copies(copies: Sequence[CompiledStudy]) -> list[str]:
 
 
 def _is_shuffled(copy: CompiledStudy, first: CompiledStudy) -> bool:
-    """Whether two copies' arms differ at least half as often as those of unrelated people do."""
-    own, other = copy.study.sample.decision.arm, first.study.sample.decision.arm
+    """Whether two copies' first arms differ at least half as often as unrelated people's do."""
+    own, other = copy.study.sample.steps[0].arm, first.study.sample.steps[0].arm
     shares = np.unique(own, return_counts=True)[1] / len(own)
     return bool(np.mean(own != other) > (1 - shares @ shares) / 2)
 
@@ -153,10 +150,7 @@ def _refuse_imputed_outcome(copies: Sequence[CompiledStudy], names: list[str]) -
     """A rule cannot be learned if imputing these columns has changed the outcome as it is coded."""
 
     def coded(each: CompiledStudy) -> np.ndarray:
-        outcome = each.study.sample.outcome
-        if outcome.follow_up is None:
-            return outcome.values
-        return np.append(outcome.follow_up.time, outcome.follow_up.status)
+        return np.concatenate(list(each.study.sample.outcome.recorded.values()))
 
     first = coded(copies[0])
     if not names or all(np.array_equal(coded(each), first, equal_nan=True) for each in copies):

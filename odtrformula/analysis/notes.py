@@ -6,8 +6,8 @@ import numpy as np
 
 from odtrformula.analysis.balance import imbalance_notes
 from odtrformula.analysis.repeats import planned_fits
+from odtrformula.compiler.compile import CompiledStudy
 from odtrformula.compiler.model import CompiledModel
-from odtrformula.compiler.stages import CompiledStudy
 from odtrformula.core.arrays import Floats, Ints, at_arm, effective_size, one_hot
 from odtrformula.core.limits import FEW
 from odtrformula.core.sample import Sample
@@ -289,8 +289,8 @@ def about_followers(
     """Weights multiply from stage to stage, so a large study can end with few followers."""
     rules = scores.get("other_folds") or next(iter(scores.values()))
     for label, rule in zip(labels, rules, strict=True) if compiled.is_staged else ():
-        steps = zip(compiled.steps, rule.steps, rule.reaching, strict=True)
-        for model, step, reaching in steps:
+        for at, (model, step) in enumerate(zip(compiled.steps, rule.interventions, strict=True)):
+            reaching = rule.reaching(at)
             faced, size = np.nansum(reaching) > 0, effective_size(reaching * step.ratio)
             if faced and size < FEW and step.step.n_arms > 1:
                 yield (

@@ -6,8 +6,8 @@ from typing import Any
 
 from odtrformula.analysis.request import Request
 from odtrformula.analysis.run import Pooled
+from odtrformula.compiler.compile import CompiledStudy
 from odtrformula.compiler.model import CompiledModel
-from odtrformula.compiler.stages import CompiledStage, CompiledStudy
 from odtrformula.core.arrays import Label
 from odtrformula.crossfit.candidates import Role
 from odtrformula.inference.settings import (
@@ -25,19 +25,19 @@ from odtrformula.rules.tree import TreeRule
 
 
 def stage_record(
-    stage: CompiledStage, fitted: Collection[Role], arms: list[str], rules: dict[str, RuleRecord]
+    model: CompiledModel, fitted: Collection[Role], arms: list[str], rules: dict[str, RuleRecord]
 ) -> StageRecord:
-    model, regressions = stage.model, _regressions(stage.model, fitted)
+    regressions = _regressions(model, fitted)
     return StageRecord(
         formula=model.spec.formula,
-        treatment=stage.treatment,
+        treatment=model.spec.treatment,
         arms=arms,
         outcome_model=regressions.get("outcome"),
         propensity_model=regressions.get("propensity"),
         known_propensity=None if "propensity" in regressions else str(model.propensity),
         missingness_model=regressions.get("missingness"),
         rules=rules,
-        eligible=stage.eligibility.expression.text if stage.eligibility else None,
+        eligible=model.eligibility.expression.text if model.eligibility else None,
         history=list(model.study.roles.history or ()),
     )
 
@@ -77,7 +77,7 @@ def settings(
     warnings: list[str],
 ) -> Settings:
     study, spec, outcome = compiled.study, compiled.spec, compiled.study.sample.outcome
-    labels, endpoint = spec.labels, outcome.follow_up.endpoint if outcome.follow_up else None
+    labels, endpoint = spec.labels, outcome.endpoint
     shown = [*levels, *(stage.treatment for stage in stages)]
     return Settings(
         **(_overview(stages, arms) if compiled.is_staged else stages[0]).as_settings(),

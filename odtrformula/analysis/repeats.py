@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from odtrformula.crossfit.backward import BackwardLoop
 from odtrformula.crossfit.candidates import Candidate, Library, Role
-from odtrformula.crossfit.hazards import HAZARDS, takes_long_rows
+from odtrformula.crossfit.hazards import takes_long_rows
 from odtrformula.learners.regression.glm import LinearGLM, LogisticGLM
 from odtrformula.policies.ensemble_learning import EnsembleLearner
 from odtrformula.policies.tree_search import BINS, TreeLearner
@@ -31,13 +31,13 @@ def automatic_repeats(loop: BackwardLoop) -> int:
 
 def planned_fits(loop: BackwardLoop) -> Iterator[tuple[Candidate, int, int, int]]:
     """Each learner, its columns, its rows, and how often one partition fits it."""
-    follow_up = loop.sample.outcome.follow_up
+    hazards = loop.sample.outcome.hazards
 
     def of(role: Role, library: Library, n_fits: int) -> Iterator[tuple[Candidate, int, int, int]]:
         for each in (each for each in library.candidates if each.outcome_learner is None):
             _, n_rows, width = library.matrices[each.matrix].shape
-            if follow_up and role in HAZARDS:
-                n_long = int(follow_up.spells(HAZARDS[role]).length.sum())
+            if role in hazards:
+                n_long = int(hazards[role].length.sum())
                 n_rows = n_long if takes_long_rows(each) else n_rows + n_long // 4
             yield each, width, n_rows, n_fits
 

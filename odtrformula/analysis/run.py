@@ -14,8 +14,8 @@ from odtrformula.analysis.folds import (
 )
 from odtrformula.analysis.repeats import automatic_repeats
 from odtrformula.analysis.request import Request
+from odtrformula.compiler.compile import CompiledStudy
 from odtrformula.compiler.model import CompiledModel
-from odtrformula.compiler.stages import CompiledStudy
 from odtrformula.core.arrays import Label
 from odtrformula.crossfit.backward import BackwardLoop, Fitted, run_backward
 from odtrformula.crossfit.nuisances import StepInputs
@@ -69,8 +69,8 @@ def run(compiled: CompiledStudy, rules: Resolved, request: Request) -> Pooled:
         request.variance == "corrected" and "other_folds" in request.schemes and is_learned
     )
     with_pairs = wants_pairs and len(fold_labels) > 2
-    for model, step in zip(models, compiled.steps, strict=True):
-        check_stored_predictions(model, len(fold_labels), step.outcome.library.n_periods)
+    for model in models:
+        check_stored_predictions(model, len(fold_labels))
     partition = Partition(fold, study.sample, request.seed)
     first = BackwardLoop(study.sample, partition, models, labels, request.schemes, with_pairs)
     check_training_sets(first, compiled)
@@ -111,7 +111,7 @@ def _fit_notes(
     for at, (model, stage) in enumerate(zip(compiled.steps, loop.stages, strict=True)):
         groups = [[each.fits[group[0]][at] for each in runs] for group in stage.place.groups]
         found = notes.about_fits(groups, {label: each[at] for label, each in rules.items()})
-        yield from at_stage(compiled.name(model), found)
+        yield from at_stage(model.stage_name, found)
 
 
 def _later_loops(
@@ -168,8 +168,8 @@ def _stage_model(
 ) -> StepInputs:
     known = {label: rule for label, rule in rules.items() if isinstance(rule, Known)}
     plans = [rule for rule in rules.values() if not isinstance(rule, Known)]
-    regressions = model.regressions
-    if weights_alone and not model.outcome.library.n_periods:
+    regressions = dict(model.regressions)
+    if weights_alone and not model.study.sample.outcome.hazards:
         del regressions["outcome"]
     sign = 1 if model.spec.direction == "higher" else -1
     costs = {plan.label: arm_costs(plan.spec.cost, model.study.arms, "") for plan in plans}

@@ -1,4 +1,7 @@
-"""The dataset's variables for one stage, and those of several stages laid along one dimension."""
+"""The dataset's per-person variables: those of one step, and all steps' laid out together.
+
+`inference.layout` describes the layout, and reads it back.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,14 +9,16 @@ from typing import Literal
 
 import numpy as np
 
-from odtrformula.core.arrays import Floats, Ints, Label
+from odtrformula.core.arrays import Floats, Label
+from odtrformula.core.sample import Sample, Step
 from odtrformula.crossfit.partition import Blocks
 from odtrformula.crossfit.stacking import Ensemble
 from odtrformula.crossfit.step_fit import StepFit
 from odtrformula.estimators.scores import Scheme
 from odtrformula.inference.datasets import Variables
+from odtrformula.inference.layout import REPEAT, STAYING
 
-Fits = Mapping[str, StepFit]  # of one stage under one partition, by rule
+Fits = Mapping[str, StepFit]  # of one step under one partition, by rule
 
 _ROWS_PER_CHUNK = 20_000
 _PAIR_VARIABLES: dict[str, Literal["assignment", "blips"]] = {
@@ -32,24 +37,32 @@ _SET_NAMES: dict[Scheme, str] = {"other_folds": "without", "earlier_folds": "bef
 
 @dataclass(frozen=True)
 class StepVariables:
+    """One step's variables, which have a row for each person at risk."""
+
+    step: Step
     variables: Variables
-    labels: dict[str, list[str]]  # along the dimensions that differ between stages, but for obs
+    labels: dict[str, list[str]]  # along the dimensions that differ between steps, but for obs
 
 
-def stage_variables(
-    repeats: Sequence[Fits], arms: list[str], fold_labels: list[Label], by_rule: bool
+def step_variables(
+    step: Step,
+    repeats: Sequence[Fits],
+    arms: list[str],
+    fold_labels: list[Label],
+    by_rule: bool,
+    whose: str,
 ) -> StepVariables:
-    """With `by_rule`, each rule has its own outcome regression."""
+    """With `by_rule`, each rule has its own outcome regression. `whose` ends library names."""
     first = repeats[0]
     learned = [label for label, fit in first.items() if label in fit.rules]
-    variables, labels = _learner_tables(first, fold_labels)
+    variables, labels = _learner_tables(first, fold_labels, whose)
     variables = _fitted_values(first, first, learned, by_rule) | variables
     if len(repeats) > 1:
         fits = [_fitted_values(each, first, learned, by_rule) for each in repeats]
         for name, (dims, _) in fits[0].items():
             at = dims.index("obs")
             values = np.stack([each[name][1] for each in fits], axis=at)
-            variables[f"repeat_{name}"] = (*dims[:at], "repeat", *dims[at:]), values
+            variables[REPEAT + name] = (*dims[:at], "repeat", *dims[at:]), values
     for name, source in _PAIR_VARIABLES.items():
         by_pair = [[each[label].by_pair(label, source) for each in repeats] for label in learned]
         if learned and by_pair[0][0] is not None:
@@ -59,28 +72,65 @@ def stage_variables(
         agreement = np.array([_agreement(first[label], label) for label in learned])
         n_rows = len(shared.partition.fold)
         variables["agreement"] = ("learned_rule", "obs"), agreement.reshape(-1, n_rows)
-    return StepVariables(variables, labels | {"learned_rule": learned, "arm": arms})
+    return StepVariables(step, variables, labels | {"learned_rule": learned, "arm": arms})
 
 
-def along_stages(
-    steps: Sequence[tuple[int, Ints, StepVariables]], labels: Mapping[str, list[str]], n_rows: int
+def lay_out(
+    steps: Sequence[StepVariables], sample: Sample, labels: Mapping[str, list[str]], is_plain: bool
 ) -> Variables:
-    """Each step has its stage's position and its rows. What a stage lacks is NaN."""
+    """All the steps' variables, and who went through each. The steps are emptied on the way."""
+    if is_plain:
+        return steps[0].variables | {"arm_given": ("obs", sample.decision.arm.copy())}
+    given = np.full((len(sample.deciding), len(sample)), -1, np.int16)
+    for each in (steps[at] for at in sample.deciding):
+        places = [labels["arm"].index(arm) for arm in each.labels["arm"]]
+        given[each.step.stage, each.step.rows] = np.take(places, each.step.of(each.step.arm))
+    return {
+        **_along_staying([each for each in steps if each.step.kind == "staying"]),
+        **_along_stages(steps, labels),
+        "arm_given": (("stage", "obs"), given),
+        "entered": (("stage", "obs"), sample.entered.astype(np.int8)),
+    }
+
+
+def _along_staying(steps: Sequence[StepVariables]) -> Variables:
+    """Take the per-person variables out of the staying steps, and keep those that say anything."""
     merged: Variables = {}
-    for stage, rows, step in steps:
-        places = {dim: [labels[dim].index(at) for at in each] for dim, each in step.labels.items()}
-        sizes = {dim: len(each) for dim, each in labels.items()} | {"obs": n_rows}
-        while step.variables:  # each is freed once it is copied
-            name, (dims, values) = step.variables.popitem()
+    for at, each in enumerate(steps):
+        for name in [name for name, (dims, _) in each.variables.items() if "obs" in dims]:
+            dims, values = each.variables.pop(name)
+            kind = name.removeprefix(REPEAT)
+            if kind in ("prediction", "seen_probability"):
+                stored = name.replace(kind, STAYING + kind)
+                if stored not in merged:
+                    shape = len(steps), *values.shape[:-2], len(each.step.at_risk)
+                    merged[stored] = ("staying", *dims[:-1]), np.full(shape, np.nan)
+                merged[stored][1][at][..., each.step.rows] = values[..., 0]
+    if steps:
+        stayed = [np.where(each.step.at_risk, each.step.seen, -1).astype(np.int8) for each in steps]
+        merged["stayed"] = ("staying", "obs"), np.array(stayed)
+        merged["staying_stage"] = "staying", np.array([each.step.stage for each in steps])
+    return merged
+
+
+def _along_stages(steps: Sequence[StepVariables], labels: Mapping[str, list[str]]) -> Variables:
+    """Put each step's variables in the slot of its stage. What a stage lacks is NaN."""
+    merged: Variables = {}
+    n_stages, n_rows = steps[-1].step.stage + 1, len(steps[0].step.at_risk)
+    sizes = {dim: len(each) for dim, each in labels.items()} | {"obs": n_rows}
+    for each in steps:
+        places = {dim: [labels[dim].index(at) for at in own] for dim, own in each.labels.items()}
+        while each.variables:  # each is freed once it is copied
+            name, (dims, values) = each.variables.popitem()
             own = dict(zip(dims, values.shape, strict=True))
             if name not in merged:
-                shape = steps[-1][0] + 1, *(sizes.get(dim, size) for dim, size in own.items())
+                shape = n_stages, *(sizes.get(dim, size) for dim, size in own.items())
                 merged[name] = ("stage", *dims), np.full(shape, np.nan, values.dtype)
             index = (
-                np.asarray(rows if dim == "obs" else places.get(dim, range(size)), np.intp)
+                each.step.rows if dim == "obs" else np.array(places.get(dim, range(size)), np.intp)
                 for dim, size in own.items()
             )
-            merged[name][1][stage][np.ix_(*index)] = values
+            merged[name][1][each.step.stage][np.ix_(*index)] = values
     return merged
 
 
@@ -131,7 +181,9 @@ def _agreement(stage: StepFit, label: str) -> Floats:
     return agreement
 
 
-def _learner_tables(fits: Fits, fold_labels: list[Label]) -> tuple[Variables, dict[str, list[str]]]:
+def _learner_tables(
+    fits: Fits, fold_labels: list[Label], whose: str
+) -> tuple[Variables, dict[str, list[str]]]:
     """Weights and risks by (library, learner, training set); NaN where there is no such fit."""
     stage = _any(fits)
     sets: dict[str, Blocks] = {"whole sample": stage.partition.everything}
@@ -142,11 +194,10 @@ def _learner_tables(fits: Fits, fold_labels: list[Label]) -> tuple[Variables, di
             sets[f"{word} fold {fold_labels[fold]}"] = training
     libraries: dict[str, Mapping[Blocks, Ensemble]] = {}
     is_shared = all(each is stage for each in fits.values())
-    whose = ", not eligible" * (stage.model.step.n_arms == 1)
     for label, fit in fits.items():
         for role, of_role in fit.ensembles.items():
             is_own = role in ("outcome", "cost") and not is_shared
-            libraries[f"{role}{whose}{f': {label}' * is_own}"] = of_role
+            libraries[f"{role}{whose}: {label}" if is_own else role + whose] = of_role
     for label, fit in ((label, fit) for label, fit in fits.items() if label in fit.rules):
         libraries[f"rule: {label}"] = {t: each.ensemble for t, each in fit.rules[label].items()}
     every = (ensemble for each in libraries.values() for ensemble in each.values())

@@ -60,6 +60,12 @@ class Design:
             for term in self.terms
         )
 
+    @property
+    def may_fail(self) -> bool:
+        """Whether building it could fail, though each factor is sound: by overflow or contrasts."""
+        has_product = any(len(term) > 1 for term in self.terms)
+        return has_product or any(factor.contrasts is not None for factor in self.factors)
+
     def check_size(self, n_rows: int) -> None:
         width = self.width_bound
         if width > MAX_DESIGN_COLUMNS or width * n_rows > MAX_DESIGN_CELLS:

@@ -1,8 +1,9 @@
 """Factors: the single variables of a formula, with their coding frozen on the study's rows."""
 
+import copy
 import warnings
-from collections.abc import Collection
-from functools import cached_property
+from collections.abc import Callable, Collection
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ class Factor:
         treatment: str,
         earlier: Collection[str],
     ) -> None:
-        self.expression = expression
+        self.expression = expression = copy.copy(expression)  # other steps fit it to their rows
         self.label = expression.columns[0] if expression.is_column else expression.text
         gaps = find_gaps(expression, table, treatment)
         self._fills = _typical_values(gaps, table, earlier) if fill else {}
@@ -173,7 +174,10 @@ class FactorSet:
         fill: bool,
         skipped: Collection[str] = (),  # blank only for those who skipped a stage, so always filled
         earlier: Collection[Arms] = (),  # the treatments of earlier stages
+        share: Callable[[str, Callable[[], Factor]], Factor] | None = None,
     ) -> None:
+        """`share` may supply a plain column's factor from another step, in place of making it."""
+        self._share = share
         self.table = table
         self.arms = arms
         self.fill = fill
@@ -181,7 +185,7 @@ class FactorSet:
         self.earlier = {each.column: each for each in earlier}
         self.is_compiled = False
         self._made: dict[tuple[str, object], Factor] = {}
-        self._passing: dict[tuple[str, object], Factor] = {}
+        self._of_one_fit: dict[tuple[str, object], Factor] = {}
 
     @property
     def notes(self) -> list[str]:
@@ -189,7 +193,7 @@ class FactorSet:
 
     def of(self, expression: Expression) -> Factor:
         key = expression.text, expression.moment
-        if factor := self._made.get(key) or self._passing.get(key):
+        if factor := self._made.get(key) or self._of_one_fit.get(key):
             return factor
         arms = self.earlier.get(expression.columns[0]) if expression.is_column else None
         if arms and len(arms) > 2 and arms.coding().kind == "numeric":  # they are only labels
@@ -197,10 +201,16 @@ class FactorSet:
             factor.label = arms.column
             return factor
         fill = self.fill or not self.skipped.isdisjoint(expression.columns)
-        factor = Factor(expression, self.table, fill, self.arms.column, self.earlier)
+        make = partial(Factor, expression, self.table, fill, self.arms.column, self.earlier)
+        if self._share and expression.is_column and expression.columns[0] != self.arms.column:
+            factor = self._share(expression.columns[0], make)
+        else:
+            factor = make()
         if self.is_compiled and expression.moment is not None:
-            self._passing = {k: v for k, v in self._passing.items() if k[1] is expression.moment}
-            self._passing[key] = factor
+            self._of_one_fit = {
+                k: v for k, v in self._of_one_fit.items() if k[1] is expression.moment
+            }
+            self._of_one_fit[key] = factor
         else:
             self._made[key] = factor
         return factor

@@ -1,7 +1,7 @@
 """Check and code a censored time."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -53,8 +53,14 @@ def _is_calendar(value: object) -> bool:
 
 
 def code_follow_up(
-    roles: ColumnRoles, time: pd.Series, status: pd.Series, spec: SurvivalSpec
-) -> tuple[FollowUp, list[str]]:
+    roles: ColumnRoles,
+    time: pd.Series,
+    status: pd.Series,
+    spec: SurvivalSpec,
+    labels: Mapping[str, str],
+    notes: list[str],
+) -> FollowUp:
+    """Cut time into periods and code the status. Doubts about it are added to `notes`."""
     assert roles.status is not None
     name = roles.outcome_label
     if time.dtype != float:
@@ -75,13 +81,14 @@ def code_follow_up(
         spec.measure,
         ends,
         is_exact,
-        name,
-        coded.event,
+        labels.get(name, name),
+        labels.get(label, coded.event) if coded.event in (label, "the event") else coded.event,
         coded.competing,
         coded.event_leads,
         coded.reading,
     )
-    return FollowUp(endpoint, times, coded.codes), coded.notes
+    notes += coded.notes
+    return FollowUp(endpoint, times, coded.codes)
 
 
 def check_follow_up(follow_up: FollowUp, sample: Sample, arms: Arms) -> Iterator[str]:

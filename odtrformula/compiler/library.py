@@ -42,8 +42,12 @@ class CompiledLibrary:
         return [candidate.name for candidate in self.candidates]
 
     def check(self, study: Study) -> None:
-        """Build the matrices now, so that a fault in them, or in their size, shows at once."""
-        Library(self.candidates, self._matrices(study))
+        """Raise at once if a matrix cannot be built, or a learner would not fit in memory."""
+        for design in self.designs:
+            if design.may_fail:
+                study.build(design, self.by_arm)
+        for candidate in self.candidates:
+            candidate.check_memory(len(study.table), self.designs[candidate.matrix].width_bound)
 
     def _matrices(self, study: Study) -> tuple[Floats, ...]:
         return tuple(study.build(design, self.by_arm)[0] for design in self.designs)
@@ -93,7 +97,7 @@ class LibraryCompiler:
         self.role = role
         outcome = study.sample.outcome
         self.by_arm = role not in ("propensity", "rule")
-        self.n_periods = outcome.follow_up.n_periods if outcome.follow_up and self.by_arm else 0
+        self.n_periods = outcome.n_periods if self.by_arm else 0
         is_binary = outcome.is_binary or self.n_periods > 0
         self.classify = role != "rule" and (role != "outcome" or is_binary)
         self.written = self.design(formula)
@@ -110,7 +114,7 @@ class LibraryCompiler:
         factors = self.study.factors
         by_text = {
             text: factors.arm()
-            if expression.is_column and expression.columns == (factors.arms.column,)
+            if expression.is_column and expression.columns[0] == factors.arms.column
             else factors.of(expression)
             for text, expression in formula.factors.items()
         }

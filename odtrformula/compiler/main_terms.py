@@ -19,13 +19,14 @@ def main_terms(terms: Collection[Expression], table: Table, treatment: str) -> l
     """
     surveys = [find_gaps(term, table, treatment) for term in terms]
     sources = [(gaps.expression, node) for gaps in surveys for node in gaps.sources]
+    as_written = {term.text: term for term in terms if term.is_column}
     plain = {term.label_of(node) for term, node in sources if node in term.column_at}
     categories = declared_categories(terms)
     found: dict[str, Expression] = {}
 
     def add(text: str) -> None:
         if text not in found:
-            found[text] = Expression(text, table.names, {})
+            found[text] = as_written.get(text) or Expression(text, table.names, {})
 
     for term, node in sources:
         columns = term.columns_under(node)
@@ -49,4 +50,5 @@ def main_terms(terms: Collection[Expression], table: Table, treatment: str) -> l
 
 
 def additive(terms: Collection[Expression]) -> Formula:
+    """The formula that adds these terms, with no interaction."""
     return Formula(tuple((term.text,) for term in terms), {term.text: term for term in terms})

@@ -1,16 +1,21 @@
 """Which columns do what, and which are known when treatment is chosen."""
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from odtrformula.errors import OdtrError
-from odtrformula.spec.expression import Expression
-from odtrformula.spec.syntax import COMPARISONS
+from odtrformula.compiler.options import ModelSpec
+from odtrformula.compiler.propensity import is_known, known_columns
+from odtrformula.data.table import Table
+from odtrformula.errors import OdtrError, shorten, suggest
+from odtrformula.spec.expression import Expression, Scope
+from odtrformula.spec.formula import Formula, split_formula
+from odtrformula.spec.survival import read_surv
+from odtrformula.spec.syntax import COMPARISONS, quote_name
 
 
 @dataclass(frozen=True)
 class ColumnRoles:
-    """Which columns do what."""
+    """Which columns are the outcome, the treatment and the sampling design at one decision."""
 
     outcome: Expression
     treatment: str
@@ -22,6 +27,11 @@ class ColumnRoles:
     # At one of several stages: all that is known when it is decided, and what is known to be later.
     history: tuple[str, ...] | None = None
     later: tuple[str, ...] = ()
+
+    @property
+    def stage_name(self) -> str | None:
+        """What messages call this stage. A plain study's messages name none."""
+        return None if self.history is None else self.treatment
 
     @property
     def responses(self) -> tuple[Expression, ...]:
@@ -104,3 +114,57 @@ def baseline_in_outcome(
         for name in sorted(leading - trailing)
     ]
     return tuple(name for name in outcome.columns if name in leading | trailing), notes
+
+
+def read_roles(spec: ModelSpec, table: Table, scope: Scope) -> ColumnRoles:
+    """Find the outcome on the formula's left side, and check the columns that options name."""
+    left, _ = split_formula(spec.formula, "The formula")
+    if not left:
+        raise OdtrError(f"The formula has no outcome. Put it before the '~': Y {spec.formula}")
+    outcome, status = read_surv(left, table.names, scope) or (
+        Expression(left, table.names, scope),
+        None,
+    )
+    is_sum = outcome.root.kind == "chain" and "+" in outcome.root.value
+    if not outcome.columns or (is_sum and status is None):
+        raise OdtrError(
+            f"The left side {shorten(left)!r} must be one outcome: a column, or a calculation "
+            "inside I()."
+        )
+    known = known_columns(spec.propensity) if is_known(spec.propensity, table) else ()
+    roles = ColumnRoles(outcome, spec.treatment, spec.weights, spec.cluster, known, (), status)
+    named = [("treatment", spec.treatment), ("weights", spec.weights), ("cluster", spec.cluster)]
+    for argument, name in named + [("propensity", name) for name in known]:
+        if name is None and argument != "treatment":
+            continue
+        if not isinstance(name, str):
+            raise OdtrError(f"{argument}= takes a column's name. Add the values to the data first.")
+        if name not in table:
+            raise OdtrError(
+                f"{argument}={name!r} is not a column of the data. {suggest(name, table.names)}"
+            )
+        if name in roles.response_columns or (name == spec.treatment and argument != "treatment"):
+            other = "outcome" if name in roles.response_columns else "treatment"
+            raise OdtrError(f"{argument}={name!r} is also the {other}. Name another column.")
+    return roles
+
+
+def check_formula(
+    spec: ModelSpec, formula: Formula, roles: ColumnRoles, known: Collection[str]
+) -> tuple[ColumnRoles, list[str]]:
+    """Check that the outcome formula reads the treatment, and nothing that comes after it.
+
+    It returns the roles with the outcome's baseline columns, found among the `known` columns,
+    and any doubts about those.
+    """
+    baseline, notes = baseline_in_outcome(roles.outcome, known)
+    later = roles.status.columns if roles.status else ()
+    roles = replace(roles, baseline=tuple(name for name in baseline if name not in later))
+    roles.check_baseline(formula.columns, f"The formula {shorten(spec.formula)!r}", treatment=True)
+    if (treatment := roles.treatment) not in formula.columns:
+        outcome = split_formula(spec.formula, "")[0]
+        raise OdtrError(
+            f"The treatment {treatment!r} is not in the formula {shorten(spec.formula)!r}, so it "
+            f"could have no effect. Add it, as in {outcome} ~ {quote_name(treatment)} * (...)."
+        )
+    return roles, notes

@@ -1,254 +1,174 @@
-"""Compile a study of any number of stages: each is a model of the people who face it."""
+"""Read what the user wrote for each stage, and find what is known when each is decided.
 
+A model with one formula is a study of one stage. It differs only in having no list of what is
+known: every column but the outcome is then taken to be measured before treatment.
+"""
+
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import permutations
 
-import numpy as np
-import pandas as pd
-
-from odtrformula.compiler.factors import FactorSet, declared_categories
-from odtrformula.compiler.history import StageText, read_stages, stage_specs
-from odtrformula.compiler.main_terms import additive, main_terms
-from odtrformula.compiler.model import (
-    CompiledModel,
-    CompiledRegression,
-    FormulaReader,
-    ModelSpec,
-    compile_model,
-    compile_regression,
-    compile_regressions,
-    read_column,
-    without_formulas,
-)
-from odtrformula.compiler.paths import Eligibility, follow
-from odtrformula.compiler.propensity import KnownPropensity
-from odtrformula.compiler.study import (
-    Study,
-    code_response,
-    code_sampling,
-    response_notes,
-    stage_notes,
-)
-from odtrformula.core.arrays import Bools
-from odtrformula.core.limits import MAX_ARMS
-from odtrformula.core.sample import Column, Sample, Step
-from odtrformula.crossfit.candidates import Role
-from odtrformula.data.arms import Arms, code_arms
+from odtrformula.compiler.formulas import FormulaReader, spaceless
+from odtrformula.compiler.main_terms import additive
+from odtrformula.compiler.options import ModelSpec, check_options, stage_specs, survival_options
+from odtrformula.compiler.roles import ColumnRoles, check_formula, read_roles
 from odtrformula.data.table import Table
-from odtrformula.errors import OdtrError, at_stage, count, naming_stage
+from odtrformula.errors import OdtrError, naming_stage, shorten, show
 from odtrformula.spec.expression import Expression, Scope
-from odtrformula.spec.formula import Formula
-from odtrformula.spec.libraries import parse_learners
-from odtrformula.spec.stages import Stage
-from odtrformula.spec.syntax import quote_name
+from odtrformula.spec.formula import Formula, parse_terms, split_formula
+from odtrformula.spec.survival import SurvivalSpec, read_surv
+from odtrformula.spec.syntax import parse, quote_name
 
-_TREATED_ANYWAY = (
-    "People who are not eligible got different arms too. Under every rule they keep the one that "
-    "they got. If a rule should choose for them, change eligible=."
-)
+_MOST_KEYS = 12  # columns tried as the person and the time of long data
 
 
 @dataclass(frozen=True)
-class CompiledStage:
-    model: CompiledModel
-    entered: Bools
-    eligibility: Eligibility | None = None
-    passing: CompiledModel | None = None  # of those who are not eligible, if some are then lost
+class ParsedStage:
+    """One stage as it was written, before any row is chosen."""
+
+    spec: ModelSpec
+    roles: ColumnRoles
+    formula: Formula
+    condition: Expression | None  # of eligibility
+    survival: SurvivalSpec | None
+    new_columns: tuple[str, ...]  # those first named here, its treatment among them
+    notes: list[str]
+    terms: Sequence[Expression] = ()  # of all its formulas; those who face it need a value of each
 
     @property
     def treatment(self) -> str:
-        return self.model.spec.treatment
-
-    @property
-    def steps(self) -> list[CompiledModel]:
-        return [self.model] if self.passing is None else [self.model, self.passing]
+        return self.spec.treatment
 
 
-@dataclass(frozen=True)
-class CompiledStudy:
-    study: Study  # everyone, with the first stage's arms
-    stages: tuple[CompiledStage, ...]
-
-    @property
-    def spec(self) -> ModelSpec:
-        return self.stages[0].model.spec
-
-    @property
-    def is_staged(self) -> bool:
-        return self.stages[0].model.study is not self.study
-
-    @property
-    def steps(self) -> list[CompiledModel]:
-        """One for each of the sample's decisions."""
-        return [step for stage in self.stages for step in stage.steps]
-
-    @property
-    def deciding(self) -> list[int]:
-        """Each stage's own position among the steps."""
-        return self.study.sample.deciding
-
-    def name(self, model: CompiledModel) -> str | None:
-        """For messages, which in a plain study name no stage."""
-        return model.spec.treatment if self.is_staged else None
-
-    def covariates(self, extra: Sequence[str]) -> list[Column]:
-        """Of every stage, for everyone."""
-        if not self.is_staged:
-            return self.stages[0].model.baseline(extra)
-        models = [stage.model for stage in self.stages]
-        terms = [term for each in models for term in each.main_terms.factors.values()]
-        categories = declared_categories(terms) | {each.spec.treatment for each in models}
-        names = models[-1].study.roles.history or ()
-        return [read_column(self.study.table, name, name in categories) for name in names]
-
-
-def compile_stages(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> CompiledStudy:
-    """`spec.formula` is text, or stages."""
-    given: object = [spec.formula] if isinstance(spec.formula, Stage) else spec.formula
-    if isinstance(given, list | tuple):
-        specs, conditions = stage_specs(spec, given), [each.eligible for each in given]
-        if conditions != [None]:
-            table = Table(frame)
-            return _Compiler(table, read_stages(specs, conditions, table, scope), scope).compile()
-        (spec,) = specs
-    model = compile_model(spec, frame, scope)
-    return CompiledStudy(model.study, (CompiledStage(model, model.study.sample.decision.at_risk),))
-
-
-class _Compiler:
-    def __init__(self, given: Table, texts: list[StageText], scope: Scope) -> None:
-        self.texts, self.scope = texts, scope
-        rows, self.passages = follow(given, texts, scope)
-        table, notes, spec, roles = rows.table, list(rows.notes), texts[0].spec, texts[-1].roles
-        outcome = code_response(table, roles, spec.family, None, notes)
-        weight, cluster, cluster_labels = code_sampling(table, roles, notes)
-        notes += response_notes(table, roles, outcome, spec.family)
-        self.arms: list[Arms] = []
-        self.decisions: list[list[Step]] = []
-        stayed = [*(each.entered for each in self.passages[1:]), outcome.seen]
-        for text, passage, seen in zip(texts, self.passages, stayed, strict=True):
-            column, arm = table.raw(text.name)[passage.eligible], np.full(len(table), -1)
-            if column.dtype.kind == "f" and (column % 1 == 0).all():  # blanks made them floats
-                column = column.astype(int)
-            with naming_stage(text.name):
-                arms, arm[passage.eligible] = code_arms(text.name, column, text.spec.control)
-            others = table.raw(text.name)[passage.entered & ~passage.eligible].dropna().unique()
-            if sum(arms.find(label) >= 0 for label in others[:MAX_ARMS]) > 1:
-                notes += at_stage(text.name, [_TREATED_ANYWAY])
-            self.arms.append(arms)
-            self.decisions.append(Step.at_stage(arm, len(arms), passage.entered, seen))
-        sample = Sample(outcome, tuple(d for each in self.decisions for d in each), weight, cluster)
-        self.study = Study(
-            table,
-            replace(texts[0].roles, history=None),
-            self.arms[0],
-            sample,
-            FactorSet(table, self.arms[0], fill=False),
-            spec.missing,
-            rows.kept,
-            given.frame.index,
-            cluster_labels,
-            notes,
-            rows.weightless,
-        )
-
-    def compile(self) -> CompiledStudy:
-        stages = []
-        for at, (text, passage) in enumerate(zip(self.texts, self.passages, strict=True)):
-            with naming_stage(text.name):
-                model = self._deciding(at)
-                passing = self._passing(at) if len(self.decisions[at]) > 1 else None
-            stages.append(CompiledStage(model, passage.entered, passage.condition, passing))
-            condition = passage.condition.expression.notes if passage.condition else []
-            self.study.notes += at_stage(text.name, [*text.notes, *condition, *model.study.notes])
-        return CompiledStudy(self.study, tuple(stages))
-
-    def _study_of(self, at: int, decision: Step, arms: Arms) -> Study:
-        whole, sample = self.study, self.study.sample.facing(decision)
-        table = (
-            Table(whole.table.frame) if decision.at_risk.all() else whole.table.take(decision.rows)
-        )
-        table = table.with_column(arms.coding(), arms.values(sample.decision.arm))
-        fill, skipped = whole.missing == "model", self.passages[at].skipped
-        return replace(
-            whole,
-            table=table,
-            roles=self.texts[at].roles,
-            arms=arms,
-            sample=sample,
-            factors=FactorSet(table, arms, fill, skipped, self.arms[:at]),
-            kept=whole.kept[decision.rows],
-            notes=[],
-            _built={},
-        )
-
-    def _history(self, at: int, table: Table) -> Formula:
-        """The main terms of what is known, and varies, among these rows."""
-        text = self.texts[at]
-        formulas = [each.formula(table, self.scope) for each in self.texts[: at + 1]]
-        written = {name for each in formulas for name in each.columns}
-        terms = {key: term for each in formulas for key, term in each.factors.items()}
-        for name in (name for name in text.roles.history or () if name not in written):
-            terms[quote_name(name)] = Expression(quote_name(name), table.names, {})
-        varying = {name for name in text.roles.history or () if _varies(table, name)}
-        usable = [term for term in terms.values() if varying.intersection(term.columns)]
-        found = main_terms(usable, table, text.name)
-        return additive([term for term in found if varying.intersection(term.columns)])
-
-    def _deciding(self, at: int) -> CompiledModel:
-        text, study = self.texts[at], self._study_of(at, self.decisions[at][0], self.arms[at])
-
-        def code(terms: list[Expression]) -> Study:
-            study.notes += stage_notes(study.table, study.sample, study.arms, terms)
-            return study
-
-        reader = FormulaReader(study.table, text.roles, self.scope)
-        formula, history = text.formula(study.table, self.scope), self._history(at, study.table)
-        return compile_regressions(text.spec, formula, history, reader, code)
-
-    def _passing(self, at: int) -> CompiledModel:
-        """For those who are not eligible: their mean outcome, and their chance of staying."""
-        text, decision = self.texts[at], self.decisions[at][1]
-        if not decision.seen[decision.rows].any():
-            raise OdtrError(
-                f"Nothing later is recorded for any of the {count(len(decision.rows), 'row')} not "
-                "eligible, so nobody can stand for them. They need an outcome too: for those who "
-                "died or had the event, fill in its value."
+def read_stages(spec: ModelSpec, table: Table, scope: Scope) -> list[ParsedStage]:
+    """Parse each stage, in time order. A column is known from the first stage that names it."""
+    specs = stage_specs(spec)
+    has_history = len(specs) > 1 or specs[0].eligible is not None
+    treatments = [each.treatment for each in specs]
+    if has_history:
+        _check_treatments(treatments, table)
+        _check_outcomes(specs, table, scope)
+    stages, known = list[ParsedStage](), dict[str, None]()
+    for at, each in enumerate(specs):
+        with naming_stage(each.treatment if has_history else None):
+            stage = _read_stage(each, table, scope, known, treatments[at + 1 :], has_history)
+        known |= dict.fromkeys([*(stage.roles.history or ()), each.treatment])
+        stages.append(stage)
+    future: tuple[str, ...] = ()
+    for at, stage in reversed(list(enumerate(stages))):
+        roles = replace(stage.roles, later=future)
+        with naming_stage(roles.stage_name):
+            replace(roles, history=None).check_baseline(
+                [name for name in roles.known_propensity if name in future], "propensity="
             )
-        study = self._study_of(at, decision, Arms(text.name, self.arms[at].labels[:1]))
-        spec, history = text.spec, self._history(at, study.table)
-        reader = FormulaReader(study.table, text.roles, self.scope)
-        staying = history
-        if spec.missingness is not None:
-            written = reader.read(spec.missingness, "missingness=", "", history.factors, True)
-            staying = _only_reading(written, history.columns)
+            reader = FormulaReader(table, roles, scope)
+            terms = reader.read_all(stage.spec, stage.formula, additive([])).terms
+        stages[at] = replace(stage, roles=roles, terms=terms)
+        future = stage.new_columns + future
+    return stages
 
-        def regression(role: Role, formula: Formula, learners: object) -> CompiledRegression:
-            specs = without_formulas(parse_learners(learners, "", lambda _: formula))
-            return compile_regression(study, role, formula, specs)
 
-        outcome = regression("outcome", history, spec.learners)
-        missingness = regression("missingness", staying, spec.probability_learners)
-        study.factors.is_compiled = True
-        certain = KnownPropensity({}, study.arms)
-        return CompiledModel(
-            spec,
-            study,
-            history.columns,
-            history,
-            outcome,
-            certain,
-            certain(study.table),
-            missingness,
-            None,
+def _read_stage(
+    spec: ModelSpec,
+    table: Table,
+    scope: Scope,
+    known: dict[str, None],
+    later_treatments: Sequence[str],
+    has_history: bool,
+) -> ParsedStage:
+    check_options(spec)
+    roles = replace(read_roles(spec, table, scope), later=tuple(later_treatments))
+    survival = survival_options(spec, roles.status is not None)
+    right = split_formula(spec.formula, "The formula")[1]
+    dot = {}
+    if right and any(node.kind == "name" and node.value == "." for node in parse(right).walk()):
+        if has_history:
+            raise OdtrError(
+                "In a stage's formula, '.' would bring in columns from the future. Name the "
+                "columns."
+            )
+        dot = dict.fromkeys(quote_name(name) for name in table.names if name not in roles.reserved)
+    formula = parse_terms(right, table.names, dot, scope)
+    condition = _read_condition(spec, table, scope)
+    conditioned_on = condition.columns if condition else ()
+    named = dict.fromkeys([*formula.columns, *conditioned_on])
+    new_columns = tuple(name for name in named if name not in known)
+    history = (*known, *(name for name in new_columns if name != spec.treatment))
+    roles, notes = check_formula(spec, formula, roles, history)
+    roles.check_baseline(conditioned_on, "eligible=")
+    roles = replace(roles, history=history if has_history else None)
+    return ParsedStage(spec, roles, formula, condition, survival, new_columns, notes)
+
+
+def _read_condition(spec: ModelSpec, table: Table, scope: Scope) -> Expression | None:
+    if spec.eligible is None:
+        return None
+    if not isinstance(spec.eligible, str):
+        raise OdtrError("eligible= takes a condition as text, such as 'responded == 0'.")
+    condition = Expression(spec.eligible, table.names, scope)
+    if spec.treatment in condition.columns:
+        raise OdtrError(
+            f"eligible= reads {spec.treatment!r}, which is not known until the decision is made. "
+            "Write it from what was known before, or add a column that says who faced the "
+            "decision. Leave that column blank for anyone who had dropped out."
+        )
+    return condition
+
+
+def _check_outcomes(specs: Sequence[ModelSpec], table: Table, scope: Scope) -> None:
+    sides = [split_formula(each.formula, "The formula")[0] for each in specs]
+    if len(set(map(spaceless, sides))) > 1:
+        raise OdtrError(
+            f"The stages have different outcomes, {show(dict.fromkeys(sides))}. Put the final "
+            "outcome on the left of every formula. An interim one can be a covariate of the "
+            "stages after it."
+        )
+    if sides[0] and read_surv(sides[0], table.names, scope):
+        raise OdtrError(
+            "A censored time cannot yet be the outcome of stages. Do not code it as a binary "
+            "outcome that is missing for the censored: that keeps every early event and loses "
+            "only survivors, so it overstates the risk. For the first decision alone, give Model "
+            "one formula with Surv()."
         )
 
 
-def _varies(table: Table, name: str) -> bool:
-    return table.raw(name).mask(table.gaps(name)).nunique(dropna=False) > 1
+def _check_treatments(names: list[str], table: Table) -> None:
+    names = [name for name in names if isinstance(name, str)]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise OdtrError(
+            f"Several stages have the treatment {repeated[0]!r}. Give each Stage its own, with "
+            f"treatment=. {_pivot_advice(table)}"
+        )
+    for name in (name for name in names if name not in table):
+        if (stem := re.sub(r"[._]?\d+$", "", name)) in table:
+            raise OdtrError(
+                f"treatment={name!r} is not a column of the data, but {stem!r} is. "
+                f"{_pivot_advice(table)}"
+            )
 
 
-def _only_reading(formula: Formula, columns: Sequence[str]) -> Formula:
-    factors = {k: f for k, f in formula.factors.items() if set(f.columns).issubset(columns)}
-    terms = (tuple(key for key in term if key in factors) for term in formula.terms)
-    return Formula(tuple(dict.fromkeys(filter(None, terms))), factors)
+def _pivot_advice(table: Table) -> str:
+    person, time = _long_keys(table) or ("id", "time")
+    return (
+        "Stages need wide data, with one row for each person. If yours are long, with a row for "
+        "each visit, pivot them:\n"
+        f"    wide = data.pivot(index={shorten(person)!r}, columns={shorten(time)!r})\n"
+        '    wide.columns = [f"{name}{time}" for name, time in wide.columns]'
+    )
+
+
+def _long_keys(table: Table) -> tuple[str, str] | None:
+    """The two columns that label the rows with the fewest empty cells, if any do."""
+    frame = table.frame.loc[:, ~table.frame.columns.duplicated()]
+    counts = {name: column.astype(str).nunique() for name, column in frame.items()}
+    keys = [name for name, size in counts.items() if 1 < size < len(frame)][:_MOST_KEYS]
+    pairs = sorted(
+        (pair for pair in permutations(keys, 2) if counts[pair[0]] >= counts[pair[1]]),
+        key=lambda pair: counts[pair[0]] * counts[pair[1]],
+    )
+    for person, time in pairs:
+        cells = counts[person] * counts[time]
+        if len(frame) <= cells <= 4 * len(frame) and not frame.duplicated([person, time]).any():
+            return str(person), str(time)
+    return None

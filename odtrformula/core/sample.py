@@ -1,134 +1,142 @@
-"""A study as arrays, with one entry per row."""
+"""A study as arrays, with one entry for each person: the outcome, and the steps before it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, Self
+from typing import Literal, Self, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from odtrformula.core.arrays import Bools, Floats, Ints, Label
-from odtrformula.core.follow_up import CENSORED, FollowUp
+from odtrformula.core.outcome import Outcome
 
-Family = Literal["binomial", "gaussian"]
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    values: Floats  # NaN where it was not seen
-    family: Family
-    label: str
-    follow_up: FollowUp | None = None
-    limits: tuple[float, float] | None = None  # of the whole study, where these are some rows
-
-    @classmethod
-    def of_times(cls, follow_up: FollowUp) -> Self:
-        """Its values count the censored as free of the event, so serve checks, never estimates."""
-        endpoint = follow_up.endpoint
-        family: Family = "gaussian" if endpoint.measure == "rmst" else "binomial"
-        return cls(follow_up.weighted_measure(1.0), family, endpoint.label, follow_up)
-
-    def take(self, rows: Ints) -> Self:
-        return replace(self, values=self.values[rows], limits=self.bounds)
-
-    @property
-    def is_binary(self) -> bool:
-        return self.family == "binomial"
-
-    @property
-    def has_censoring(self) -> bool:
-        """In any period."""
-        return self.follow_up is not None and bool(self.follow_up.spells(CENSORED).hit.any())
-
-    @cached_property
-    def seen(self) -> Bools:
-        return ~np.isnan(self.values)
-
-    @cached_property
-    def bounds(self) -> tuple[float, float]:
-        if self.follow_up is not None:
-            return self.follow_up.endpoint.bounds
-        return self.limits or (float(np.nanmin(self.values)), float(np.nanmax(self.values)))
-
-    @property
-    def span(self) -> float:
-        return self.bounds[1] - self.bounds[0]
-
-    @cached_property
-    def filled(self) -> Floats:
-        """With a stand-in where it is unseen, for sums in which those rows have no weight."""
-        return np.where(self.seen, self.values, self.bounds[0])
+StepKind = Literal["staying", "decision", "ineligible"]
+T = TypeVar("T", bound=np.generic)
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One stage of treatment."""
+    """Something that people go through on the way to the outcome, and at which they can be lost.
+
+    Every stage has one step of the kind "decision", at which an arm is given. Two other kinds
+    have a single arm, and exist only so that those who stayed can stand for those who were lost:
+    "staying" comes before the decision, and "ineligible" is for those who do not face it.
+    """
 
     arm: Ints  # 0 is the control
     n_arms: int
-    at_risk: Bools  # who faces it; the others pass through unchanged
-    seen: Bools  # whether what comes next, a later stage or the outcome, was recorded
+    at_risk: Bools  # who goes through it; the others pass it unchanged
+    seen: Bools  # whether what comes next, a later step or the outcome, was recorded
+    stage: int = 0
+    kind: StepKind = "decision"
 
-    def take(self, rows: Ints) -> "Step":
-        return Step(self.arm[rows], self.n_arms, self.at_risk[rows], self.seen[rows])
+    def take(self, rows: Ints) -> Self:
+        return replace(self, arm=self.arm[rows], at_risk=self.at_risk[rows], seen=self.seen[rows])
 
     @cached_property
     def rows(self) -> Ints:
-        """Of those who face it."""
+        """The positions of those at risk."""
         return np.flatnonzero(self.at_risk)
 
-    @classmethod
-    def at_stage(cls, arm: Ints, n_arms: int, entered: Bools, seen: Bools) -> list[Self]:
-        """`arm` is -1 for those who do not face the decision.
+    @property
+    def has_everyone(self) -> bool:
+        return len(self.rows) == len(self.at_risk)
 
-        People who are not eligible can still be lost. If some are, then staying is a step of its
-        own, with one arm, so that those who stayed can stand for them.
+    def of(self, values: NDArray[T]) -> NDArray[T]:
+        """From an entry for everyone to the entries of those at risk."""
+        return values if self.has_everyone else values.take(self.rows, axis=0)
+
+    def put(self, values: NDArray[T], others: NDArray[T] | float) -> NDArray[T]:
+        """The reverse: `values` for those at risk, and `others` for the rest."""
+        if self.has_everyone:
+            return values
+        whole = np.full((len(self.at_risk), *values.shape[1:]), others, values.dtype)
+        whole[self.rows] = values
+        return whole
+
+    def among(self, rows: Ints) -> Ints:
+        """Which of those at risk are in `rows`, by their positions among those at risk."""
+        if self.has_everyone:
+            return rows
+        return np.searchsorted(self.rows, rows[self.at_risk[rows]])
+
+    @property
+    def lost(self) -> Bools:
+        return self.at_risk & ~self.seen
+
+    @classmethod
+    def staying(cls, stage: int, at_risk: Bools, stayed: Bools, kind: StepKind = "staying") -> Self:
+        """A step with one arm."""
+        return cls(np.broadcast_to(np.intp(0), len(at_risk)), 1, at_risk, stayed, stage, kind)
+
+    @classmethod
+    def of_stage(
+        cls, stage: int, before: Sequence[Self], arm: Ints, n_arms: int, entered: Bools, seen: Bools
+    ) -> list[Self]:
+        """All of one stage's steps, starting with the staying steps `before` its decision.
+
+        `arm` is -1 for those who do not face the decision.
         """
-        found, passing = [cls(arm.clip(0), n_arms, arm >= 0, seen)], entered & (arm < 0)
-        if not seen[passing].all():
-            found.append(cls(np.zeros_like(arm), 1, passing, seen))
-        return found
+        ineligible = entered & (arm < 0)
+        for step in before:
+            ineligible &= ~step.lost
+        steps = [*before, cls(arm.clip(0), n_arms, arm >= 0, seen, stage)]
+        if not seen[ineligible].all():
+            steps.append(cls.staying(stage, ineligible, seen, "ineligible"))
+        return steps
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Everything but the covariates."""
+    """Everything about the people but their covariates. A plain study has one step."""
 
     outcome: Outcome
-    stages: tuple[Step, ...]  # in time order
-    weight: Floats  # mean 1
+    steps: tuple[Step, ...]  # in time order
+    weight: Floats  # with a mean of 1
     cluster: Ints | None
 
     @classmethod
     def of_one_stage(
         cls, outcome: Outcome, arm: Ints, n_arms: int, weight: Floats, cluster: Ints | None
     ) -> Self:
-        decision = Step(arm, n_arms, np.ones(len(arm), dtype=bool), outcome.seen)
-        return cls(outcome, (decision,), weight, cluster)
+        step = Step(arm, n_arms, np.ones(len(arm), dtype=bool), outcome.seen)
+        return cls(outcome, (step,), weight, cluster)
 
     def __len__(self) -> int:
         return len(self.weight)
 
     @property
-    def stage(self) -> Step:
-        """The only stage, for what has a meaning only with one."""
-        (only,) = self.stages
+    def decision(self) -> Step:
+        """The only step, for code that works on a study of one decision."""
+        (only,) = self.steps
         return only
 
     @property
     def deciding(self) -> list[int]:
-        """The positions of the steps with a choice of arms: one for each of the user's stages."""
-        return [at for at, each in enumerate(self.stages) if each.n_arms > 1]
+        """For each stage, the position of its decision among the steps."""
+        return [at for at, step in enumerate(self.steps) if step.kind == "decision"]
 
-    def facing(self, decision: Step) -> Self:
-        """Those who face one decision, as a study of one stage."""
-        rows, cluster = decision.rows, self.cluster
+    @property
+    def entered(self) -> Bools:
+        """Who had not been lost when each stage began, shaped (stages, rows)."""
+        entered = np.ones((self.steps[-1].stage + 1, len(self)), dtype=bool)
+        for step in self.steps:
+            entered[step.stage + 1 :] &= ~step.lost
+        return entered
+
+    def facing(self, step: Step) -> Self:
+        """Those at risk at one step, as a study of that step alone."""
+        rows, cluster = step.rows, self.cluster
+        if len(rows) == len(self):
+            return self if self.steps == (step,) else replace(self, steps=(step,))
         if cluster is not None:
             cluster = np.unique(cluster[rows], return_inverse=True)[1]
         weight = self.weight[rows] / self.weight[rows].mean()
-        return type(self)(self.outcome.take(rows), (decision.take(rows),), weight, cluster)
+        return type(self)(self.outcome.take(rows), (step.take(rows),), weight, cluster)
 
     def within(self, rows: Bools) -> Self:
-        """The same rows, with all the weight on these."""
+        """The same people, with all the weight on those in `rows`."""
         weight = self.weight * rows
         return replace(self, weight=weight / weight.mean())
 

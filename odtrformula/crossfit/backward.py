@@ -16,6 +16,7 @@ from odtrformula.crossfit.responses import OwnFits, Response
 from odtrformula.crossfit.runner import Runner
 from odtrformula.crossfit.step_fit import StepFit
 from odtrformula.crossfit.step_fitting import Position, StepFitter
+from odtrformula.crossfit.training import ResponseKind
 from odtrformula.estimators.scores import Scheme, Scores
 
 Fitted = dict[str, list[StepFit]]  # each rule's stages, in time order
@@ -39,19 +40,18 @@ class BackwardLoop:
         self.schemes = schemes
         self.with_pairs = with_pairs
         self.stages = []
-        for at, model in enumerate(models):
-            place = _place(at, sample, models, labels)
+        for model, place in zip(models, _positions(sample, models, labels), strict=True):
             own = partition.of_rows(place.rows, model.sample)
             self.stages.append(StepFitter(model, place, own, schemes, with_pairs))
 
     def scores(self, fits: Sequence[StepFit], label: str, scheme: Scheme) -> Scores:
         blocks = [fold for folds in self.partition.scored(scheme).values() for fold in folds]
-        scored = np.isin(self.partition.fold, blocks)
-        steps = [
-            fit.step(label, scheme).for_everyone(decision, scored)
-            for fit, decision in zip(fits, self.sample.steps, strict=True)
+        interventions = [
+            fit.intervention(label, scheme, step)
+            for fit, step in zip(fits, self.sample.steps, strict=True)
         ]
-        return Scores(self.sample, steps, [self.partition.block_rows[fold] for fold in blocks])
+        folds = [self.partition.block_rows[fold] for fold in blocks]
+        return Scores(self.sample, interventions, folds)
 
 
 def run_backward(loops: Sequence[BackwardLoop], runner: Runner) -> list[Fitted]:
@@ -101,27 +101,31 @@ def _pass_back(
     }
 
 
-def _place(
-    at: int, sample: Sample, models: Sequence[StepInputs], labels: Sequence[str]
-) -> Position:
-    rows, later = sample.steps[at].rows, models[at + 1 :]
-    is_final = not any(each.at_risk[rows].any() for each in sample.steps[at + 1 :])
-    groups: dict[Hashable, list[str]] = {}
-    for label in labels:
-        key = () if is_final else tuple(_identity(model, label) for model in later)
-        groups.setdefault(key, []).append(label)
-    wanted = {
-        label: frozenset(needs.response for model in models[:at] for needs in model.needs([label]))
-        for label in labels
-    }
-    scales = {
-        label: sum(max(model.costs.get(label, [0.0]), key=abs) for model in later)
-        * bool(wanted[label] or models[at].needs([label]))
-        for label in labels
-    }
-    return Position(
-        rows, list(map(tuple, groups.values())), is_final, wanted if at else None, scales
-    )
+def _positions(
+    sample: Sample, models: Sequence[StepInputs], labels: Sequence[str]
+) -> list[Position]:
+    """Where each step stands, from what comes before it and what comes after."""
+    wanted = [dict.fromkeys(labels, frozenset[ResponseKind]())]  # by the steps before each
+    for model in models:
+        needs = {label: {each.response for each in model.needs([label])} for label in labels}
+        wanted.append({label: wanted[-1][label] | needs[label] for label in labels})
+    positions = []
+    goes_on = np.zeros(len(sample), dtype=bool)
+    futures: dict[str, tuple[Hashable, ...]] = dict.fromkeys(labels, ())
+    costs = dict.fromkeys(labels, 0.0)
+    for at, (step, model) in reversed(list(enumerate(zip(sample.steps, models, strict=True)))):
+        is_final = not goes_on[step.rows].any()
+        groups: dict[Hashable, list[str]] = {}
+        for label in labels:
+            groups.setdefault(() if is_final else futures[label], []).append(label)
+        scales = {label: costs[label] if wanted[at + 1][label] else 0.0 for label in labels}
+        shared = [tuple(each) for each in groups.values()]
+        positions.append(Position(step.rows, shared, is_final, wanted[at] if at else None, scales))
+        goes_on |= step.at_risk
+        for label in labels if at else ():
+            futures[label] += (_identity(model, label),)
+            costs[label] += max(model.costs.get(label, [0.0]), key=abs)
+    return positions[::-1]
 
 
 def _identity(model: StepInputs, label: str) -> Hashable:

@@ -112,6 +112,10 @@ class Candidate:
         ]
         return 8 * (n_rows * width * (1 if self._is_ours else 2) + max(own, default=0))
 
+    def check_memory(self, n_rows: int, width: int) -> None:
+        what = f"Fitting {self.name!r} to {n_rows:,} rows and {width:,} columns"
+        check_memory(self.working_bytes(n_rows, width), what)
+
     def _inputs(self, X: Floats) -> Floats | pd.DataFrame:
         return X if self.column_names is None else pd.DataFrame(X, columns=self.column_names)
 
@@ -229,11 +233,7 @@ class Library:
 
     def __post_init__(self) -> None:
         for candidate in self.candidates:
-            _, n_rows, width = self.matrices[candidate.matrix].shape
-            check_memory(
-                candidate.working_bytes(n_rows, width),
-                f"Fitting {candidate.name!r} to {n_rows:,} rows and {width:,} columns",
-            )
+            candidate.check_memory(*self.matrices[candidate.matrix].shape[1:])
 
     def __len__(self) -> int:
         return len(self.candidates)

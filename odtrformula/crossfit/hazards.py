@@ -1,19 +1,18 @@
 """Fit a hazard with any learner, on one row for each person and period."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from odtrformula.core.arrays import Floats, Ints, at_arm
-from odtrformula.core.follow_up import CENSORED, COMPETING, EVENT, FollowUp, Spells
+from odtrformula.core.follow_up import Spells
 from odtrformula.core.memory import check_memory
-from odtrformula.crossfit.candidates import Candidate, Fitted, Role
+from odtrformula.core.outcome import HazardRole
+from odtrformula.crossfit.candidates import Candidate, Fitted
 from odtrformula.crossfit.regression import PREDICTED_CELLS, Regression, uneven
 from odtrformula.learners.regression.glm import LogisticGLM
 from odtrformula.learners.regression.hazard import fit_hazard
-
-HAZARDS: dict[Role, int] = {"outcome": EVENT, "competing": COMPETING, "censoring": CENSORED}
 
 
 def takes_long_rows(candidate: Candidate) -> bool:
@@ -34,20 +33,19 @@ class HazardRegression(Regression):
             check_memory(candidate.working_bytes(n_rows, width), what, fix)
 
     @property
-    def follow_up(self) -> FollowUp:
-        assert self.sample.outcome.follow_up is not None
-        return self.sample.outcome.follow_up
+    def n_periods(self) -> int:
+        return self.sample.outcome.n_periods
 
-    @cached_property
+    @property
     def spells(self) -> Spells:
-        return self.follow_up.spells(HAZARDS[self.role])
+        return self.sample.outcome.hazards[cast(HazardRole, self.role)]
 
     @property
     def n_predicted(self) -> int:
-        return self.step.n_arms * self.follow_up.n_periods
+        return self.step.n_arms * self.n_periods
 
     def errors(self, predictions: Floats, rows: Ints) -> Floats:
-        spells, n_periods = self.spells.take(rows), self.follow_up.n_periods
+        spells, n_periods = self.spells.take(rows), self.n_periods
         by_arm = predictions.reshape(len(rows), self.step.n_arms, n_periods, -1)
         errors = at_arm(by_arm, self.step.arm[rows]) - spells.hits(n_periods)[..., None]
         return errors * spells.at_risk(n_periods)[..., None]
@@ -56,7 +54,7 @@ class HazardRegression(Regression):
         self, candidate: Candidate, rows: Ints, seed: tuple[int, ...], wanted: Ints
     ) -> tuple[list[Fitted], Floats]:
         """In a period where nobody was hit, or everyone, that is the hazard. Others are fitted."""
-        spells, n_periods = self.spells.take(rows), self.follow_up.n_periods
+        spells, n_periods = self.spells.take(rows), self.n_periods
         rate = _crude_hazard(spells, self.sample.weight[rows], n_periods)
         hazards = np.tile(rate, (len(wanted), self.step.n_arms, 1))
         if (is_open := (rate > 0) & (rate < 1)).any():

@@ -1,4 +1,4 @@
-"""One stage's nuisances in every training set, and the pseudo-outcomes that they give.
+"""One step's nuisances in every training set, and the pseudo-outcomes that they give.
 
 A training set's rule, ensemble weights and pseudo-outcomes use fits on that set and on sets within
 it, and nothing else. That is what keeps a scored fold's outcomes out of them.
@@ -12,7 +12,6 @@ import numpy as np
 from odtrformula.core.arrays import Floats, Ints
 from odtrformula.core.sample import Sample, Step
 from odtrformula.crossfit.candidates import Library, Role
-from odtrformula.crossfit.hazards import HAZARDS
 from odtrformula.crossfit.partition import Blocks, Partition, Piece
 from odtrformula.crossfit.super_learner import SuperLearner
 from odtrformula.crossfit.training import Needs, RuleLearner, TrainingSet, Validation
@@ -24,9 +23,9 @@ _RULE_STREAM = 5
 
 @dataclass(frozen=True, eq=False)
 class StepInputs:
-    """How a stage is fitted, and what each rule does at it, among those who face it."""
+    """How a step is fitted, and what each rule does at it, among those at risk."""
 
-    sample: Sample  # of them alone, with this one stage
+    sample: Sample  # of them alone, with this one step
     libraries: Mapping[Role, Library]
     known_propensity: Floats | None
     floor: float
@@ -37,7 +36,7 @@ class StepInputs:
     costs: Mapping[str, Floats] = field(default_factory=dict)
 
     @property
-    def decision(self) -> Step:
+    def step(self) -> Step:
         return self.sample.decision
 
     def needs(self, labels: Collection[str]) -> list[Needs]:
@@ -46,6 +45,8 @@ class StepInputs:
 
 @dataclass(frozen=True, eq=False)
 class NuisanceFits:
+    """A step's SuperLearners, by their role and training set, and their predictions."""
+
     model: StepInputs
     partition: Partition
     fits: Mapping[Role, Mapping[Blocks, SuperLearner]]
@@ -65,21 +66,14 @@ class NuisanceFits:
 
     def _collect(self, rows: Ints | None, predict: Callable[[Role], Floats]) -> Nuisances:
         """For these rows, or else for all."""
-        decision = self.model.step if rows is None else self.model.step.take(rows)
-        risks = None
-        if (follow_up := self.sample.outcome.follow_up) is not None:
-            shape = len(decision.arm), decision.n_arms, follow_up.n_periods
-            hazards = {role: predict(role).reshape(shape) for role in HAZARDS if role in self.fits}
-            risks = Risks.of(
-                follow_up if rows is None else follow_up.take(rows),
-                decision.arm,
-                hazards["outcome"],
-                hazards.get("competing"),
-                hazards.get("censoring"),
-                self.model.floor,
-            )
+        step, outcome = self.model.step, self.sample.outcome
+        if rows is not None:
+            step, outcome = step.take(rows), outcome.take(rows) if outcome.hazards else outcome
+        shape = len(step.arm), step.n_arms, outcome.n_periods
+        hazards = {role: predict(role).reshape(shape) for role in self.sample.outcome.hazards}
+        risks = Risks.of(outcome, step.arm, hazards, self.model.floor)
         return Nuisances(
-            decision,
+            step,
             predict("outcome") if risks is None else risks.prediction,
             predict("propensity"),
             predict("missingness") if "missingness" in self.fits else None,

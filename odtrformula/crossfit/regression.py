@@ -32,8 +32,7 @@ class Regression:
     library: Library
     response: Floats  # a class's code, or with two classes its mean; NaN where it is unseen
     n_classes: int  # zero for a continuous response
-    decision: Step
-    sample: Sample
+    sample: Sample  # of those at risk at one step
     partition: Partition
 
     def __post_init__(self) -> None:
@@ -50,6 +49,10 @@ class Regression:
                         "the known probabilities, or give propensity_learners= a penalised "
                         "estimator, such as scikit-learn's LogisticRegression()."
                     )
+
+    @property
+    def step(self) -> Step:
+        return self.sample.decision
 
     def __sizeof__(self) -> int:
         return self.library.nbytes + 40 * len(self.sample)

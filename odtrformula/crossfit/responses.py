@@ -68,7 +68,8 @@ class OwnFits:
         corrected: dict[ResponseKind, Floats] = {}
         for kind in later.corrected.keys() & self.corrections.keys():
             rows, fits = self.corrections[kind]
-            step, before = Intervention(fits, assignment[rows], as_observed), later.corrected[kind]
+            step = Intervention(fits.step, fits, assignment[rows], as_observed)
+            before = later.corrected[kind]
             is_unweighted = kind == "unweighted" and self.is_flexible
             correct = _unweighted if is_unweighted else Intervention.doubly_robust
             score = correct(step, before[position[rows]])

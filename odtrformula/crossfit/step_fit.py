@@ -7,6 +7,7 @@ from typing import Literal, Self
 import numpy as np
 
 from odtrformula.core.arrays import Floats, Singles
+from odtrformula.core.sample import Step
 from odtrformula.crossfit.candidates import Role
 from odtrformula.crossfit.nuisances import StepInputs
 from odtrformula.crossfit.partition import Blocks, Partition
@@ -61,8 +62,10 @@ class StepFit:
             found[rows, left_out] = values
         return found
 
-    def step(self, label: str, scheme: Scheme) -> Intervention:
+    def intervention(self, label: str, scheme: Scheme, step: Step) -> Intervention:
+        """What a rule does at this step. `step` is the whole study's."""
         return Intervention(
+            step,
             self.nuisances[scheme],
             self.assignment(label, self.partition.scored(scheme)),
             label in self.model.observed_rules,

@@ -8,7 +8,7 @@ import numpy as np
 
 from odtrformula.core.arrays import Floats, Ints
 from odtrformula.crossfit.candidates import Role
-from odtrformula.crossfit.hazards import HAZARDS, HazardRegression
+from odtrformula.crossfit.hazards import HazardRegression
 from odtrformula.crossfit.nuisances import NuisanceFits, StepInputs
 from odtrformula.crossfit.partition import Blocks, Partition
 from odtrformula.crossfit.regression import Regression
@@ -140,10 +140,10 @@ class StepFitter:
         runner: Runner,
     ) -> dict[Blocks, SuperLearner]:
         model = self.model
-        is_hazard = model.sample.outcome.follow_up is not None and role in HAZARDS
+        is_hazard = role in model.sample.outcome.hazards
         library = model.libraries["outcome" if role == "cost" else role]
         job = (HazardRegression if is_hazard else Regression)(
-            role, library, response, n_classes, model.step, model.sample, self.partition
+            role, library, response, n_classes, model.sample, self.partition
         )
         return dict.fromkeys(demands, SuperLearner(job, demands, runner))
 

@@ -30,13 +30,13 @@ def spelling_notes(name: str, levels: Iterable[Any]) -> list[str]:
 
 
 def covariate_notes(table: Table, sample: Sample, columns: Iterable[str]) -> list[str]:
-    notes, follow_up = [], sample.outcome.follow_up
+    notes, recorded = [], sample.outcome.recorded
     roles = {"treatment": sample.decision.arm, "outcome": sample.outcome.values}
-    roles |= {"status": follow_up.status} if follow_up else {}
+    roles |= {"status": recorded["status"]} if "status" in recorded else {}
     for name in columns:
         notes += spelling_notes(name, table.coding(name).levels)
-        if follow_up and table.coding(name).kind == "numeric":
-            notes += _time_notes(name, table[name].to_numpy(), follow_up.time)
+        if "exit_time" in recorded and table.coding(name).kind == "numeric":
+            notes += _time_notes(name, table[name].to_numpy(), recorded["exit_time"])
         if len(set(np.asarray(table[name].array[: 3 * MAX_ARMS]).tolist())) > MAX_ARMS + 1:
             continue
         codes = pd.factorize(table[name])[0]

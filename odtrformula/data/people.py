@@ -68,6 +68,8 @@ def repeated_people_notes(
             f"estimates. {_KEEP_ONE}"
         ]
     names = [name for name in table.names if is_identifier(name) and table.names.count(name) == 1]
+    if len(names) > 1:  # beside a person's own number, a case's is that of a matched set
+        names = [name for name in names if _letters(name) != "caseid"]
     for name in names + _panel_identifiers(table, [*outcomes, treatment], cluster):
         if note := _identifier_note(table, name, cluster):
             return [note]

@@ -41,6 +41,7 @@ class Table:
         self._gaps: dict[str, Bools] = {}
         self._codings: dict[str, Coding] = {}
         self._coded: dict[Coding, pd.Series] = {}
+        self._source: tuple[Table, Ints] | None = None  # where these are some rows of another
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -61,12 +62,20 @@ class Table:
     def gaps(self, name: str) -> Bools:
         """The rows where a column is missing."""
         if name not in self._gaps:
-            self._gaps[name] = is_missing(self.raw(name))
+            if self._source is None:
+                self._gaps[name] = is_missing(self.raw(name))
+            else:
+                table, rows = self._source
+                self._gaps[name] = table.gaps(name)[rows]
         return self._gaps[name]
 
     def take(self, rows: Ints) -> "Table":
         """Some of the rows, in order, to be coded afresh."""
-        return self if len(rows) == len(self) else Table(self.frame.iloc[rows])
+        if len(rows) == len(self):
+            return self
+        part = Table(self.frame.iloc[rows])
+        part._source = self, rows
+        return part
 
     def coding(self, name: str) -> Coding:
         if name not in self._codings:

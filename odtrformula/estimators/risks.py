@@ -1,6 +1,7 @@
 """From fitted hazards to risks, and to an outcome for everyone, the censored included."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self
 
@@ -8,12 +9,15 @@ import numpy as np
 
 from odtrformula.core.arrays import Floats, Ints, at_arm
 from odtrformula.core.follow_up import COMPETING, EVENT, FollowUp, Measure
+from odtrformula.core.outcome import HazardRole, Outcome, TimeToEvent
 
 _TINY = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class Risks:
+    """What the fitted hazards say of each person's risk, period by period."""
+
     follow_up: FollowUp
     risk: Floats  # of the event by the end of each period, (rows, arms, periods)
     # At the row's own arm, that risk corrected by what was seen, (rows, periods). Its mean is
@@ -24,15 +28,13 @@ class Risks:
 
     @classmethod
     def of(
-        cls,
-        follow_up: FollowUp,
-        arm: Ints,
-        event: Floats,
-        competing: Floats | None,
-        censoring: Floats | None,
-        floor: float,
-    ) -> Self:
-        """Each hazard is (rows, arms, periods), as fitted to its `FollowUp.spells`."""
+        cls, outcome: Outcome, arm: Ints, hazards: Mapping[HazardRole, Floats], floor: float
+    ) -> Self | None:
+        """From the outcome's hazards, each (rows, arms, periods). None unless it is a time."""
+        if not isinstance(outcome, TimeToEvent):
+            return None
+        follow_up, event = outcome.follow_up, hazards["outcome"]
+        competing, censoring = hazards.get("competing"), hazards.get("censoring")
         staying = 1 - event
         if competing is not None:
             staying *= 1 - competing
@@ -51,6 +53,13 @@ class Risks:
             uncensored[..., -1].copy(),
             at_arm(weight, np.maximum(follow_up.period - 1, 0)),
         )
+
+    @classmethod
+    def read(cls, outcome: Outcome, stored: Callable[[str], Floats]) -> Self | None:
+        """From a function that gives each field by its name. None unless the outcome is a time."""
+        if not isinstance(outcome, TimeToEvent):
+            return None
+        return cls(outcome.follow_up, *(stored(each.name) for each in fields(cls)[1:]))
 
     def until(self, n_periods: int, measure: Measure) -> Self:
         return replace(

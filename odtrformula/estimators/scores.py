@@ -1,9 +1,12 @@
-"""From fitted values to each row's score. A fit and a stored result both come through here."""
+"""From fitted values to each person's score. A new fit and a stored result both come through here.
 
-from collections.abc import Sequence
+`Nuisances` holds the fitted values at one step, `Intervention` adds what a rule does at that step,
+and `Scores` holds a rule's interventions at all steps, which is what every estimator works from.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate
 from typing import Literal
 
 import numpy as np
@@ -20,9 +23,12 @@ _TINY = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Nuisances:
-    """One stage's fitted values, each (rows, arms). Probabilities are before any floor."""
+    """The fitted values of those at risk at one step, each shaped (rows, arms).
 
-    decision: Step
+    The probabilities are as they were fitted. The properties below apply the floors.
+    """
+
+    step: Step  # of those at risk alone
     prediction: Floats
     propensity: Floats
     seen_probability: Floats | None
@@ -34,8 +40,13 @@ class Nuisances:
         """The response itself or, in place of a censored one, its augmented outcome."""
         return response if self.risks is None else self.risks.augmented_outcome
 
-    @cached_property
+    def weighted(self, response: Floats) -> Floats:
+        """The response itself or, in place of a censored one, that weighted for the censoring."""
+        return response if self.risks is None else self.risks.weighted_outcome
+
+    @property
     def own_seen_probability(self) -> Floats:
+        """Each row's probability of being seen after the step, after the floor."""
         if self.seen_probability is None:
             return np.ones(len(self.propensity))
         own = at_arm(self.seen_probability, self.step.arm)
@@ -47,7 +58,7 @@ class Nuisances:
         own = at_arm(self.propensity, self.step.arm)
         return np.maximum(own, max(self.propensity_floor, _TINY))
 
-    @cached_property
+    @property
     def own_probability(self) -> Floats:
         """Each row's probability of getting its own arm and then being seen."""
         return self.own_propensity * self.own_seen_probability
@@ -70,122 +81,114 @@ class Nuisances:
 
 @dataclass(frozen=True, eq=False)
 class Intervention:
-    """One rule at one stage. Every rule is a matrix of assignment probabilities, (rows, arms)."""
+    """What one rule does at one step. Its arrays have a row for each person at risk there."""
 
+    step: Step  # of the whole study
     nuisances: Nuisances
-    assignment: Floats
-    as_observed: bool = False  # treatment as it was given: everyone is sure to get their own arm
+    assignment: Floats  # the rule's probability of giving each arm, (rows, arms)
+    # Where the rule leaves treatment as it was given, so that people are sure to follow it.
+    as_observed: bool | Bools = False
     # (rows, folds, arms), by the rule learned without the row's own fold and each other in turn.
     pair_assignment: Singles | None = None
 
     def without(self, fold: int) -> "Intervention":
         if self.pair_assignment is None:
             return self
-        return Intervention(self.nuisances, self.pair_assignment[:, fold].astype(float))
+        assignment = self.pair_assignment[:, fold].astype(float)
+        return Intervention(self.step, self.nuisances, assignment)
 
     @property
-    def decision(self) -> Step:
-        return self.nuisances.step
-
-    def for_everyone(self, decision: Step, scored: Bools) -> "Intervention":
-        """From the rows that face the decision to all rows. The others' entries have no effect."""
-        if len(decision.rows) == len(scored):
-            return self
-
-        def widened(values: np.ndarray, filler: float) -> np.ndarray:
-            whole = np.full((len(scored), *values.shape[1:]), filler, values.dtype)
-            whole[~scored], whole[decision.rows] = np.nan, values
-            return whole
-
-        fits, pairs = self.nuisances, self.pair_assignment
-        fits = replace(
-            fits,
-            decision=decision,
-            prediction=widened(fits.prediction, 0),
-            propensity=widened(fits.propensity, 1),
-            seen_probability=None if (p := fits.seen_probability) is None else widened(p, 1),
-        )
-        pairs = None if pairs is None else widened(pairs, 0)
-        return Intervention(fits, widened(self.assignment, 0), self.as_observed, pairs)
-
-    @cached_property
     def ratio(self) -> Floats:
-        """How much likelier each row's own step is under the rule than it was in the study."""
-        fits, decision = self.nuisances, self.step
-        probability = fits.own_seen_probability if self.as_observed else fits.own_probability
-        followed = at_arm(self.assignment, decision.arm) * decision.seen
-        return np.where(decision.at_risk, followed, probability) / probability
+        """How much likelier each row's own arm and being seen are under the rule than they were."""
+        fits = self.nuisances
+        propensity = np.where(self.as_observed, 1.0, fits.own_propensity)
+        followed = at_arm(self.assignment, fits.step.arm) * fits.step.seen
+        return followed / (propensity * fits.own_seen_probability)
 
-    def pass_back(self, by_arm: Floats, response: Floats) -> Floats:
-        """The earlier stage's response: the mean under the rule, for those who face it."""
-        return np.where(self.step.at_risk, under_rule(by_arm, self.assignment), response)
+    def plug_in(self, response: Floats) -> Floats:
+        """Everyone's response, with the prediction under the rule in place of those at risk."""
+        return self.step.put(under_rule(self.nuisances.prediction, self.assignment), response)
 
     def doubly_robust(self, response: Floats) -> Floats:
-        """The same mean, corrected by each follower's weighted residual."""
-        prediction, decision = self.nuisances.prediction, self.step
-        residual = response - at_arm(prediction, decision.arm)
-        correction = np.where(decision.at_risk & decision.seen, self.ratio * residual, 0)
-        return self.pass_back(prediction, response) + correction
+        """The same, with each follower's weighted residual added."""
+        prediction, at_risk = self.nuisances.prediction, self.nuisances.step
+        residual = self.step.of(response) - at_arm(prediction, at_risk.arm)
+        correction = np.where(at_risk.seen, self.ratio * residual, 0)
+        return self.step.put(under_rule(prediction, self.assignment) + correction, response)
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """What one rule's estimators see."""
+    """All that the estimators know of one rule. Its methods give an entry for every person."""
 
     sample: Sample
-    steps: Sequence[Intervention]  # in time order
+    interventions: Sequence[Intervention]  # one for each of the sample's steps
     folds: Sequence[Ints]  # the rows of each fold that is scored; fits are NaN in the others
-
-    @cached_property
-    def clever_covariates(self) -> list[Floats]:
-        """By stage, the inverse probability of having followed the rule so far, or else zero."""
-        return list(accumulate((step.ratio for step in self.steps), np.multiply))
-
-    @property
-    def reaching(self) -> list[Floats]:
-        """By step, each row's whole weight as one who followed the rule there, and faces it."""
-        earlier = [np.ones(1), *self.clever_covariates[:-1]]
-        return [
-            self.sample.weight * clever * step.step.at_risk
-            for clever, step in zip(earlier, self.steps, strict=True)
-        ]
-
-    @property
-    def follower_weight(self) -> Floats:
-        """Each row's whole weight as a follower of the rule, to the end."""
-        return self.clever_covariates[-1] * self.sample.weight
 
     @property
     def scored(self) -> Bools:
-        return ~np.isnan(self.interventions[0].nuisances.propensity[:, 0])
+        scored = np.zeros(len(self.sample), dtype=bool)
+        scored[np.concatenate(self.folds)] = True
+        return scored
+
+    @cached_property
+    def clever_covariates(self) -> list[Floats]:
+        """After each step, one over the probability of having followed the rule so far.
+
+        It is zero for those who have left the rule or been lost.
+        """
+        clever, found = np.where(self.scored, 1.0, np.nan), []
+        for each in self.interventions:
+            clever = each.step.put(each.step.of(clever) * each.ratio, clever)
+            found.append(clever)
+        return found
+
+    def reaching(self, at: int) -> Floats:
+        """For those at risk at a step, their whole weight as followers of the rule up to it."""
+        step, weight = self.sample.steps[at], self.sample.weight
+        return step.of(weight * self.clever_covariates[at - 1] if at else weight)
+
+    @property
+    def following(self) -> Iterator[Floats]:
+        """For each step, the whole weight of those at risk who followed the rule through it."""
+        for clever, step in zip(self.clever_covariates, self.sample.steps, strict=True):
+            yield self.sample.weight * clever * step.at_risk
+
+    @property
+    def follower_weight(self) -> Floats:
+        """Each person's whole weight as one who followed the rule to the end."""
+        return self.clever_covariates[-1] * self.sample.weight
 
     @property
     def has_pairs(self) -> bool:
-        return any(step.pair_assignment is not None for step in self.steps)
+        return any(each.pair_assignment is not None for each in self.interventions)
 
     def without(self, fold: int) -> "Scores":
         """The same, had this fold not helped to learn the rules that score the others."""
-        return replace(self, steps=[step.without(fold) for step in self.steps])
+        return replace(self, interventions=[each.without(fold) for each in self.interventions])
 
     @property
     def outcome(self) -> Floats:
-        """What the last stage's fit is corrected towards; a stand-in where it has no weight."""
-        return self.interventions[-1].nuisances.completed(self.sample.outcome.filled)
+        """What the last step's fit is corrected towards; a stand-in where it has no weight."""
+        last, filled = self.interventions[-1], self.sample.outcome.filled
+        return last.step.put(last.nuisances.completed(last.step.of(filled)), filled)
 
     @property
     def weighted_outcome(self) -> Floats:
         """The same, without the outcome regression's help."""
-        risks = self.interventions[-1].nuisances.risks
-        return self.sample.outcome.filled if risks is None else risks.weighted_outcome
+        last, filled = self.interventions[-1], self.sample.outcome.filled
+        return last.step.put(last.nuisances.weighted(last.step.of(filled)), filled)
 
     def plug_in(self) -> Floats:
+        """Each person's predicted outcome under the rule."""
         response = self.outcome
-        for step in reversed(self.steps):
-            response = step.pass_back(step.nuisances.prediction, response)
+        for each in reversed(self.interventions):
+            response = each.plug_in(response)
         return response
 
     def doubly_robust(self, from_step: int = 0) -> Floats:
+        """Each person's doubly robust score, had the rule been followed from a step onwards."""
         response = self.outcome
-        for step in reversed(self.steps[from_step:]):
-            response = step.doubly_robust(response)
+        for each in reversed(self.interventions[from_step:]):
+            response = each.doubly_robust(response)
         return response

@@ -1,4 +1,4 @@
-"""Target one rule's fits, last stage first, each towards the targeted fit after it."""
+"""Target one rule's fits, last step first, each towards the targeted fit after it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,9 +19,11 @@ from odtrformula.estimators.scores import Scores
 
 @dataclass(frozen=True)
 class Targeted:
-    plug_in: Floats
-    residuals: list[Floats]  # by stage, times the clever covariate
-    intercepts: Floats  # (stages, groups); NaN where a group had no follower
+    """One rule's fits after targeting."""
+
+    plug_in: Floats  # each person's targeted prediction under the rule
+    residuals: list[Floats]  # by step, times the clever covariate
+    intercepts: Floats  # (steps, groups); NaN where a group had no follower
     bounds: tuple[float, float]
 
     def value(self, weight: Floats) -> float:
@@ -29,37 +31,43 @@ class Targeted:
 
 
 class Targeter:
+    """TMLE's update: a weighted logistic intercept at each step, with the fit as its offset."""
+
     def __init__(self, scores: Scores) -> None:
         self._scores = scores
         self._bounds = bounds = scores.sample.outcome.bounds
         limits = offset_limits(to_unit(scores.sample.outcome.values, bounds), scores.sample.weight)
         self._odds = [
-            to_odds(to_unit(step.nuisances.prediction, bounds), limits)
-            for step in scores.interventions
+            to_odds(to_unit(each.nuisances.prediction, bounds), limits)
+            for each in scores.interventions
         ]
 
     def pooled(self) -> Targeted:
         """One intercept for all rows."""
-        return self._target([slice(None)], np.zeros(len(self._odds)))
+        return self._target(None, np.zeros(len(self._odds)))
 
     def by_fold(self, fallback: Targeted) -> Targeted:
         """An intercept for each fold. One with no follower takes that of `fallback`."""
         common = fallback.intercepts[:, 0]
         return self._target(self._scores.folds, np.where(np.isnan(common), 0, common))
 
-    def _target(self, groups: Sequence[Ints | slice], fallback: Floats) -> Targeted:
+    def _target(self, folds: Sequence[Ints] | None, fallback: Floats) -> Targeted:
         scores, bounds = self._scores, self._bounds
         response, residuals = scores.outcome, list[Floats]()
-        intercepts = np.empty((len(scores.interventions), len(groups)))
-        for stage in reversed(range(len(scores.interventions))):
-            step, odds = scores.interventions[stage], self._odds[stage]
-            arm, clever = step.step.arm, scores.clever_covariates[stage] * step.step.at_risk
-            columns = to_unit(response, bounds), at_arm(odds, arm), clever * scores.sample.weight
-            factor = np.empty(len(response))
-            for at, rows in enumerate(groups):
-                found = intercepts[stage, at] = fluctuate(*(column[rows] for column in columns))
-                factor[rows] = np.exp(-(fallback[stage] if np.isnan(found) else found))
-            own, under_rule = shifted(odds, factor, arm, np.ascontiguousarray(step.assignment))
-            residuals.insert(0, clever * (response - from_unit(own, bounds)))
-            response = np.where(step.step.at_risk, from_unit(under_rule, bounds), response)
+        intercepts = np.empty((len(scores.interventions), 1 if folds is None else len(folds)))
+        for at, each in reversed(list(enumerate(scores.interventions))):
+            step, arm, odds = each.step, each.nuisances.step.arm, self._odds[at]
+            target, clever = step.of(response), step.of(scores.clever_covariates[at])
+            weight = clever * step.of(scores.sample.weight)
+            columns = to_unit(target, bounds), at_arm(odds, arm), weight
+            groups: list[Ints | slice] = [slice(None)]
+            if folds is not None:
+                groups = [step.among(rows) for rows in folds]
+            factor = np.empty(len(target))
+            for group, rows in enumerate(groups):
+                found = intercepts[at, group] = fluctuate(*(column[rows] for column in columns))
+                factor[rows] = np.exp(-(fallback[at] if np.isnan(found) else found))
+            own, under_rule = shifted(odds, factor, arm, np.ascontiguousarray(each.assignment))
+            residuals.insert(0, step.put(clever * (target - from_unit(own, bounds)), 0))
+            response = step.put(from_unit(under_rule, bounds), response)
         return Targeted(response, residuals, intercepts, bounds)

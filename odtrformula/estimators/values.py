@@ -1,6 +1,6 @@
 """The estimators of a rule's value, each as its equation."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,8 +72,8 @@ def cv_tmle(scores: Scores, sparse: bool) -> RuleValue:
     pooled = targeter.pooled()
     targeted = targeter.by_fold(fallback=pooled)
     if sparse:
-        stages = zip(pooled.residuals, scores.clever_covariates, strict=True)
-        residuals = (_scale_by_followers(*stage, weight, folds) for stage in stages)
+        steps = zip(pooled.residuals, scores.clever_covariates, strict=True)
+        residuals = (_scale_by_followers(*step, weight, folds) for step in steps)
         influence = _mean(sum(residuals, pooled.plug_in), weight).influence
     else:
         influence = weight * sum(targeted.residuals, _centre(targeted.plug_in, weight, folds))
@@ -104,16 +104,13 @@ def pair_effects(scores: Scores, weight: Floats) -> Floats:
 
 def suits_fold_targeting(rules: Sequence[Scores]) -> bool:
     """Whether the design is plain. Elsewhere the mean of the folds' own intercepts is biased."""
-    sample, stages = rules[0].sample, [step.nuisances for step in rules[0].steps]
+    sample, steps = rules[0].sample, [each.nuisances for each in rules[0].interventions]
     if sample.cluster is not None or sample.weight.min() < sample.weight.max():
         return False
     if sample.outcome.has_censoring:
         return False
     fits = (
-        fit[each.step.rows]
-        for each in stages
-        for fit in (each.propensity, each.seen_probability)
-        if fit is not None
+        fit for each in steps for fit in (each.propensity, each.seen_probability) if fit is not None
     )
     is_poor = any(arm.min() < _POOR_OVERLAP * arm.mean() for each in fits for arm in each.T)
     is_thin = (
@@ -125,17 +122,9 @@ def suits_fold_targeting(rules: Sequence[Scores]) -> bool:
 
 def _has_blank_fold(scores: Scores) -> bool:
     """Whether some fold has no follower, or only followers with one extreme outcome."""
-    outcome, by_step = scores.sample.outcome, (each > 0 for each in _targeted_by(scores))
+    outcome, by_step = scores.sample.outcome, (each > 0 for each in scores.following)
     by_fold = (outcome.values[rows[follows[rows]]] for follows in by_step for rows in scores.folds)
     return any((each == bound).all() for each in by_fold for bound in outcome.bounds)
-
-
-def _targeted_by(scores: Scores) -> Iterator[Floats]:
-    """The rows' weights in each step's fluctuation."""
-    return (
-        weight * step.ratio
-        for weight, step in zip(scores.reaching, scores.interventions, strict=True)
-    )
 
 
 def has_sparse_folds(rules: Iterable[Scores]) -> bool:
@@ -151,7 +140,7 @@ def _has_few_units(scores: Scores) -> bool:
 
 def _has_few_followers(scores: Scores, least: int) -> bool:
     """Whether the folds' intercepts would absorb over 1 / `least` of the residual variance."""
-    for weight in _targeted_by(scores):
+    for weight in scores.following:
         by_fold = (weight[rows] for rows in scores.folds)
         absorbed = [(each @ each) / each.sum() ** 2 for each in by_fold if each.any()]
         if absorbed and np.mean(absorbed) > 1 / least + 1e-9:

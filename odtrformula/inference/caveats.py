@@ -88,15 +88,17 @@ def _of_rule(scores: Scores) -> str:
     sample, follows = scores.sample, scores.follower_weight > 0
     weight = scores.follower_weight[follows]
     found = [_of_followers(weight, sample.outcome.values[follows])]
-    if follow_up := sample.outcome.follow_up:
-        found += [FEW_UNCENSORED] * bool(
-            few_remain(follow_up.take(np.flatnonzero(follows)), weight)
-        )
-    if risks := scores.interventions[-1].nuisances.risks:
-        found += [CENSORING_MISFIT] * _misses_censoring(
-            risks, np.where(follows, scores.follower_weight, 0), sample.cluster
-        )
-    found += [FLOOR] * any(map(_meets_floor, scores.interventions, scores.reaching))
+    last = scores.interventions[-1]
+    if risks := last.nuisances.risks:
+        remaining = risks.follow_up.take(np.flatnonzero(last.step.of(follows)))
+        weights = last.step.of(np.where(follows, scores.follower_weight, 0))
+        clusters = None if sample.cluster is None else last.step.of(sample.cluster)
+        if few_remain(remaining, weights[weights > 0]):
+            found.append(FEW_UNCENSORED)
+        if _misses_censoring(risks, weights, clusters):
+            found.append(CENSORING_MISFIT)
+    if any(_meets_floor(each, scores.reaching(at)) for at, each in enumerate(scores.interventions)):
+        found.append(FLOOR)
     if sample.cluster is not None:
         n_clusters = np.count_nonzero(np.bincount(sample.cluster, sample.weight))
         found += [FEW_UNITS] * int(n_clusters < FEW_CLUSTERS)
@@ -121,7 +123,7 @@ def is_nearly_constant(outcomes: Floats) -> bool:
 
 def _meets_floor(step: Intervention, weight: Floats) -> bool:
     fits = step.nuisances
-    floored = fits.propensity < (0 if step.as_observed else fits.propensity_floor)
+    floored = fits.propensity < np.where(step.as_observed, 0, fits.propensity_floor)[..., None]
     if fits.seen_probability is not None:
         floored |= fits.seen_probability < fits.seen_floor
     if fits.risks is not None:

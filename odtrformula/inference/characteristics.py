@@ -98,7 +98,8 @@ def profile(view: FitView, rule: str) -> xr.Dataset:
     scheme = view.rule_scheme
 
     def of(copy: FitView) -> xr.Dataset:
-        given = np.nan_to_num(copy.steps(scheme, 0)[copy.labels.index(rule)].assignment)
+        scores = copy.scores(scheme)[copy.labels.index(rule)]
+        given = np.nan_to_num(scores.interventions[0].assignment)
         weights, terms = given * copy.sample.weight[:, None], _terms(copy, "profile()", True)
         shown = weights * (np.count_nonzero(given, axis=0) >= SMALLEST_SHOWN)
         means, variances = np.swapaxes([moments(each, shown) for each in terms], 0, 1)

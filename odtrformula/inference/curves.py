@@ -8,8 +8,8 @@ import xarray as xr
 from scipy.optimize import isotonic_regression
 
 from odtrformula.core.arrays import Bools, Floats, at_arm
-from odtrformula.core.follow_up import Endpoint, Measure
-from odtrformula.core.sample import Outcome
+from odtrformula.core.follow_up import Endpoint, FollowUp, Measure
+from odtrformula.core.outcome import TimeToEvent
 from odtrformula.errors import OdtrError, check_choice
 from odtrformula.estimators import registry
 from odtrformula.estimators.scores import Scores
@@ -134,19 +134,25 @@ def _compute(view: View, lineage: Lineage, name: str, measure: Measure) -> xr.Da
     return xr.Dataset(variables | numbers, {view.dim: view.dataset[view.dim].values, "time": ends})
 
 
+def _follow_up(view: FitView) -> FollowUp:
+    outcome = view.sample.outcome
+    assert isinstance(outcome, TimeToEvent)
+    return outcome.follow_up
+
+
 def _at_each_time(view: FitView, measure: Measure) -> Iterator[Repeats]:
     """The rules stay those that were learned for the horizon."""
-    follow_up = view.sample.outcome.follow_up
-    assert follow_up is not None
+    follow_up = _follow_up(view)
 
     def cut(rules: list[Scores], n_periods: int) -> list[Scores]:
         fits = rules[0].interventions[0].nuisances
         assert fits.risks is not None
         risks = fits.risks.until(n_periods, measure)
         fits = replace(fits, prediction=risks.prediction, risks=risks)
-        sample = replace(view.sample, outcome=Outcome.of_times(risks.follow_up))
+        sample = replace(view.sample, outcome=TimeToEvent.of(risks.follow_up))
         return [
-            Scores(sample, [replace(each.steps[0], nuisances=fits)], each.folds) for each in rules
+            Scores(sample, [replace(each.interventions[0], nuisances=fits)], each.folds)
+            for each in rules
         ]
 
     for n_periods in range(1, follow_up.n_periods + 1):
@@ -229,8 +235,7 @@ def _band_widths(by_time: list[Estimates], ci_prob: float) -> Floats:
 
 def _at_risk(view: View, fit: FitView, rules: Sequence[Scores], lineage: Lineage) -> np.ndarray:
     """At the start and at each period's end: a rule's followers or, for a contrast, everyone."""
-    follow_up, arm = fit.sample.outcome.follow_up, fit.sample.decision.arm
-    assert follow_up is not None
+    follow_up, arm = _follow_up(fit), fit.sample.decision.arm
     if view.dim == "rule":
         members = [
             at_arm(each.interventions[0].assignment, arm) * each.sample.weight > 0 for each in rules

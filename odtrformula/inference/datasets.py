@@ -19,7 +19,7 @@ Variables = dict[str, tuple[str | tuple[str, ...], np.ndarray]]
 _REQUIRED = ("estimate", "std_error", "ci_low", "ci_high", "estimand", "influence", "cluster")
 _REQUIRED_ATTRS = ("ci_prob", "clustered", "fit_id", "random_seed", "settings")
 _DIMENSIONS = (
-    "stage",
+    *("stage", "staying"),
     *("scheme", "rule", "contrast", "learned_rule", "estimator", "other_rule", "run", "repeat"),
     "obs",
     *("component", "scored", "left_out", "arm", "covariate", "library", "learner", "training_set"),

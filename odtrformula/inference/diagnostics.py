@@ -19,10 +19,10 @@ def diagnostics(view: FitView) -> xr.Dataset:
     rules, is_staged = view.scores(view.reported_scheme), bool(view.settings.stages)
     checks = view.dataset[["learner_weight", "learner_risk", "rule", "arm"]].copy()
     checks.attrs = {"scheme": view.reported_scheme}
-    ends = [*view.sample.deciding[1:], len(view.sample.steps)]
+    last_steps = {step.stage: at for at, step in enumerate(view.sample.steps)}
     by_stage = [
-        _support(rules, end - 1) | _ranges(stage, view.settings.arms)
-        for stage, end in zip(view.stages, ends, strict=True)
+        _support(rules, last_steps[at]) | _ranges(stage, view.settings.arms)
+        for at, stage in enumerate(view.stages)
     ]
     for name, (dim, example) in {k: v for each in by_stage for k, v in each.items()}.items():
         absent = dim, np.full(len(example), np.nan)

@@ -68,15 +68,16 @@ def _counts(first: Scores, second: Scores) -> tuple[int, int, int, bool, bool]:
     """
     sample, differs = first.sample, np.zeros(len(first.sample), dtype=bool)
     # Two regimes can differ only for those who followed both up to a decision.
-    for one, other, *reaching in zip(
-        first.interventions, second.interventions, first.reaching, second.reaching, strict=True
-    ):
-        gap = np.abs(one.assignment - other.assignment) @ np.ones(one.step.n_arms)
-        differs |= (gap > _SAME) & (np.minimum(*reaching) > 0) & first.scored
+    for at, step in enumerate(sample.steps):
+        one, other = first.interventions[at].assignment, second.interventions[at].assignment
+        gap = np.abs(one - other) @ np.ones(step.n_arms)
+        reached = np.minimum(first.reaching(at), second.reaching(at)) > 0
+        differs[step.rows] |= (gap > _SAME) & reached
+    differs &= first.scored
     follows = [differs & (each.clever_covariates[-1] > 0) for each in (first, second)]
     sizes = [int(each.sum()) for each in follows]
     # Treatment as it was given differs from a rule only in those who broke that.
-    if any(step.as_observed for step in (*first.interventions, *second.interventions)):
+    if any(np.any(each.as_observed) for each in (*first.interventions, *second.interventions)):
         sizes = [max(sizes)] * 2
     outcomes = sample.outcome.values[follows[0] | follows[1]]
     own, others = (each.interventions[0].nuisances.prediction for each in (first, second))

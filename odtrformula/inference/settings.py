@@ -11,7 +11,7 @@ import numpy as np
 
 from odtrformula.core.arrays import Label
 from odtrformula.core.follow_up import Endpoint
-from odtrformula.core.sample import Family
+from odtrformula.core.outcome import Family
 from odtrformula.estimators.registry import Targeting, Variance
 from odtrformula.rules.outline import Outline
 from odtrformula.spec.rules import Optimal, Tree
@@ -30,6 +30,8 @@ _PACKAGES = (
 
 @dataclass(frozen=True)
 class RegressionRecord:
+    """A regression's formula, and the names of its learners."""
+
     formula: str
     learners: list[str]
 
@@ -79,6 +81,8 @@ _OPTIONS: dict[str, list[str]] = {
 
 @dataclass(frozen=True)
 class StageRecord:
+    """How one decision was modelled, and what each rule does at it."""
+
     formula: str
     treatment: str
     arms: list[str]
@@ -92,7 +96,10 @@ class StageRecord:
 
     def as_settings(self) -> dict[str, Any]:
         """The fields that a plain study has in its `Settings`."""
-        return {k: v for k, v in vars(self).items() if k not in ("eligible", "history")}
+        return {name: getattr(self, name) for name in _STAGE_FIELDS}
+
+
+_STAGE_FIELDS = [e.name for e in fields(StageRecord) if e.name not in ("eligible", "history")]
 
 
 @dataclass(frozen=True)
@@ -138,13 +145,20 @@ class Settings:
     subgroup_column: str | None = None
     pairs: dict[str, list[str]] = field(default_factory=dict)  # the two rules of each contrast
 
+    @property
+    def decisions(self) -> list[StageRecord]:
+        """A record for each stage. A plain study's is made from its own fields."""
+        if self.stages:
+            return self.stages
+        own = {name: getattr(self, name) for name in _STAGE_FIELDS}
+        return [StageRecord(**own, eligible=None, history=list(self.covariate_levels))]
+
     def words(self, column: str) -> str:
         return self.labels.get(column, column)
 
     @property
     def treatment_words(self) -> str:
-        names = [each.treatment for each in self.stages] or [self.treatment]
-        return ", ".join(map(self.words, names))
+        return ", ".join(self.words(each.treatment) for each in self.decisions)
 
     @property
     def is_binary(self) -> bool:

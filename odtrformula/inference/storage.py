@@ -20,8 +20,8 @@ from scipy.io import netcdf_file
 from odtrformula.core.atomic import PathLike, replacing
 from odtrformula.errors import OdtrError
 
-# Version 2 has variables that a reader of 1 would ignore, and so give too narrow a contrast.
-FORMAT_VERSION = 2
+# A new version has variables that an older reader would ignore, and so give a wrong number.
+FORMAT_VERSION = 3
 _SIGNATURE = b"CDF\x02"
 _LARGEST_VARIABLE = 2**31 - 4  # bytes
 

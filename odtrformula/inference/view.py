@@ -1,6 +1,6 @@
 """A result's dataset, read through types. Whatever comes after a fit starts from here."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -10,18 +10,17 @@ import pandas as pd
 import xarray as xr
 
 from odtrformula.core.arrays import Floats, Ints, Label, Singles, shown_label
-from odtrformula.core.follow_up import FollowUp
-from odtrformula.core.sample import Column, Outcome, Sample
+from odtrformula.core.sample import Column, Sample, Step
 from odtrformula.errors import OdtrError, check_choice, show, suggest
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.estimators.risks import Risks
 from odtrformula.estimators.scores import Intervention, Nuisances, Scheme, Scores
 from odtrformula.estimators.variance import Estimates
-from odtrformula.inference.settings import Settings
+from odtrformula.inference.layout import IMPUTED, StoredSteps, as_slice
+from odtrformula.inference.settings import Settings, StageRecord
 
 # What `Estimates` needs beyond the values and their curves.
 ESTIMATE_PARTS = ("pair_effect", "repeat_shift", "repeat_spread", "imputation_shift")
-IMPUTED = "imputed_"  # the prefix of a per-person variable, for every imputation
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,10 +159,7 @@ class View:
 
     @cached_property
     def _with_fits(self) -> "FitView":
-        from odtrformula.inference.view import StagedView
-
-        kind = StagedView if self.settings.stages else FitView
-        return kind(self.dataset, self.lead, self.is_simultaneous)
+        return FitView(self.dataset, self.lead, self.is_simultaneous)
 
     def fits(self, purpose: str, cross_validated: bool = False) -> "FitView":
         """The per-person fits, which `purpose` needs."""
@@ -193,10 +189,12 @@ class FitView(View):
         """Shaped (rules, arms), after any stages."""
         return self._array("share")
 
-    @property
+    @cached_property
     def stages(self) -> Sequence["FitView"]:
-        """Each as a study of those who faced it."""
-        return [self]
+        """Each decision, as a study of those who faced it. A plain study is that already."""
+        if not self.settings.stages:
+            return [self]
+        return [StageView.of(self, at) for at in self.sample.deciding]
 
     @cached_property
     def copies(self) -> Sequence["FitView"]:
@@ -219,8 +217,8 @@ class FitView(View):
 
     @property
     def later_columns(self) -> set[str]:
-        """Those that the stages name, but are not known at its first decision."""
-        return set()
+        """The columns that the stages name, but that are not known at its first decision."""
+        return self.stages[0].later_columns if self.settings.stages else set()
 
     def stage(self, name: object, purpose: str) -> "FitView":
         """By its treatment. None stands for the only one."""
@@ -247,14 +245,12 @@ class FitView(View):
         return next(each.scheme for each in ESTIMATORS.values() if each.scheme in self.schemes)
 
     @cached_property
+    def _stored(self) -> StoredSteps:
+        return StoredSteps(self.dataset, self.settings)
+
+    @cached_property
     def sample(self) -> Sample:
-        if (endpoint := self.settings.endpoint) is None:
-            outcome = Outcome(self._array("outcome"), self.settings.family, self.settings.outcome)
-        else:
-            time, status = self._array("exit_time"), self._array("status").astype(np.intp)
-            outcome = Outcome.of_times(FollowUp(endpoint, time, status))
-        arm, weight = self._array("arm_given").astype(np.intp), self._array("weight")
-        return Sample.of_one_stage(outcome, arm, len(self.arms), weight, self.cluster)
+        return Sample(self._stored.outcome, self._stored.steps, self._array("weight"), self.cluster)
 
     def folds(self, repeat: int = 0) -> list[Ints]:
         """Each fold's rows."""
@@ -263,68 +259,70 @@ class FitView(View):
         sizes = np.bincount(fold, minlength=self.settings.n_folds)
         return np.split(np.argsort(fold, kind="stable"), sizes.cumsum()[:-1])
 
-    def _under(self, name: str, scheme: Scheme, repeat: int) -> Floats:
-        if not repeat:
-            return self._array(name)[self.schemes.index(scheme)]
-        stored = self.dataset.variables[f"repeat_{name}"]
-        by_repeat = np.moveaxis(stored.values, stored.dims.index("repeat"), 0)
-        return by_repeat[repeat, self.schemes.index(scheme)]
+    def _read(self, name: str, step: Step, scheme: Scheme, repeat: int, **where: int) -> Floats:
+        return self._stored.read(name, step, repeat, scheme=self.schemes.index(scheme), **where)
 
-    def by_pair(self, name: str, rule: str, repeat: int) -> Singles | None:
-        """`pair_assignment` or `pair_blip`, (rows, folds, arms), if the rule has it."""
-        if name not in self.dataset or rule not in self.learned_rules:
+    def by_pair(
+        self, name: str, rule: str, repeat: int, step: Step | None = None
+    ) -> Singles | None:
+        """`pair_assignment` or `pair_blip`, (rows, folds, arms), if the rule has it at the step."""
+        step = step or self.sample.decision
+        is_learned = step.n_arms > 1 and self.settings.decisions[step.stage].rules[rule].is_learned
+        if name not in self.dataset or not is_learned:
             return None
-        return self._array(name)[self.learned_rules.index(rule), repeat]
+        return self._stored.read(name, step, repeat, learned_rule=self.learned_rules.index(rule))
 
-    def nuisances(self, scheme: Scheme, repeat: int = 0) -> Nuisances:
-        """At a stage, `prediction` is the first rule's."""
-        floor, has_gaps = self.settings.propensity_bound, "seen_probability" in self.dataset
-        risks = None
-        if follow_up := self.sample.outcome.follow_up:
-            names = ("risk", "augmented_risk", "uncensored_probability", "event_weight")
-            risks = Risks(follow_up, *(self._under(name, scheme, repeat) for name in names))
+    def nuisances(self, scheme: Scheme, repeat: int = 0, step: Step | None = None) -> Nuisances:
+        """The fitted values at a step, by default the only one, with the first rule's outcome."""
+        step, floor = step or self.sample.decision, self.settings.propensity_bound
+
+        def read(name: str) -> Floats:
+            return self._read(name, step, scheme, repeat, rule=0)
+
+        is_known = step.n_arms == 1 or self.settings.decisions[step.stage].known_propensity
         return Nuisances(
-            self.sample.decision,
-            self._prediction(scheme, repeat),
-            self._under("propensity", scheme, repeat),
-            self._under("seen_probability", scheme, repeat) if has_gaps else None,
-            0.0 if self.settings.known_propensity else floor,
+            step.take(step.rows),
+            read("prediction"),
+            read("propensity") if step.n_arms > 1 else np.ones((len(step.rows), 1)),
+            read("seen_probability") if step.lost.any() else None,
+            0.0 if is_known else floor,
             floor,
-            risks,
+            Risks.read(self.sample.outcome, read),
         )
-
-    def _prediction(self, scheme: Scheme, repeat: int) -> Floats:
-        return self._under("prediction", scheme, repeat)
 
     def pseudo_outcomes(self, rule: str, repeat: int) -> Floats:
         """Cross-fitted, (rows, arms). Any later stages follow `rule`."""
         return self.nuisances("other_folds", repeat).pseudo_outcomes(self.sample.outcome.values)
 
-    def steps(self, scheme: Scheme, repeat: int) -> list[Intervention]:
-        """For each rule."""
-        nuisances, rules = self.nuisances(scheme, repeat), self.settings.rules
-        assignments = zip(self.labels, self._under("assignment", scheme, repeat), strict=True)
-        return [
-            Intervention(
-                nuisances,
-                assignment,
-                rules[label].kind == "observed",
-                self.by_pair("pair_assignment", label, repeat) if scheme == "other_folds" else None,
+    def _interventions(self, step: Step, scheme: Scheme, repeat: int) -> Iterator[Intervention]:
+        """What each rule does at one step."""
+        shared, records = self.nuisances(scheme, repeat, step), self.settings.decisions[step.stage]
+        for at, label in enumerate(self.labels):
+            fits = replace(
+                shared, prediction=self._read("prediction", step, scheme, repeat, rule=at)
             )
-            for label, assignment in assignments
-        ]
+            if step.n_arms == 1:
+                yield Intervention(step, fits, shared.propensity)
+                continue
+            assignment = self._read("assignment", step, scheme, repeat, rule=at)
+            pairs = None
+            if scheme == "other_folds":
+                pairs = self.by_pair("pair_assignment", label, repeat, step)
+            yield Intervention(
+                step, fits, assignment, records.rules[label].kind == "observed", pairs
+            )
 
     def scores(self, scheme: Scheme, repeat: int = 0) -> list[Scores]:
-        """For each rule."""
-        rules = self._steps_by_rule(scheme, repeat)
-        folds = self.folds(repeat if scheme != "earlier_folds" else 0)
-        folds = [
-            rows for rows in folds if not np.isnan(rules[0][0].nuisances.propensity[rows[0], 0])
-        ]
-        return [Scores(self.sample, steps, folds) for steps in rules]
-
-    def _steps_by_rule(self, scheme: Scheme, repeat: int) -> list[list[Intervention]]:
-        return [[step] for step in self.steps(scheme, repeat)]
+        """For each rule, what the estimators worked from."""
+        by_step = [self._interventions(step, scheme, repeat) for step in self.sample.steps]
+        folds = self.folds(repeat)
+        if scheme == "earlier_folds":  # it has one partition, and leaves its first folds unscored
+            propensity = self.dataset.variables["propensity"].isel(
+                scheme=self.schemes.index(scheme)
+            )
+            has_fit = propensity.notnull().any([d for d in propensity.dims if d != "obs"]).values
+            folds = [rows for rows in self.folds() if has_fit[rows].any()]
+        return [Scores(self.sample, each, folds) for each in zip(*by_step, strict=True)]
 
     @cached_property
     def repeats(self) -> list[dict[Scheme, list[Scores]]]:
@@ -352,7 +350,8 @@ class FitView(View):
 
     def blips(self, rule: str, purpose: str, repeat: int = 0) -> Floats:
         """Each person's blips from the rule learned without their fold, (rows, arms)."""
-        blips = self._under("blip", "other_folds", repeat)[self.learned_rules.index(rule)]
+        at = self.learned_rules.index(rule)
+        blips = self._read("blip", self.sample.decision, "other_folds", repeat, learned_rule=at)
         if np.isnan(blips).any():
             raise OdtrError(
                 f"{purpose} needs blips, but the rule {rule!r} gives weight to a classifier, which "
@@ -377,6 +376,79 @@ class FitView(View):
                 f"is not one. {suggest(name, covariates)}"
             )
         return covariates[name]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StageView(FitView):
+    """Those who faced one of several decisions, as a plain study. Summaries of a stage read it."""
+
+    whole: FitView
+    position: int  # of its decision among the steps
+
+    @classmethod
+    def of(cls, whole: FitView, position: int) -> Self:
+        step = whole.sample.steps[position]
+        rules = whole.settings.stages[step.stage].rules
+        learned = [at for at, label in enumerate(whole.learned_rules) if rules[label].is_learned]
+        unwanted = [name for name in whole.dataset.variables if str(name).startswith(IMPUTED)]
+        unwanted += ["influence", *ESTIMATE_PARTS]
+        own = whole.dataset.drop_vars(unwanted, errors="ignore").isel(stage=step.stage, drop=True)
+        own = own.drop_dims("staying", errors="ignore").isel(
+            arm=as_slice(whole._stored.arm_places(step.stage)),
+            obs=as_slice(step.rows),
+            learned_rule=as_slice(learned),
+        )
+        return cls(own, whole.lead, whole=whole, position=position)
+
+    @property
+    def step(self) -> Step:
+        """Its decision, among all the people of the study."""
+        return self.whole.sample.steps[self.position]
+
+    @property
+    def record(self) -> StageRecord:
+        return self.whole.settings.stages[self.step.stage]
+
+    @cached_property
+    def settings(self) -> Settings:
+        whole = self.whole.settings
+        levels = {name: whole.covariate_levels[name] for name in self.record.history}
+        return replace(whole, **self.record.as_settings(), covariate_levels=levels, stages=[])
+
+    @cached_property
+    def sample(self) -> Sample:
+        own = self.whole.sample.facing(self.step)
+        return replace(own, steps=(replace(own.decision, stage=0),))
+
+    @property
+    def later_columns(self) -> set[str]:
+        last = self.whole.settings.stages[-1]
+        return {*last.history, last.treatment}.difference(self.record.history)
+
+    @cached_property
+    def copies(self) -> list[FitView]:
+        found = [copy.stage(self.record.treatment, "") for copy in self.whole.copies]
+        if not all(np.array_equal(each.dataset["obs"], self.dataset["obs"]) for each in found):
+            raise OdtrError(
+                f"The imputations differ in who faced {self.record.treatment!r}, so that stage has "
+                "no one set of people to describe. Fit a single imputation to look at it."
+            )
+        return found
+
+    def pick_following(self, rule: object) -> str:
+        is_last = self.position == self.whole.sample.deciding[-1]
+        if rule is None and len(self.labels) > 1 and not is_last:
+            raise OdtrError(
+                f"The effect of {self.record.treatment!r} depends on what is done later. Name the "
+                f"rule that the later stages follow, as in rule={self.labels[0]!r}."
+            )
+        return super().pick_following(rule)
+
+    def pseudo_outcomes(self, rule: str, repeat: int) -> Floats:
+        scores = self.whole.scores("other_folds", repeat)[self.labels.index(rule)]
+        fits = scores.interventions[self.position].nuisances
+        later = self.step.of(scores.doubly_robust(self.position + 1))
+        return fits.pseudo_outcomes(np.where(fits.step.seen, later, np.nan))
 
 
 def pick(label: object, labels: Sequence[str], kind: str = "rule") -> str:

@@ -7,6 +7,7 @@ import numpy as np
 
 from odtrformula.core.arrays import Floats, Label, one_hot
 from odtrformula.core.follow_up import CENSORED, COMPETING, EVENT, FollowUp
+from odtrformula.core.outcome import TimeToEvent
 from odtrformula.core.sample import Column, Sample
 from odtrformula.estimators.product_limit import censoring_curve, cumulative_incidence, risk_by
 from odtrformula.inference.characteristics import Term, moments, standardised, terms_of
@@ -25,9 +26,9 @@ def baseline_table(
     blank = [""] * (len(arms) - 1)
     rows = [["n", *sizes, *blank]]
     outcomes = [Column(f"Outcome: {outcome}", sample.outcome.values, None)]
-    if (follow_up := sample.outcome.follow_up) is not None:
+    if isinstance(sample.outcome, TimeToEvent):
         outcomes = []
-        rows += [[*row, *blank] for row in _follow_up_rows(follow_up, sample)]
+        rows += [[*row, *blank] for row in _follow_up_rows(sample.outcome.follow_up, sample)]
     columns = [*outcomes, *covariates]
     for column in columns:
         for term in terms_of(column):
@@ -45,8 +46,8 @@ def baseline_table(
         f"{gaps_note} A standardised difference is an arm's mean less the control's, over the root "
         "of their average variance."
     ]
-    if follow_up is not None:
-        method = "Aalen-Johansen" if follow_up.endpoint.competing else "Kaplan-Meier"
+    if endpoint := sample.outcome.endpoint:
+        method = "Aalen-Johansen" if endpoint.competing else "Kaplan-Meier"
         notes.append(
             f"The unadjusted risk is by {method}. Median follow-up is by the reverse Kaplan-Meier, "
             "and blank where it is not reached."

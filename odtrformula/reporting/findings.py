@@ -7,7 +7,7 @@ import xarray as xr
 
 from odtrformula.inference.settings import Settings
 from odtrformula.inference.simultaneous import simultaneous
-from odtrformula.inference.view import FitView, StepView, View
+from odtrformula.inference.view import FitView, StageView, View
 from odtrformula.reporting import display
 from odtrformula.reporting.estimates import style_of
 from odtrformula.reporting.methods import listed
@@ -141,7 +141,7 @@ def of_rule(stage: FitView, rule: str, tests: xr.Dataset | None, rises: xr.Datas
         for arm, share in zip(stage.arms, shares, strict=True)
         if share > 0
     ]
-    among = "Among those who face that decision, " * isinstance(stage, StepView)
+    among = "Among those who face that decision, " * isinstance(stage, StageView)
     sentences = [f"{among}'{rule}' gives {listed(given)}."] if given else []
     if tests is not None:
         # One test, fixed in advance, and Bonferroni's bound over the arms.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from odtrformula.inference.view import FitView, StagedView
+from odtrformula.inference.view import FitView
 from odtrformula.reporting.table import PublicationTable
 
 _MOST_PATHS = 40
@@ -10,7 +10,7 @@ _MOST_PATHS = 40
 
 def flow_table(view: FitView) -> PublicationTable:
     sample, stages = view.sample, view.stages
-    entered = view.entered if isinstance(view, StagedView) else np.ones((1, len(sample)), bool)
+    entered = sample.entered
     codes, words = [], []
     for at, stage, present in zip(sample.deciding, stages, entered, strict=True):
         decision = sample.steps[at]

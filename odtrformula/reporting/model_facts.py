@@ -2,9 +2,11 @@
 
 import textwrap
 
-from odtrformula.compiler.model import CompiledModel, CompiledRegression
-from odtrformula.compiler.stages import CompiledStage, CompiledStudy
+from odtrformula.compiler.compile import CompiledStudy
+from odtrformula.compiler.model import CompiledModel
 from odtrformula.core.follow_up import CENSORED, COMPETING, EVENT, FollowUp
+from odtrformula.core.outcome import TimeToEvent
+from odtrformula.crossfit.candidates import Role
 from odtrformula.data.columns import is_categorical
 from odtrformula.errors import count, shorten, show
 from odtrformula.reporting.display import aim
@@ -17,11 +19,14 @@ def printed_model(compiled: CompiledStudy, n_imputations: int) -> str:
     if n_imputations > 1:
         after["Imputations"] = f"{n_imputations}; counts are those of the first"
     if compiled.is_staged:
-        blocks = [before | after, *(_about_stage(stage) for stage in compiled.stages)]
+        blocks = [
+            before | after,
+            *(_about_stage(compiled, at) for at in range(len(compiled.decisions))),
+        ]
     else:
-        model = compiled.stages[0].model
+        model = compiled.decisions[0]
         blocks = [{"Formula": model.spec.formula} | before | _about_fits(model) | after]
-    if study.sample.outcome.follow_up is not None:
+    if isinstance(study.sample.outcome, TimeToEvent):
         blocks[0] |= _follow_up_facts(study.sample.outcome.follow_up, compiled.spec.direction)
     width = max(len(name) for facts in blocks for name in facts) + 2
     return "\n\n".join(
@@ -55,24 +60,30 @@ def _about_study(compiled: CompiledStudy) -> tuple[Facts, Facts]:
     return {"Rows": rows, "Outcome": text}, sampling
 
 
-def _about_stage(stage: CompiledStage) -> Facts:
-    model, n_entered = stage.model, int(stage.entered.sum())
+def _about_stage(compiled: CompiledStudy, stage: int) -> Facts:
+    model, sample = compiled.decisions[stage], compiled.study.sample
+    n_entered = int(sample.entered[stage].sum())
     people = [f"{len(model.study.sample):,} face it"]
-    if stage.eligibility is not None:
-        people[0] += f" ({stage.eligibility.expression.text})"
-        people.append(f"{n_entered - len(model.study.sample):,} are not eligible")
-    if n_entered < len(stage.entered):
-        people.append(f"{len(stage.entered) - n_entered:,} had dropped out")
+    steps = [step for step in sample.steps if step.stage == stage]
+    n_left = sum(int(step.lost.sum()) for step in steps if step.kind == "staying")
+    if model.eligibility is not None:
+        people[0] += f" ({model.eligibility.expression.text})"
+        people.append(f"{n_entered - n_left - len(model.study.sample):,} are not eligible")
+    if n_left:
+        people.append(f"{n_left:,} left before it")
+    if n_entered < len(sample):
+        people.append(f"{len(sample) - n_entered:,} had dropped out")
     facts = {
         "Stage": model.spec.formula,
         "People": ", ".join(people),
         "History": ", ".join(model.study.roles.history or ["none"]),
     } | _about_fits(model)
-    if stage.passing and stage.passing.missingness:
-        facts["If not eligible"] = (
-            f"outcome ~ {stage.passing.outcome.design}; "
-            f"missingness ~ {stage.passing.missingness.design}"
-        )
+    for step, own in zip(sample.steps, compiled.steps, strict=True):
+        if step.stage == stage and step.kind == "ineligible":
+            facts["If not eligible"] = (
+                f"outcome ~ {own.outcome.design}; "
+                f"missingness ~ {own.regressions['missingness'].design}"
+            )
     return facts
 
 
@@ -88,13 +99,13 @@ def _about_fits(model: CompiledModel) -> Facts:
         "Design": ", ".join(columns),
         "Outcome learners": ", ".join(model.outcome.library.names),
     }
-    parts = model.propensity, model.missingness, model.censoring
-    for name, part in zip(("Propensity", "Missingness", "Censoring"), parts, strict=True):
-        if isinstance(part, CompiledRegression):
-            facts[name] = f"~ {part.design}"
-            facts[f"{name} learners"] = ", ".join(part.library.names)
-        elif part is not None:
-            facts[name] = f"known: {part}"
+    if model.propensity is not None:
+        facts["Propensity"] = f"known: {model.propensity}"
+    roles: list[Role] = ["propensity", "missingness", "censoring"]
+    for role in roles:
+        if regression := model.regressions.get(role):
+            facts[role.capitalize()] = f"~ {regression.design}"
+            facts[f"{role.capitalize()} learners"] = ", ".join(regression.library.names)
     return facts | {"Rule learners": f"{model.spec.preset}, unless the rule names its own"}
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from odtrformula.compiler.paths import Eligibility
+from odtrformula.compiler.rows import Eligibility
 from odtrformula.core.arrays import Floats
 from odtrformula.data.arms import Arms
 from odtrformula.data.table import Table, as_frame

@@ -8,8 +8,9 @@ import pandas as pd
 
 from odtrformula.compiler.design import Design
 from odtrformula.compiler.factors import Factor
+from odtrformula.compiler.formulas import FormulaReader
 from odtrformula.compiler.library import CompiledLibrary, LibraryCompiler
-from odtrformula.compiler.model import CompiledModel, FormulaReader
+from odtrformula.compiler.model import CompiledModel
 from odtrformula.compiler.propensity import KnownPropensity
 from odtrformula.compiler.study import Study
 from odtrformula.core.arrays import Floats, Label

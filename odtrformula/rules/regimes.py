@@ -7,9 +7,9 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
+from odtrformula.compiler.compile import CompiledStudy
 from odtrformula.compiler.model import CompiledModel
-from odtrformula.compiler.stages import CompiledStudy
-from odtrformula.core.arrays import Bools, Label, at_arm
+from odtrformula.core.arrays import Bools, Label, at_arm, shown_label
 from odtrformula.core.limits import MAX_EMBEDDED_REGIMES
 from odtrformula.data.doubts import covariate_notes
 from odtrformula.errors import (
@@ -49,9 +49,9 @@ class Regime:
     def _of(cls, rules: Sequence[Rule], compiled: CompiledStudy) -> "Regime":
         """From its rule at each of the study's steps."""
         stages = {}
-        for stage, at in zip(compiled.stages, compiled.deciding, strict=True):
-            stages[stage.treatment] = rule = copy(rules[at])
-            rule._eligibility = stage.eligibility
+        for model, at in zip(compiled.decisions, compiled.study.sample.deciding, strict=True):
+            stages[model.spec.treatment] = rule = copy(rules[at])
+            rule._eligibility = model.eligibility
         return cls(stages)
 
     def __repr__(self) -> str:
@@ -109,7 +109,7 @@ def resolve_rules(
         read = dict.fromkeys(name for each in sources for name in each.columns)
         unchecked = [n for n in read if n not in (*model.covariates, model.spec.treatment)]
         doubts = covariate_notes(model.study.table, model.study.sample, unchecked)
-        notes += at_stage(compiled.name(model), doubts)
+        notes += at_stage(model.stage_name, doubts)
     return resolved
 
 
@@ -117,11 +117,14 @@ def _resolve(
     label: str, specs: list[object], compiled: CompiledStudy, scope: Scope, notes: list[str]
 ) -> Iterator[Known | Plan]:
     sample = compiled.study.sample
-    decisions = (sample.steps[at] for at in compiled.deciding)
     on_path = np.ones(len(sample), dtype=bool)
-    for at, (stage, decision) in enumerate(zip(compiled.stages, decisions, strict=True)):
-        model, spec, rows, found = stage.model, specs[at], decision.rows, list[str]()
-        with naming_stage(compiled.name(model)):
+    for model, step in zip(compiled.steps, sample.steps, strict=True):
+        if step.kind != "decision":
+            yield Known(StaticRule(model.study.arms, 0), np.ones((len(step.rows), 1)))
+            continue
+        at, rows, found = step.stage, step.rows, list[str]()
+        spec = specs[at]
+        with naming_stage(model.stage_name):
             spec = from_text(spec, model.study) if isinstance(spec, str) else spec
             rule: Known | Plan
             if isinstance(spec, Optimal | Tree):
@@ -131,12 +134,9 @@ def _resolve(
                 found += rule.notes
             else:
                 rule = resolve_known(label, spec, model, scope, found, on_path[rows])
-                on_path[rows] &= at_arm(rule.assignment, decision.arm[rows]) > 0
-        notes += at_stage(compiled.name(model), found)
+                on_path[rows] &= at_arm(rule.assignment, step.arm[rows]) > 0
+        notes += at_stage(model.stage_name, found)
         yield rule
-        if stage.passing is not None:
-            study = stage.passing.study
-            yield Known(StaticRule(study.arms, 0), np.ones((len(study.sample), 1)))
 
 
 def _check_budget(label: str, spec: Optimal | Tree, n_stages: int) -> None:
@@ -149,7 +149,10 @@ def _check_budget(label: str, spec: Optimal | Tree, n_stages: int) -> None:
 
 
 def _by_stage(label: str, spec: object, compiled: CompiledStudy) -> list[object]:
-    names, where = [stage.treatment for stage in compiled.stages], f"The rule {shorten(label)!r}"
+    names, where = (
+        [model.spec.treatment for model in compiled.decisions],
+        f"The rule {shorten(label)!r}",
+    )
     if isinstance(spec, Regime):
         if list(spec.stages) != names:
             raise OdtrError(
@@ -189,7 +192,7 @@ def _labelled(rules: object, compiled: CompiledStudy) -> dict[str, object]:
 
 
 def _default_statics(compiled: CompiledStudy) -> dict[str, object]:
-    arms = [stage.model.study.arms.labels for stage in compiled.stages]
+    arms = [model.study.arms.labels for model in compiled.decisions]
 
     def throughout(*labels: Label) -> RegimeSpec:
         return RegimeSpec(tuple(map(Static, labels)))
@@ -211,18 +214,18 @@ def _folded(label: Label) -> str:
 def embedded_regimes(compiled: CompiledStudy) -> dict[str, RegimeSpec]:
     """Every sequence of arms that someone could have been given, one arm for each stage."""
     sample = compiled.study.sample
-    decisions = (sample.steps[at] for at in compiled.deciding)
+    decisions = (sample.steps[at] for at in sample.deciding)
     # Each sequence so far: its words, its arms, and who followed it.
     paths: list[tuple[list[str], list[Label], Bools]] = [([], [], np.ones(len(sample), bool))]
-    for stage, decision in zip(compiled.stages, decisions, strict=True):
-        labels, longer = stage.model.study.arms.labels, []
+    for model, decision in zip(compiled.decisions, decisions, strict=True):
+        labels, longer = model.study.arms.labels, []
         for words, arms, followers in paths:
-            with naming_stage(compiled.name(stage.model)):
-                options = _options(stage.model, followers[decision.rows])
+            with naming_stage(model.stage_name):
+                options = _options(model, followers[decision.rows])
             if not options:  # nobody on this path faces the decision
                 longer.append((words, [*arms, labels[0]], followers))
             for arm in options:
-                word, kept = f"{stage.treatment}={labels[arm]}", ~decision.at_risk
+                word, kept = f"{model.spec.treatment}={shown_label(labels[arm])}", ~decision.at_risk
                 kept |= decision.arm == arm
                 longer.append(([*words, word], [*arms, labels[arm]], followers & kept))
         if len(paths := longer) > MAX_EMBEDDED_REGIMES:

@@ -7,12 +7,15 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from odtrformula.compiler.factors import FactorSet
 from odtrformula.compiler.model import CompiledModel
 from odtrformula.compiler.roles import ColumnRoles
-from odtrformula.compiler.study import Study, compile_study
+from odtrformula.compiler.study import Study
 from odtrformula.core.arrays import Bools, Floats, Ints, Label, one_hot
 from odtrformula.core.limits import FEW
+from odtrformula.core.outcome import Outcome
 from odtrformula.core.sample import Sample
+from odtrformula.data.arms import code_arms
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, count, shorten, show, suggest
 from odtrformula.rules import known
@@ -74,7 +77,11 @@ def rule_for_new_people(
     frame = people.iloc[rows % len(people)].assign(A=pd.Index(arms).take(rows % len(arms)), Y=rows)
     table = Table(frame)
     roles = ColumnRoles(Expression("Y", table.names, {}), "A", None, None, ())
-    study = compile_study(table, roles, (), arms[0], None, "raise", None)
+    coded, arm = code_arms("A", table["A"], arms[0])
+    table = table.with_column(coded.coding(), coded.values(arm))
+    outcome = Outcome(rows.astype(float), "gaussian", "Y")
+    sample = Sample.of_one_stage(outcome, arm, len(coded), np.ones(n_rows), None)
+    study = Study(table, roles, coded, sample, FactorSet(table, coded, False), rows, frame.index)
     where = f"The rule {shorten(default_label(spec, 1))!r}"
     spec = from_text(spec, study) if isinstance(spec, str) else spec
     if isinstance(spec, Optimal | Tree):
@@ -178,11 +185,9 @@ def _copied(codes: Ints, sample: Sample) -> str | None:
         ("treatment", sample.decision.arm, codes, sample.decision.n_arms == 2),
         ("outcome", outcome.values[outcome.seen], codes[outcome.seen], outcome.is_binary),
     ]
-    if follow_up := outcome.follow_up:
-        sources += [
-            ("status", follow_up.status, codes, True),
-            ("time", follow_up.time, codes, False),
-        ]
+    if outcome.endpoint:
+        time, status = outcome.recorded["exit_time"], outcome.recorded["status"]
+        sources += [("status", status, codes, True), ("time", time, codes, False)]
     for what, values, given, has_opposite in sources:
         is_opposite = has_opposite and (given == 1 - values).all()
         if (given == values).all() or is_opposite or _decides(values, given):

@@ -1,5 +1,6 @@
 """Expressions over columns that give each row the same value at fit and on new data."""
 
+import copy
 from collections.abc import Callable, Collection
 from functools import reduce
 from typing import Any
@@ -243,6 +244,12 @@ class Expression:
         if memory.calls_foreign:
             self._check_rows_stand_alone(table.read, value, fills)
         return value
+
+    def fitted_to(self, table: Table) -> "Expression":
+        """A fitted copy. The same parsed text can so serve several sets of rows."""
+        fitted = copy.copy(self)
+        fitted.fit(table)
+        return fitted
 
     def evaluate(self, table: Table, fills: Fills | None = None, rows: Mask = np.True_) -> Any:
         """A Series with one value per row, or a matrix for a basis such as a spline.

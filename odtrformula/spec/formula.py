@@ -65,6 +65,7 @@ class _Expansion:
         self.scope = scope
         self.factors: dict[str, Expression] = {}
         self.intercept = True
+        self.has_dot = False
         self._spelling: dict[object, str] = {}
 
     def expand(self, node: Node, removing: bool = False) -> Terms:
@@ -77,6 +78,7 @@ class _Expansion:
         if node.kind == "chain":
             return self._chain(node, removing)
         if node.kind == "name" and node.value == ".":
+            self.has_dot = True
             return self._collect((self._factor(*factor),) for factor in self.dot.items())
         if node.kind in ("name", "column"):
             text = quote_name(node.value)
@@ -143,7 +145,7 @@ class _Expansion:
                 f"In '~ {shorten(self.text)}', ^ crosses terms and needs a whole number. For a "
                 "power of a column, write I(x^2)."
             )
-        if len(base) == 1 and order > 1:
+        if len(base) == 1 and order > 1 and not self.has_dot:
             (term,) = base.values()
             raise OdtrError(
                 f"In a formula ^ crosses terms, so {':'.join(term)}^{order:g} would be no power "

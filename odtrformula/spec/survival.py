@@ -74,7 +74,7 @@ def read_survival(
             "A censored time needs horizon=: the time up to which rules are compared, in the time "
             "column's units."
         )
-    if isinstance(horizon, list | tuple | range) or getattr(horizon, "ndim", 0):
+    if isinstance(horizon, list | tuple | range) or getattr(horizon, "ndim", 0) > 0:
         raise OdtrError(
             "horizon= takes one time. For several, give the latest as horizon=, and read the "
             "others from the result's curves(). Those are at the ends of the periods, so include "

@@ -239,6 +239,10 @@ def test_a_code_for_a_missing_status_is_set_to_missing():
     assert_same(mended, risk(data=TIMES[~ODD]))
 
 
+def test_alive_and_dead_need_no_advice(right_risk):
+    assert_same(risk("Surv(time, ifelse(dead == 1, 'dead', 'alive'))"), right_risk)
+
+
 def test_an_unclear_status_has_its_event_named(right_risk):
     data = TIMES.assign(end=np.where(TIMES.dead, "D", "C"))
     with refused(r"Name it, as in Surv\(time, end == ...\)"):
@@ -356,8 +360,10 @@ def test_a_condition_among_three_arms_is_given_its_arms():
     assert_same(value(data=data, rule="ifelse(x > 0, 1, 0)"), value(data=data, rule=meant))
 
 
-def test_a_cost_for_each_row_is_given_as_a_column():
-    with refused("add those to the data, and give the column's name"):
+def test_only_an_argument_that_takes_a_column_advises_one():
+    with refused("Give a single value"):
         of.optimal(cost=np.full(400, 0.5))
-    data = TRIAL.assign(price=0.5)
-    assert_same(*(value(data=data, rule=of.optimal(cost=cost)) for cost in ("price", 0.5)))
+    with refused("add those to the data, and give the column's name"):
+        value(rule=of.stochastic(np.full(400, 0.3)))
+    data = TRIAL.assign(chance=0.3)
+    assert_same(*(value(data=data, rule=of.stochastic(p)) for p in ("chance", 0.3)))

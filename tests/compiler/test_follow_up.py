@@ -93,7 +93,7 @@ def test_a_dot_leaves_out_the_time_and_status():
         ({"left": "Surv(time - 1, status)"}, "is negative in"),
         ({"left": "Surv(time, 2 * status)"}, "not clear which is the event"),
         ({"left": "Surv(time, 2 * status - 1)"}, "not clear which is the event"),
-        ({"left": "Surv(time, ifelse(status == 1, 'dead', 'alive'))"}, "not clear which"),
+        ({"left": "Surv(time, ifelse(status == 1, 'D', 'C'))"}, "not clear which"),
         ({"data": CAUSES}, "give cause="),
         ({"data": CAUSES, "cause": 0}, "not one of the events"),
         ({"data": CAUSES, "cause": [1, 2]}, "not one of the events"),

@@ -72,7 +72,7 @@ def test_naming_a_column_in_the_formula_puts_it_in_the_history():
 
 
 def test_what_stages_cannot_do_is_refused_with_the_reason():
-    with refused("censored time cannot be the outcome of stages"):
+    with refused("censored time cannot yet be the outcome of stages"):
         formulas = ({"formula": f"Surv(time, Y) ~ {name}"} for name in ("A1", "A2"))
         model(*formulas, horizon=2, better="lower")
     with refused("Wrap each in Stage"):
@@ -86,14 +86,16 @@ def test_what_stages_cannot_do_is_refused_with_the_reason():
         bayes.evaluate(fit, {})
 
 
-@pytest.mark.parametrize("missing", ["raise", "model"])
-def test_a_blank_treatment_in_someone_eligible(missing):
+def test_a_blank_treatment_in_someone_eligible():
     rows = DATA.index[DATA.R == 0][:3]
     data = DATA.astype(float)
-    data.loc[rows, ["A2", "Y"]] = np.nan
-    hint = "they have 'S', 'R'" if missing == "model" else "pass missing='model'"
-    with refused(f"blank or missing in 3 rows.*{hint}"):
-        model(data=data, missing=missing)
+    data.loc[rows, "A2"] = np.nan
+    with refused("blank or missing in 3 rows.*as they have 'Y'"):
+        model(data=data, missing="model")
+    data.loc[rows, "Y"] = np.nan
+    with refused("blank or missing in 3 rows.*pass missing='model'"):
+        model(data=data)
+    assert "3 left before it" in repr(model(data=data, missing="model"))
     data.loc[rows, ["S", "R"]] = np.nan
     assert "3 had dropped out" in repr(model(data=data, missing="model"))
 
@@ -126,12 +128,11 @@ def test_long_data_are_shown_a_pivot_that_works(names):
     assert_same(*(each.fit("all", random_seed=1) for each in fits))
 
 
-def test_a_baseline_column_that_is_named_late_hides_dropout_and_the_error_names_it():
+def test_a_baseline_column_that_is_named_late_does_not_hide_dropout():
     data = DATA.astype(float)
     data.loc[:40, ["S", "R", "A2", "Y"]] = np.nan
     late = {"formula": "Y ~ A1 + A2 * S + W2"}
-    with refused("missing in 41 rows. They do not count as dropped out, as they have 'W2'"):
-        model(None, late, data, missing="model")
+    assert "41 left before it" in repr(model(None, late, data, missing="model"))
     assert "41 had dropped out" in repr(
         model({"formula": "Y ~ A1 + W2"}, late, data, missing="model")
     )

@@ -5,7 +5,8 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from odtrformula.core.sample import Outcome, Sample
+from odtrformula.core.outcome import Outcome
+from odtrformula.core.sample import Sample
 from odtrformula.crossfit.partition import Partition, draw_folds
 from odtrformula.crossfit.super_learner import Demand, plan_fits
 from odtrformula.crossfit.training import Choices

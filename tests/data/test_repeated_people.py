@@ -61,10 +61,11 @@ def test_clusters_do_not_excuse_one_outcome_repeated_at_every_visit(outcome):
         {"id": ROWS // 2, "sex": ROWS % 2},
         {"id": np.where(ROWS < 50, -99, ROWS)},
         {"subject": ROWS % 5},
+        {"id": ROWS, "case.id": ROWS // 5},
         {"hospital_id": ROWS // 10, "year": ROWS % 3},
         {"age": ROWS * 7 % 60, "year": ROWS // 100},
     ],
-    ids=["unique", "by centre", "couples", "unknown", "topics", "hospitals", "ages"],
+    ids=["unique", "by centre", "couples", "unknown", "topics", "matched", "hospitals", "ages"],
 )
 def test_other_columns_that_repeat_raise_no_alarm(columns):
     model = of.Model("Z ~ A * x", make_trial().assign(**columns))

@@ -102,9 +102,9 @@ def test_truncated_damaged_foreign_and_newer_files(fit, tmp_path, monkeypatch):
         with refused("not written by Result.save"):
             of.load(path)
     with monkeypatch.context() as later:
-        later.setattr(storage, "FORMAT_VERSION", 3)
+        later.setattr(storage, "FORMAT_VERSION", 4)
         fit.save(path)
-    with refused("format version 3.*Upgrade"):
+    with refused("format version 4.*Upgrade"):
         of.load(path)
     with refused("Cannot read"):
         of.load(tmp_path / "absent.nc")

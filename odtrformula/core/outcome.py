@@ -1,0 +1,115 @@
+"""The kinds of outcome. Each knows its own range, what was recorded, and what must be fitted."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+
+from odtrformula.core.arrays import Bools, Floats, Ints
+from odtrformula.core.follow_up import CENSORED, COMPETING, EVENT, Endpoint, FollowUp, Spells
+
+Family = Literal["binomial", "gaussian"]
+HazardRole = Literal["outcome", "competing", "censoring"]
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One number for each person, such as a 0 or 1 or a measurement."""
+
+    values: Floats  # NaN where it was not seen
+    family: Family
+    label: str
+    limits: tuple[float, float] | None = None  # its range, where that is not the values' own
+
+    def take(self, rows: Ints) -> Self:
+        """The outcome of some people, which keeps the whole study's range."""
+        return replace(self, values=self.values[rows], limits=self.bounds)
+
+    @property
+    def is_binary(self) -> bool:
+        return self.family == "binomial"
+
+    @cached_property
+    def seen(self) -> Bools:
+        return ~np.isnan(self.values)
+
+    @cached_property
+    def bounds(self) -> tuple[float, float]:
+        return self.limits or (float(np.nanmin(self.values)), float(np.nanmax(self.values)))
+
+    @property
+    def span(self) -> float:
+        return self.bounds[1] - self.bounds[0]
+
+    @cached_property
+    def filled(self) -> Floats:
+        """The values with a stand-in for each unseen one, for sums in which it has no weight."""
+        return np.where(self.seen, self.values, self.bounds[0])
+
+    @property
+    def recorded(self) -> dict[str, np.ndarray]:
+        """What the study recorded of each person, under the names that a dataset gives it."""
+        return {"outcome": self.values}
+
+    @property
+    def endpoint(self) -> Endpoint | None:
+        """For a time to an event: what is measured, and by when."""
+        return None
+
+    @property
+    def hazards(self) -> dict[HazardRole, Spells]:
+        """The hazards to fit in place of a regression of the values, by the role of each."""
+        return {}
+
+    @property
+    def n_periods(self) -> int:
+        """How many periods each of `hazards` has."""
+        return 0
+
+    @property
+    def has_censoring(self) -> bool:
+        return "censoring" in self.hazards
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TimeToEvent(Outcome):
+    """A censored time, summarised at a horizon as a risk, a survival or a restricted mean.
+
+    Its `values` are that summary of what was seen, with the censored counted as free of the
+    event. They serve to check the data. The estimators use the hazards and `follow_up`.
+    """
+
+    follow_up: FollowUp
+
+    @classmethod
+    def of(cls, follow_up: FollowUp) -> Self:
+        endpoint, values = follow_up.endpoint, follow_up.weighted_measure(1.0)
+        family: Family = "gaussian" if endpoint.measure == "rmst" else "binomial"
+        return cls(values, family, endpoint.label, endpoint.bounds, follow_up=follow_up)
+
+    def take(self, rows: Ints) -> Self:
+        return replace(self, values=self.values[rows], follow_up=self.follow_up.take(rows))
+
+    @property
+    def recorded(self) -> dict[str, np.ndarray]:
+        return {"exit_time": self.follow_up.time, "status": self.follow_up.status}
+
+    @property
+    def endpoint(self) -> Endpoint:
+        return self.follow_up.endpoint
+
+    @cached_property
+    def hazards(self) -> dict[HazardRole, Spells]:
+        """The event's hazard, and those of a competing event and of censoring if anyone had one."""
+        follow_up = self.follow_up
+        found: dict[HazardRole, Spells] = {"outcome": follow_up.spells(EVENT)}
+        if follow_up.had(COMPETING).any():
+            found["competing"] = follow_up.spells(COMPETING)
+        if (censoring := follow_up.spells(CENSORED)).hit.any():
+            found["censoring"] = censoring
+        return found
+
+    @property
+    def n_periods(self) -> int:
+        return self.follow_up.n_periods
