@@ -16,7 +16,7 @@ from sklearn.linear_model import LogisticRegression
 
 import odtrformula as of
 from odtrformula import learners
-from odtrformula.core import kernels, memory
+from odtrformula.core import kernel_cache, kernels, memory
 from odtrformula.crossfit import regression
 from odtrformula.crossfit.runner import single_thread
 from odtrformula.learners import spectrum
@@ -74,6 +74,20 @@ def test_a_damaged_cache_is_rebuilt(fresh_kernel, tmp_path, suffix, damage):
     fresh_kernel()(1)
     (file,) = tmp_path.rglob(f"*.{suffix}")
     file.write_bytes(damage(file.read_bytes()))
+    for hits in (0, 1):
+        add = fresh_kernel()
+        assert (add(1), len(add.stats.cache_hits)) == (2, hits)
+
+
+@pytest.mark.parametrize("change", ["class", "signature"])
+def test_numbas_public_cache_serves_if_its_private_classes_change(
+    fresh_kernel, monkeypatch, change
+):
+    if change == "class":
+        monkeypatch.delitem(sys.modules, "odtrformula.core.kernel_cache")
+        monkeypatch.delattr(caching, "FunctionCache")
+    else:
+        monkeypatch.setattr(kernel_cache._CheckedFile, "__init__", lambda self: None)
     for hits in (0, 1):
         add = fresh_kernel()
         assert (add(1), len(add.stats.cache_hits)) == (2, hits)
