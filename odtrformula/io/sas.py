@@ -9,7 +9,6 @@ from types import ModuleType
 from typing import Any
 
 import pandas as pd
-from pandas.io.sas.sas7bdat import SAS7BDATReader
 
 from odtrformula.errors import OdtrError, import_extra, show
 from odtrformula.io.clocks import DAY, Clock
@@ -24,6 +23,9 @@ _OBSERVATIONS = re.compile(rb"HEADER RECORD\*{7}OBS(?:  |V8)   HEADER RECORD!{7}
 # pandas turns the transport format's zero into its smallest positive number.
 _FALSE_ZERO = 16.0**-65
 _ORIGIN = "1960-01-01"
+# What is used of pandas' readers and is not public. Where any is gone, pyreadstat is needed.
+_DATA_SET_DETAILS = ("column_names", "columns", "row_count", "row_length", "inferred_encoding")
+_TRANSPORT_DETAILS = ("nobs", "fields")
 _CLOCKS = {
     r"DATE|(DDMMYY|MMDDYY|YYMMDD).?|(B|E|IS)8601DA|(WORD|WEEK)DAT[EX]": Clock(DAY, _ORIGIN, True),
     r"DATETIME|DATEAMPM|MDYAMPM|DTDATE|(B|E|IS)8601D[TN]": Clock(1, _ORIGIN),
@@ -91,12 +93,17 @@ def _clocks(styles: Iterable[str | None]) -> dict[int, Clock]:
 
 
 def _read_with_pandas(content: bytes, options: Options) -> RawTable | None:
+    """Read a .sas7bdat file without pyreadstat, or return None if pandas cannot."""
+    try:
+        from pandas.io.sas.sas7bdat import SAS7BDATReader
+    except ImportError:
+        return None
     stream = io.BytesIO(content)
     with (
         damage_reported("SAS"),
         SAS7BDATReader(stream, encoding="latin-1", convert_dates=False) as file,
     ):
-        if not all(file.column_names):
+        if not _has_all(file, _DATA_SET_DETAILS) or not all(file.column_names):
             return None
         check_shape(file.row_count, len(file.column_names))
         check_size(file.row_count * file.row_length)
@@ -121,17 +128,17 @@ def read_xport(content: bytes, options: Options) -> RawTable:
             members[name.decode("latin-1").strip()] = slice(start, end)
         member = content[members[options.choose(list(members), list(members), "data set")]]
         rows = _count_rows(member)
-        alone = io.BytesIO(content[: starts[0]] + member)
+        alone = content[: starts[0]] + member
         if not rows:
             return RawTable([], [])
-        if extended:
-            pyreadstat = import_extra("pyreadstat", "report", "Reading a version 8 transport file")
+        if not extended and (found := _read_version_5(alone, rows)):
+            frame, styles, titles = found
+        else:
+            pyreadstat = import_extra("pyreadstat", "report", "Reading this transport file")
             frame, about = pyreadstat.read_xport(
-                alone, encoding="iso-8859-1", disable_datetime_conversion=True
+                io.BytesIO(alone), encoding="iso-8859-1", disable_datetime_conversion=True
             )
             styles, titles = list(about.original_variable_types.values()), about.column_labels
-        else:
-            frame, styles, titles = _read_version_5(alone, rows)
     table = _to_table(frame, styles, titles, options.encoding)
     if not extended:  # programs rely on version 5's times being plain seconds
         table.clocks = {place: clock for place, clock in table.clocks.items() if clock.origin}
@@ -155,8 +162,16 @@ def _count_rows(member: bytes) -> int:
     return rows
 
 
-def _read_version_5(stream: io.BytesIO, rows: int) -> tuple[pd.DataFrame, list[str], list[str]]:
+def _has_all(reader: object, names: Iterable[str]) -> bool:
+    return all(hasattr(reader, name) for name in names)
+
+
+def _read_version_5(content: bytes, rows: int) -> tuple[pd.DataFrame, list[str], list[str]] | None:
+    """The rows, and the columns' formats and titles; or None if pandas cannot give them."""
+    stream = io.BytesIO(content)
     with pd.read_sas(stream, format="xport", encoding="latin-1", iterator=True) as file:
+        if not _has_all(file, _TRANSPORT_DETAILS):
+            return None
         # pandas takes blank text in the last rows for padding, and so loses rows.
         file.nobs = rows
         frame = file.read()

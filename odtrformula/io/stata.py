@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from odtrformula.errors import OdtrWarning
+from odtrformula.errors import OdtrError, OdtrWarning
 from odtrformula.io.clocks import DAY, Clock
 from odtrformula.io.columns import RawTable
 from odtrformula.io.decoding import recode_latin_1
@@ -41,18 +41,32 @@ def read_stata(content: bytes, options: Options) -> RawTable:
                 _check_label_sets(content, stream.tell())
             table.set_titles(file.variable_labels().values())
             label_sets = file.value_labels()
-            # Only this tells which set a column uses; pandas' own labelling refuses repeats.
+            set_names, styles = _column_details(file)
             table.labels = {
                 place: {int(code): label for code, label in label_sets[name].items()}
-                for place, name in enumerate(file._lbllist)
+                for place, name in enumerate(set_names)
                 if name in label_sets
             }
-            for place, style in enumerate(file._fmtlist):
+            for place, style in enumerate(styles):
                 if found := _TIME_FORMAT.match(style):
                     _set_clock(table, place, found[1] or "d", found[2])
     if release < _FIRST_UNICODE_RELEASE:
         recode_latin_1(table, options.encoding)
     return table
+
+
+def _column_details(file: object) -> tuple[list[str], list[str]]:
+    """Each column's set of value labels and its display format, which pandas keeps private.
+
+    Its public ways to apply them refuse repeated labels, and stop at one wild date.
+    """
+    set_names, styles = getattr(file, "_lbllist", None), getattr(file, "_fmtlist", None)
+    if set_names is None or styles is None:
+        raise OdtrError(
+            f"With pandas {pd.__version__}, this version of odtrformula cannot find a Stata file's "
+            "labels and dates. Read the file with pandas.read_stata(), and pass the DataFrame."
+        )
+    return set_names, styles
 
 
 def _set_clock(table: RawTable, place: int, unit: str, display: str) -> None:
