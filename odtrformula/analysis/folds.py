@@ -19,6 +19,9 @@ from odtrformula.errors import OdtrError, count, naming_stage, show
 from odtrformula.spec.rules import is_whole_number
 
 _BYTES_PER_BLOCK = 300  # of Python's own, for one block's predictions
+# Turning hazards into risks and estimates holds up to this many more arrays, each with a cell for
+# every person, arm and period. It is measured, and a test holds the total to a fit's real peak.
+_WORKING_ARRAYS = 8
 
 
 def read_folds(folds: Any, study: Study, seed: int) -> tuple[Ints, list[Label]]:
@@ -78,8 +81,12 @@ def check_stored_predictions(stage: StepInputs, n_folds: int) -> None:
 
 
 def check_kept_fits(loop: BackwardLoop, n_repeats: int) -> None:
-    """Each partition's per-person fits are kept, and copied once into the dataset."""
-    cells = 0
+    """Refuse an analysis whose fitted values would not fit in memory, before any is made.
+
+    Each partition's per-person fits are kept, and at the end are copied once into the dataset.
+    With a censored time the peak may come earlier, while the last partition's hazards are held.
+    """
+    cells, n_periods = 0, loop.sample.outcome.n_periods
     for stage in (each.model for each in loop.stages):
         n_learned = sum(len(each.labels) for each in stage.learners)
         per_scheme = (
@@ -92,7 +99,41 @@ def check_kept_fits(loop: BackwardLoop, n_repeats: int) -> None:
         per_arm = len(loop.schemes) * per_scheme + n_learned * len(loop.stages[0].paired)
         cells += len(loop.sample) * stage.step.n_arms * per_arm
     what = f"Keeping {count(n_repeats, 'partition')} of {loop.partition.n_folds} folds"
-    check_memory(16 * n_repeats * cells, what, "Use fewer repeats, folds or rules.")
+    kept = n_repeats * cells
+    if not n_periods:
+        check_memory(8 * 2 * kept, what, "Use fewer repeats, folds or rules.")
+        return
+    hazards = n_periods * max(map(_predicted_hazards, loop.stages))
+    n_arms = max(stage.model.step.n_arms for stage in loop.stages)
+    working = _WORKING_ARRAYS * len(loop.sample) * n_arms * n_periods
+    if n_repeats > 1:  # to average a learned rule, each partition keeps the risks that it saw
+        n_learners = sum(len(stage.model.learners) for stage in loop.stages)
+        working += n_repeats * n_learners * len(loop.sample) * (n_arms + 1) * n_periods
+    check_memory(
+        8 * (kept + max(kept, hazards) + working),
+        f"{what}, with the hazards of {len(loop.sample):,} people in {n_periods:,} periods,",
+        "Use fewer periods=, as the memory is in proportion to them, or fewer repeats or folds.",
+    )
+
+
+def _predicted_hazards(stage: StepFitter) -> int:
+    """How many hazards one partition holds for each period, over all learners and training sets.
+
+    Each training set predicts the people whom it scores. To learn a rule or weigh an ensemble, it
+    also predicts each of its own folds from the others, so the total grows with the folds.
+    """
+    partition, n_predicted = stage.partition, 0
+    is_in_sample = any(each.needs.in_sample for each in stage.model.learners)
+    for role in stage.model.sample.outcome.hazards.keys() & stage.planned.keys():
+        fits = set(stage.planned[role])
+        pieces = {(fit, block) for fit in fits for block in stage.scored.get(fit, ())}
+        for training in stage.scored:
+            pieces.update(piece for piece in partition.inner_splits(training) if piece[0] in fits)
+        if is_in_sample:
+            pieces.update((fit, block) for fit in fits for block in fit)
+        n_rows = sum(len(partition.block_rows[block]) for _, block in pieces)
+        n_predicted += n_rows * len(stage.model.libraries[role])
+    return n_predicted * stage.model.step.n_arms
 
 
 def check_training_sets(loop: BackwardLoop, compiled: CompiledStudy) -> None:
