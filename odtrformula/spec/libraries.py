@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from inspect import ismethod, signature
 from typing import Any
 
 from sklearn.base import BaseEstimator, clone
@@ -55,13 +56,7 @@ def _parse_one(
             return LearnerSpec(item, label, formula=parse_formula(item))
         return LearnerSpec(item, label, name=item)
     text, estimator = item if _is_pair(item) else (None, item)
-    if isinstance(estimator, type):
-        raise OdtrError(f"{argument} holds the class {estimator.__name__}. Call it, with ().")
-    if not isinstance(estimator, BaseEstimator) or not hasattr(estimator, "fit"):
-        raise OdtrError(
-            f"{argument} holds {shorten(repr(item))}, which is not a learner. Give a name, a "
-            "formula, a scikit-learn estimator, or a (formula, estimator) pair."
-        )
+    _check_is_estimator(estimator, argument)
     name = type(estimator).__name__
     try:
         original, estimator = estimator, clone(estimator)
@@ -80,3 +75,37 @@ def _parse_one(
     if text is None:
         return LearnerSpec(name, label, estimator=estimator)
     return LearnerSpec(f"{name}: {text}", label, None, parse_formula(text), estimator)
+
+
+def _check_is_estimator(given: Any, argument: str) -> None:
+    """Refuse all but an instance of a scikit-learn estimator, with advice for what was given."""
+    if isinstance(given, BaseEstimator) and hasattr(given, "fit"):
+        return
+    kind = given if isinstance(given, type) else type(given)
+    if issubclass(kind, BaseEstimator) and hasattr(kind, "fit"):
+        needed = [
+            f"{name}="
+            for name, each in signature(kind).parameters.items()
+            if each.default is each.empty
+            and each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+        ]
+        how = f"and give it {' and '.join(needed)}" if needed else "with ()"
+        raise OdtrError(f"{argument} holds the class {kind.__name__}. Call it, {how}.")
+    # The functions of statsmodels.formula.api are methods of its model classes.
+    owner = given.__self__ if ismethod(given) and isinstance(given.__self__, type) else kind
+    if any(each.__module__.startswith("statsmodels.") for each in owner.__mro__):
+        raise OdtrError(
+            f"{argument} holds statsmodels' {owner.__name__}, which is not a learner. For a linear "
+            "or logistic regression, give 'glm' in its place. For another model of the outcome, "
+            "give Model learners='glm' with family='poisson', family='gamma' or a statsmodels "
+            "family object, and statsmodels will fit it."
+        )
+    what = f"the class {kind.__name__}" if kind is given else shorten(repr(given))
+    advice = "Give a name, a formula, a scikit-learn estimator, or a (formula, estimator) pair."
+    if hasattr(given, "fit"):
+        advice = (
+            "Give an instance of a class that inherits from scikit-learn's RegressorMixin (or "
+            "ClassifierMixin) and BaseEstimator, and has the methods fit(X, y) and predict(X) "
+            "(and for a classifier, predict_proba(X))."
+        )
+    raise OdtrError(f"{argument} holds {what}, which is not a learner. {advice}")
