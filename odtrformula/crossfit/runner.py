@@ -3,6 +3,7 @@
 import functools
 import sys
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import islice
 from typing import Any, TypeVar
@@ -21,20 +22,55 @@ _TASKS_PER_WORKER = 8  # in one round, on a backend that cannot hand back result
 _QUIET_SECONDS = 2
 
 
-@functools.cache
-def _controllers() -> tuple[ThreadpoolController, ThreadpoolController]:
-    found = ThreadpoolController()  # finding the libraries costs more than a small fit
-    return found.select(user_api="blas"), found.select(user_api="openmp")
+class _Libraries:
+    """The BLAS and OpenMP libraries in this process. Finding them costs more than a small fit."""
+
+    found: ThreadpoolController
+    _n_modules = 0
+
+    def update(self) -> None:
+        """Look again if anything has been imported since, as LightGBM brings its own OpenMP."""
+        if (n_modules := len(sys.modules)) != self._n_modules:
+            self.found = ThreadpoolController()
+            self._n_modules = n_modules
 
 
-_single_blas_thread = SharedSetting(lambda: _controllers()[0].limit(limits=1))
+_libraries = _Libraries()
+
+
+@contextmanager
+def _limiting_the_process() -> Iterator[None]:
+    """Set to one thread those BLAS libraries whose limit is shared by the whole process.
+
+    threadpoolctl ignores a change to OpenBLAS's limit while the thread that last set it is alive,
+    and the fit that ends last may not be the one that began first. So the limit is set, and later
+    restored, by a thread that ends at once. That also leaves alone any limit that is per thread.
+    """
+    _libraries.update()
+    blas = _libraries.found.select(user_api="blas")
+    limits = _in_new_thread(lambda: blas.limit(limits=1))
+    try:
+        yield
+    finally:
+        _in_new_thread(limits.restore_original_limits)
+
+
+def _in_new_thread(work: Callable[[], Value]) -> Value:
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(work).result()
+
+
+_process_limit = SharedSetting(_limiting_the_process)
 
 
 @contextmanager
 def single_thread() -> Iterator[None]:
-    """Threaded BLAS sums in another order, so results would depend on `n_jobs`."""
-    # BLAS has one limit for the process, and OpenMP one for each thread.
-    with _single_blas_thread, _controllers()[1].limit(limits=1):
+    """Hold BLAS and OpenMP to one thread, and put their limits back afterwards.
+
+    Threaded BLAS sums in another order, so results would otherwise depend on `n_jobs`.
+    """
+    _libraries.update()
+    with _process_limit, _libraries.found.limit(limits=1):
         yield
 
 
@@ -72,8 +108,9 @@ def run_tasks(
 
 
 def _call(config: dict[str, Any], function: Callable[..., Value], *arguments: object) -> Value:
-    # Workers do not inherit scikit-learn's settings.
-    with single_thread(), sklearn.config_context(**config):
+    # Workers inherit neither scikit-learn's settings nor a limit that is per thread. They do not
+    # look for libraries while others are at work, which can deadlock with another's import.
+    with _process_limit, _libraries.found.limit(limits=1), sklearn.config_context(**config):
         return function(*arguments)
 
 

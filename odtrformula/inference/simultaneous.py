@@ -1,6 +1,7 @@
 """Intervals that cover every rule or contrast at once, from the joint law of their errors."""
 
 from dataclasses import replace
+from inspect import signature
 
 import numpy as np
 from scipy import special
@@ -35,12 +36,26 @@ def simultaneous(view: View) -> View:
 
 def largest_statistics(covariance: Floats, degrees: float, n_points: int = 2**16) -> Floats:
     """Sorted draws of max |t|. The points are fixed, so that a result always prints the same."""
-    from scipy.stats import qmc  # slow to import
-
     scale = np.sqrt(covariance.diagonal())
     size, directions = np.linalg.eigh(covariance / scale / scale[:, None])
     kept = np.flatnonzero(size > 1e-10)[::-1]
-    points = qmc.Sobol(len(kept) + 1, seed=0).random(n_points).clip(1e-12, 1 - 1e-12)
+    points = _sobol_points(len(kept) + 1, n_points).clip(1e-12, 1 - 1e-12)
     normal = special.ndtri(points[:, 1:]) @ (directions[:, kept] * np.sqrt(size[kept])).T
     spread = 1 if np.isinf(degrees) else np.sqrt(special.chdtri(degrees, points[:, 0]) / degrees)
     return np.sort(np.abs(normal).max(axis=1) / spread)
+
+
+class _OwnChild(np.random.SeedSequence):
+    """A seed that spawns copies of itself, so SciPy draws the same whether it spawns or not."""
+
+    def spawn(self, n_children: int) -> list[np.random.SeedSequence]:
+        return [np.random.SeedSequence(self.entropy) for _ in range(n_children)]
+
+
+def _sobol_points(n_dimensions: int, n_points: int) -> Floats:
+    """The points of `Sobol(seed=0)`, also where SciPy has only `rng=`, whose 0 gives others."""
+    from scipy.stats import qmc  # slow to import
+
+    keyword = "rng" if "rng" in signature(qmc.Sobol).parameters else "seed"
+    generator = np.random.default_rng(_OwnChild(0))
+    return qmc.Sobol(n_dimensions, **{keyword: generator}).random(n_points)

@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.compose import ColumnTransformer
 from sklearn.frozen import FrozenEstimator
-from sklearn.metrics import get_scorer
+from sklearn.metrics import get_scorer, get_scorer_names
 from sklearn.pipeline import FeatureUnion, Pipeline
-from sklearn.utils.metadata_routing import get_routing_for_object
+from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
 from odtrformula.core.arrays import Floats, Ints
@@ -26,10 +26,14 @@ from odtrformula.learners.foreign.nested import is_splitter, walk
 
 _WEIGHT = "sample_weight"
 # Classes are known by name, as importing them all would slow every start.
-_COMMITTEES = ("VotingClassifier", "VotingRegressor", "StackingClassifier", "StackingRegressor")
+_VOTERS = ("VotingClassifier", "VotingRegressor")
+_STACKS = ("StackingClassifier", "StackingRegressor")
+_BAGGERS = ("BaggingClassifier", "BaggingRegressor")
+_BOOSTERS = ("AdaBoostClassifier", "AdaBoostRegressor")
+_COMMITTEES = (*_VOTERS, *_STACKS)
 _FORWARDERS = ("BaseSearchCV", "TransformedTargetRegressor", "RFE")
-_RESAMPLERS = ("BaseBagging", "AdaBoostRegressor")  # they draw rows by the weights
-_SAME_ROWS = ("_BaseVoting", "TransformedTargetRegressor", "SelectFromModel")
+_RESAMPLERS = (*_BAGGERS, "AdaBoostRegressor")  # they draw rows by the weights
+_SAME_ROWS = (*_VOTERS, "TransformedTargetRegressor", "SelectFromModel")
 
 
 def weight_argument(estimator: BaseEstimator) -> str | None:
@@ -58,7 +62,7 @@ class Delivery:
         parts = [part for _, part in walk(estimator)]
         self._needs_groups = any(map(_splits_by_group, parts))
         keyword = _keyword(estimator)
-        has_requests = any(hasattr(part, "_metadata_request") for part in parts[1:])
+        has_requests = any(_stored_request(part) is not None for part in parts[1:])
         if not all(_accepts_weights(model) for model in _models(estimator)):
             self._routes, self.weight_argument = False, None
         elif (keyword is None or has_requests) and _can_route(estimator):
@@ -167,7 +171,7 @@ def _keyword(estimator: BaseEstimator) -> str | None:
 def _can_route(estimator: BaseEstimator) -> bool:
     trial = clone(estimator)
     # AdaBoost refuses weights whenever routing is on.
-    if any(_is_a(model, "BaseWeightBoosting") for _, model in walk(trial)):
+    if any(_is_a(model, *_BOOSTERS) for _, model in walk(trial)):
         return False
     with sklearn.config_context(enable_metadata_routing=True):
         try:
@@ -184,7 +188,7 @@ def _request_weights(estimator: BaseEstimator) -> None:
             from sklearn.linear_model import LinearRegression
 
             model.regressor = LinearRegression()
-        if _is_a(model, "BaseBagging") and model.estimator is None:  # 1.6 asks its default tree
+        if _is_a(model, *_BAGGERS) and model.estimator is None:  # 1.6 asks its default tree
             from sklearn import tree
 
             is_class = is_classifier(model)
@@ -196,18 +200,40 @@ def _request_weights(estimator: BaseEstimator) -> None:
         if not isinstance(part, BaseEstimator) or isinstance(part, FrozenEstimator):
             continue
         if _can_request(part, "fit"):
-            said = part._get_metadata_request().fit.requests.get(_WEIGHT)
+            said = _asked_for_weights(part, "fit")
             wanted = hasattr(part, "predict") if said is None else bool(said)
             part.set_fit_request(sample_weight=id(part) in needed or wanted)
         if _can_request(part, "score"):
-            said = part._get_metadata_request().score.requests.get(_WEIGHT)
+            said = _asked_for_weights(part, "score")
             part.set_score_request(sample_weight=said is not False)
-        scoring = getattr(part, "scoring", None)
-        if scoring is None and _is_a(part, "RFECV"):  # its default, which asks for nothing
-            scoring = "accuracy" if is_classifier(part) else "r2"
-        scorer = get_scorer(scoring) if isinstance(scoring, str) else deepcopy(scoring)
-        if hasattr(scorer, "set_score_request") and not hasattr(scorer, "_metadata_request"):
+        scorer = _scorer(part)
+        if hasattr(scorer, "set_score_request") and _stored_request(scorer) is None:
             part.scoring = cast(Any, scorer).set_score_request(sample_weight=True)
+
+
+def _scorer(estimator: BaseEstimator) -> object:
+    """A copy of the scorer by which the estimator tunes itself, or None if it has none."""
+    scoring = getattr(estimator, "scoring", None)
+    # While a default is changing, scikit-learn puts "warn" in the place of None.
+    if scoring in (None, "warn") and _is_a(estimator, "RFECV", "LogisticRegressionCV"):
+        scoring = "accuracy" if is_classifier(estimator) else "r2"
+    if isinstance(scoring, str):  # other words, such as boosting's "loss", are its own affair
+        return get_scorer(scoring) if scoring in get_scorer_names() else None
+    return deepcopy(scoring)
+
+
+def _stored_request(part: object) -> MetadataRequest | None:
+    """What the user set with `set_fit_request` or its like. The attribute's name is private."""
+    stored = getattr(part, "__dict__", {}).values()
+    return next((value for value in stored if isinstance(value, MetadataRequest)), None)
+
+
+def _asked_for_weights(estimator: BaseEstimator, method: str) -> bool | str | None:
+    """Whether the user, or else the estimator's class, wants weights there; None if unsaid."""
+    request = _stored_request(estimator) or get_routing_for_object(estimator)
+    if not isinstance(request, MetadataRequest):
+        return None
+    return getattr(request, method).requests.get(_WEIGHT)
 
 
 def _can_request(estimator: BaseEstimator, method: str) -> bool:
@@ -220,14 +246,14 @@ def _splits_by_group(part: object) -> bool:
         return False
     # A splitter of the user's own says nothing of itself, unless `groups` has no default.
     groups = signature(part.split).parameters.get("groups")  # type: ignore[attr-defined]
-    return _is_a(part, "GroupsConsumerMixin") or (
-        groups is not None and groups.default is groups.empty
-    )
+    if groups is not None and groups.default is groups.empty:
+        return True
+    return bool(get_routing_for_object(part).consumes("split", ["groups"]))
 
 
 def _refuse_groups_in_stacks(estimator: BaseEstimator) -> None:
     for _, stack in walk(estimator):
-        if _is_a(stack, "_BaseStacking") and any(_splits_by_group(p) for _, p in walk(stack)):
+        if _is_a(stack, *_STACKS) and any(_splits_by_group(p) for _, p in walk(stack)):
             raise OdtrError(
                 "scikit-learn cannot pass groups to the members of a stack, or to a stack in a "
                 "search. List the members as separate learners, which are stacked by cluster."
