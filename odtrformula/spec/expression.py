@@ -191,6 +191,8 @@ class Expression:
             if not is_called:
                 raise self._unknown(name, names) from None
             advice = f"{ALTERNATIVES[name]}." if name in ALTERNATIVES else suggest(name, FUNCTIONS)
+            if name in names and name not in ALTERNATIVES:
+                advice = f"{name!r} is a column. To multiply, write *."
             raise OdtrError(
                 f"{shorten(self.text)!r} calls {name}(), which is not a known function. {advice}"
             ) from None

@@ -148,8 +148,8 @@ NAMESPACE: dict[str, Any] = {
 
 _SMOOTH = "Use a fixed spline such as ns(x, df=4), or learners='auto', which fits smooth terms"
 REFUSED = {
-    "offset": "Offsets are not supported. Add the column as a covariate, or model the rate: "
-    "I(events / time) ~ ...",
+    "offset": "Offsets are not supported. Model each person's rate, with I(events / time) on the "
+    "left of the formula. Add the time as a covariate only if it was fixed before treatment",
     "s": _SMOOTH,
     "te": _SMOOTH,
     "ti": _SMOOTH,
@@ -179,7 +179,8 @@ ALTERNATIVES = {
         ("cut2", "findInterval", "ntile"),
         "Use cut(), as in cut(x, quantile(x), include.lowest=TRUE, labels=FALSE)",
     ),
-    **dict.fromkeys(("rowMeans", "rowSums"), "Write the arithmetic, as in I((a + b) / 2)"),
+    "rowMeans": "Write the arithmetic, as in I((a + b) / 2)",
+    "rowSums": "Write the arithmetic, as in I(a + b)",
     **dict.fromkeys(("any", "all"), "Join conditions row by row with | or &"),
     "complete.cases": "Write !is.na(a) & !is.na(b)",
     "na_if": "Write ifelse(x == 99, NA, x)",
