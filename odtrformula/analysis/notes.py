@@ -55,7 +55,9 @@ def about_aliasing(model: CompiledModel) -> list[str]:
     return [
         f"The formula's other terms all but determine {study.arms.column!r}, so its effect "
         "cannot be told from theirs: estimates may be arbitrary, and intervals far too narrow. "
-        "Remove those terms. If whole clusters got one arm, name them in cluster= alone."
+        "Remove any term that only records the treatment. If the terms decided who was treated, "
+        "removing them would leave confounding: analyse only the people who could have got any "
+        "arm. If whole clusters were randomised, name them in cluster= alone."
     ]
 
 

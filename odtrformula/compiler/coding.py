@@ -80,8 +80,9 @@ def response_values(table: Table, expression: Expression, notes: list[str]) -> p
     if (bad & ~unseen).any():
         raise OdtrError(
             f"The outcome {expression.text!r} is undefined or infinite in "
-            f"{count((bad & ~unseen).sum(), 'row')}. Change it so that every row has a value, or "
-            "compute it as a column with those rows missing."
+            f"{count((bad & ~unseen).sum(), 'row')}. Change it so that every row has a value. "
+            "Compute it as a column with those rows missing only if their outcome is truly "
+            "unknown, since leaving out the lowest or highest outcomes biases every estimate."
         )
     return values
 

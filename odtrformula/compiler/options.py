@@ -63,7 +63,10 @@ def check_options(spec: ModelSpec) -> None:
     check_choice("missing", spec.missing, ("raise", "drop", "model"))
     check_number("propensity_bound", spec.propensity_bound, 0, 0.5, "a small probability")
     if spec.missingness is not None and spec.missing != "model":
-        raise OdtrError("missingness= is used only with missing='model'. Pass that too.")
+        raise OdtrError(
+            "missingness= is used only with missing='model'. Pass that too or, for a censored "
+            "time, give censoring= in its place."
+        )
 
 
 def outcome_text(formula: object) -> str:

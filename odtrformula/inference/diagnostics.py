@@ -94,5 +94,6 @@ def overlap_notes(view: FitView, subject: str) -> list[str]:
         return []
     return [
         f"{subject} covers {count(n_rows, 'row')} with little or no chance of some arm. Their "
-        "effect is extrapolated, and the intervals do not allow for that. Fit again without them."
+        "effect is extrapolated, and the intervals do not allow for that. Fit again without them, "
+        "and report the result as being for the other people only."
     ]
