@@ -2,8 +2,11 @@
 
 import zipfile
 
+import openpyxl
 import pandas as pd
+import pyreadstat
 import pytest
+import rdata
 from following import follow, provoke, table
 from study_files import FIXTURES, fixed_study
 
@@ -244,3 +247,55 @@ def test_a_catalogue_of_other_data_is_left_out():
     path, advice = FIXTURES / "study.sas7bdat", "or leave it out"
     provoke(advice, lambda: read_table(path, catalog_file=FIXTURES / "formats.sas7bcat"))
     assert read_table(path).age.sum() == pytest.approx(fixed_study().age.sum())
+
+
+@table(
+    "advice, cell, content",
+    [
+        ("Delete the rows and columns beyond the table", "XFD1048576", " "),
+        ("Open the file in a spreadsheet program and save it", "B4", "=2*3"),
+    ],
+)
+def test_a_sheet_is_mended(tmp_path, advice, cell, content):
+    pd.DataFrame(TABLE).to_excel(path := tmp_path / "study.xlsx", index=False)
+    book = openpyxl.load_workbook(path)
+    book.active[cell] = content
+    book.save(path)
+    provoke(advice, lambda: read_table(path))
+    # A spreadsheet program stores each formula's result beside it, as XlsxWriter does here.
+    with pd.ExcelWriter(path, engine="xlsxwriter") as book:
+        pd.DataFrame(TABLE).to_excel(book, index=False)
+        book.sheets["Sheet1"].write_formula("B4", "=2*3", value=6)
+    assert_holds(read_table(path), TABLE)
+
+
+def test_another_zipped_format_is_saved_as_xlsx(tmp_path):
+    with zipfile.ZipFile(path := tmp_path / "study.xlsx", "w") as archive:
+        archive.writestr("[Content_Types].xml", "<Types/>")
+        archive.writestr("_rels/.rels", '<Relationships><Relationship Id="a" Type="/officeDocument" Target="word/document.xml"/></Relationships>')
+        archive.writestr("word/document.xml", "<document/>")
+    provoke("Save the table as xlsx", lambda: read_table(path))
+    pd.DataFrame(TABLE).to_excel(path, index=False)
+    assert_holds(read_table(path), TABLE)
+
+
+def test_a_file_is_found_and_copied_again(tmp_path):
+    path = tmp_path / "study.parquet"
+    provoke("Give the path of a file on this computer", lambda: read_table(path))
+    provoke("damaged or misnamed. Save or copy it again", lambda: read_table(write(path, b"\0" * 9)))
+    pd.DataFrame(TABLE).to_parquet(path)
+    assert_holds(read_table(path), TABLE)
+
+
+def test_an_spss_file_is_given_its_encoding(tmp_path):
+    pyreadstat.write_sav(pd.DataFrame({"a": ["Zurich"]}), path := tmp_path / "study.sav")
+    write(path, path.read_bytes().replace(b"Zurich", "Zürich".encode("cp1252")))
+    provoke("give its encoding=", lambda: read_table(path))
+    assert_holds(read_table(path, encoding="cp1252"), {"a": ["Zürich"]})
+
+
+def test_an_r_object_is_saved_as_a_data_frame(tmp_path):
+    rdata.write_rds(path := tmp_path / "study.rds", pd.DataFrame(TABLE).to_numpy())
+    provoke("save as.data.frame() of the data", lambda: read_table(path))
+    rdata.write_rds(path, pd.DataFrame(TABLE))
+    assert_holds(read_table(path), TABLE)

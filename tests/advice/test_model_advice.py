@@ -19,11 +19,13 @@ from sklearn.calibration import CalibratedClassifierCV
 from sklearn.ensemble import StackingRegressor, VotingClassifier
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge, RidgeClassifier
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
+from sklearn.multiclass import OneVsRestClassifier
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import odtrformula as of
 from odtrformula.crossfit import regression
+from odtrformula.learners import TreeClassifier, TreeRegressor
 
 A, x, w = DATA.A, DATA.x, DATA.w
 FIRST = DATA.index == 0
@@ -227,6 +229,9 @@ EXACT = [
         {"folds": 5, "repeats": 2},
         ALL,
     ),
+    ("Label every row", {"folds": DATA.fold.mask(FIRST)}, {"folds": DATA.fold}, ALL),
+    ("Ten is usual", {"folds": 1}, {"folds": 10}, ALL),
+    ("and give the column's name", {"propensity": CHANCE.to_numpy()}, data(p=CHANCE) | {"propensity": "p"}, ALL),
     ("choose folds that spread it out", {"folds": A}, {"folds": "fold"}, ALL),
     ("estimators is empty. Choose from", {"estimators": []}, {"estimators": "gcomp"}, ALL),
     ("such as 0.95", {"ci_prob": 95}, {"ci_prob": 0.95}, ALL),
@@ -582,7 +587,7 @@ def test_a_function_of_the_users_gets_another_name():
         return values / 2
 
     log = halve  # noqa: F841  (the formula reads it)
-    with pytest.warns(of.OdtrWarning, match="give it another name"):
+    with pytest.warns(of.OdtrWarning, match="To call yours, give it another name"):
         of.Model("log(w) ~ A", DATA)
     result = of.Model("halve(w) ~ A", DATA, learners="glm").fit("all", estimators="gcomp")
     assert value(result) == pytest.approx(w[A == 1].mean() / 2)
@@ -603,3 +608,19 @@ def test_the_corrected_variance_needs_no_caveat():
     paper, corrected = (fit(**noise, variance=each, folds=5) for each in ("paper", "corrected"))
     assert advice in repr(paper) and advice not in repr(corrected)
     assert_near(corrected, 0)
+
+
+@table(
+    "advice, wrong",
+    [("Give one per row", [1, 2]), ("Use numbers from 0 up", -w), ("a positive weight", 0 * w)],
+)
+def test_a_learner_by_itself_is_given_its_weights(advice, wrong):
+    provoke(advice, lambda: TreeRegressor().fit(DATA[["A"]], DATA.Z + 9 * A, wrong))
+    found = TreeRegressor().fit(DATA[["A"]], DATA.Z + 9 * A, w).predict(DATA[["A"]])
+    assert found[A == 1] == pytest.approx(np.average(DATA.Z + 9, weights=w * A))
+
+
+def test_a_binary_classifier_is_wrapped_for_more_classes():
+    provoke("OneVsRestClassifier", lambda: TreeClassifier().fit(DATA[["k"]], DATA.k))
+    wrapped = OneVsRestClassifier(TreeClassifier()).fit(DATA[["k"]], DATA.k)
+    assert (wrapped.predict(DATA[["k"]]) == DATA.k).all()

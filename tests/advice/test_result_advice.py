@@ -306,6 +306,7 @@ def evaluate(draws=DRAWS, **options):
         ("Fill any missing covariates", lambda: evaluate(DRAWS.where(DRAWS.row > 0)), DRAWS),
         ("Pass probabilities, not log odds", lambda: evaluate(logit(DRAWS)), DRAWS),
         ("Check that its model has the treatment", lambda: evaluate(DRAWS / 10), DRAWS),
+        ("must be a DataArray on chain, draw", lambda: evaluate({0: [0.5], 1: [0.5]}), BY_ARM),
         ("Start from the values", lambda: gap(gap(evaluate())), DRAWS),
     ],
 )
@@ -466,3 +467,61 @@ def test_a_posterior_is_corrected_in_each_imputation():
     ]
     joined = xr.concat([posterior.dataset["corrected"] for posterior in each], "chain")
     assert float(joined.mean()) == pytest.approx(DATA.Y[DATA.A == 1].mean(), abs=0.01)
+
+
+def test_a_damaged_replicate_is_deleted_and_run_again(tmp_path):
+    provoke("Check the folder's name", lambda: simulate.load(tmp_path))
+    whole = study(checkpoint=tmp_path)
+    (damaged := tmp_path / "replicate-1.json").write_text("{")
+    provoke("a replicate's file can be deleted", lambda: study(checkpoint=tmp_path))
+    damaged.unlink()
+    xr.testing.assert_allclose(study(checkpoint=tmp_path), whole)
+
+
+def people(rng, n):
+    return pd.DataFrame({"W": rng.normal(size=n)})
+
+
+def test_a_censored_scenario_is_written_as_advised():
+    def censored(rate):
+        return simulate.CensoredScenario(people, rate, lambda d: 0.1, horizon=1, population=100)
+
+    provoke("such as np.exp(...)", lambda: censored(lambda d: -d.A).sample(10, 0))
+    truth = censored(lambda d: np.exp(-d.A))
+    options = {"n": 200, "replicates": 2, "learners": "glm", "folds": 2, "random_seed": 1}
+    provoke("Write that", lambda: simulate.run(truth, "status ~ A", "all", **options))
+    found = simulate.run(truth, "Surv(time, status) ~ A", "all", **options)["true_value"]
+    assert float(found.mean()) == pytest.approx(1 - np.exp(-np.exp(-1)))
+
+
+def test_a_staged_scenario_is_written_as_advised():
+    parts = [people, lambda rng, d: d[[]]], lambda d: d.A1 + d.A2, 2 * [lambda d: True]
+    provoke("Pass noise=", lambda: simulate.StagedScenario(*parts).sample(50, 0))
+    truth = simulate.StagedScenario(*parts, noise=1, population=100)
+    provoke("Give as many", lambda: truth.value(of.regime("all")))
+    assert truth.value(of.regime("all", "all")) == pytest.approx(2)
+
+
+def test_draws_are_labelled_by_the_datas_index():
+    shuffled = DATA.sample(frac=1, random_state=0)
+    result = fit("Y ~ A", shuffled, propensity=0.5)
+    numbered = DRAWS.assign_coords(row=range(len(DATA)))
+    provoke("Label the rows by the data's index", lambda: bayes.evaluate(result, numbered))
+    found = bayes.evaluate(result, DRAWS.assign_coords(row=shuffled.index.values), random_seed=1)
+    expected = DATA.Y[DATA.A == 1].mean()
+    assert float(found.dataset["corrected"].mean()) == pytest.approx(expected, abs=0.01)
+
+
+def test_the_corrected_posterior_is_reported_when_the_model_is_wrong():
+    posterior = evaluate(DRAWS - 0.1)
+    assert "Report 'corrected'" in repr(posterior)
+    found, expected = posterior.dataset.sel(rule="all").mean(), DATA.Y[DATA.A == 1].mean()
+    assert float(found["corrected"]) == pytest.approx(expected, abs=0.01)
+    assert float(found["gcomp"]) == pytest.approx(expected - 0.1, abs=0.01)
+
+
+def test_a_censored_time_has_draws_in_place_of_a_posterior():
+    found = fit("Surv(w, k > 0) ~ A", horizon=3, better="lower")
+    provoke("For draws of the values, use fit.draws()", lambda: bayes.evaluate(found, DRAWS))
+    draws = found.draws(random_seed=1).to_dataarray()
+    assert float(draws.mean()) == pytest.approx((DATA.w <= 3)[DATA.A == 1].mean(), abs=0.01)
