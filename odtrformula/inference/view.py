@@ -140,6 +140,8 @@ class View:
         value = np.log(self.estimate) if self.is_ratio else self.estimate
         optional = map(self._optional, ESTIMATE_PARTS)
         estimates = Estimates.of(value, self._array("influence"), self.cluster, *optional)
+        if (degrees := self._optional("cluster_degrees")) is not None:
+            estimates = replace(estimates, most_degrees=degrees)
         return estimates.on_every_cluster() if self.settings.counts_every_cluster else estimates
 
     def select(self, estimators: Sequence[str]) -> Self:
