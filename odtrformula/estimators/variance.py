@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from odtrformula.core.arrays import Bools, Floats, Ints
+from odtrformula.core.arrays import Bools, Floats, Ints, effective_size
 
 ROUNDING = 1e-12  # a sum this small beside its terms is zero
 
@@ -30,6 +30,9 @@ class Estimates:
     # Each imputation's estimate less their mean, (quantities, estimators, imputations). It sets the
     # degrees of freedom; its variance is already in `spread`.
     imputed: Floats
+    # A limit on the degrees of freedom, (quantities, estimators), where a few of the clusters that
+    # are counted carry most of the variance.
+    most_degrees: Floats | float = np.inf
 
     @classmethod
     def of(
@@ -69,6 +72,7 @@ class Estimates:
             mean,
             pair_effect=np.concatenate([each.pair_effect for each in repeats], axis=2),
             shift=values - value[..., None],
+            most_degrees=repeats[0].most_degrees,
             spread=_root(np.concatenate(roots, axis=2)) / np.sqrt(len(repeats)),
         )
 
@@ -91,12 +95,17 @@ class Estimates:
         return replace(self, counted=np.ones_like(self.counted))
 
     @property
+    def cluster_degrees(self) -> Floats:
+        """One fewer than the clusters counted, up to `most_degrees`."""
+        return np.minimum(self.counted.sum(axis=-1) - 1.0, self.most_degrees).clip(1)
+
+    @property
     def degrees(self) -> Floats:
-        """Of freedom: one fewer than the clusters counted, or without clusters infinite.
+        """The degrees of freedom: those of the clusters, or without clusters infinite.
 
         Over imputations, those of Barnard and Rubin (1999).
         """
-        complete = np.maximum(self.counted.sum(axis=-1) - 1.0, 1.0)
+        complete = self.cluster_degrees
         if not (m := self.imputed.shape[-1]):
             return np.full(self.value.shape, np.inf) if self.cluster is None else complete
         if self.cluster is None:
@@ -182,11 +191,38 @@ class Estimates:
             each[_largest(each) <= rounding] = 0
         value = np.where((np.abs(value) <= rounding) & ~(_largest(influence) > 0), 0.0, value)
         counted = _mixed(1.0 * (jacobian != 0), self.counted) > 0
-        return type(self)(value, influence, self.cluster, counted, *others)
+        found = type(self)(value, influence, self.cluster, counted, *others)
+        if self.cluster is None:
+            return found
+        return replace(found, most_degrees=self._degrees_of_functions(jacobian != 0))
+
+    def _degrees_of_functions(self, reads: Bools) -> Floats:
+        """Satterthwaite's limit, for functions of quantities that draw on different clusters.
+
+        A difference between subgroups of 3 and 57 clusters has about 2 degrees of freedom, not 59.
+        As Bell and McCaffrey do, this takes each subgroup's variance from the design, as one over
+        its clusters: an estimate from three clusters would be lowest just when the test rejects.
+        """
+        limits = np.broadcast_to(self.most_degrees, self.value.shape)
+        found = np.full(reads.shape[1::-1], np.inf)
+        for function, at in np.ndindex(found.shape):
+            rows = reads[at, function]
+            sizes = np.array(
+                [each.sum() for each in {c.tobytes(): c for c in self.counted[rows, at]}.values()]
+            )
+            found[function, at] = limits[rows, at].min(initial=np.inf)
+            if len(sizes := sizes[sizes > 1]) > 1:
+                welch = (1 / sizes).sum() ** 2 / (1 / sizes**2 / (sizes - 1)).sum()
+                found[function, at] = min(found[function, at], welch)
+        return found
 
 
 def joint_p_value(estimates: Estimates, compared: Bools) -> Floats:
-    """By estimator, Wald's test that the quantities which `compared` marks for it are all equal."""
+    """By estimator, Wald's test that the quantities which `compared` marks for it are all equal.
+
+    With clusters or imputations it is the approximate Hotelling test, and is NaN where there are
+    too few degrees of freedom for so many quantities.
+    """
     found = []
     for at, covariance in enumerate(estimates.covariance()):
         rows = np.flatnonzero(compared[:, at])
@@ -198,12 +234,30 @@ def joint_p_value(estimates: Estimates, compared: Bools) -> Floats:
         size, directions = np.linalg.eigh(covariance)
         kept = size > 1e-10 * size.max()
         statistic, k = ((gaps @ directions[:, kept]) ** 2 / size[kept]).sum(), kept.sum()
-        if np.isinf(degrees := estimates.degrees[rows, at].max()):
+        if np.isinf(degrees := _joint_degrees(estimates, rows, at)):
             found.append(special.chdtrc(k, statistic) if k else 1.0)
-        else:  # Hotelling's form
-            left = degrees - k + 1
+        elif (left := degrees - k + 1) <= 0:
+            found.append(np.nan)
+        else:
             found.append(special.fdtrc(k, left, statistic * left / degrees / k) if k else 1.0)
     return np.array(found)
+
+
+def _joint_degrees(estimates: Estimates, rows: Ints, at: int) -> float:
+    """Of the approximate Hotelling test (Pustejovsky and Tipton, 2018) that these are all equal.
+
+    The working model has independent quantities, each with a variance of one over its effective
+    number of clusters. For two quantities, this is Satterthwaite's approximation.
+    """
+    degrees = estimates.degrees[rows, at]
+    if estimates.cluster is None:
+        return float(degrees.max())
+    people = _unit_sums(1.0 * (estimates.influence[rows, at] != 0), estimates.cluster)
+    sizes = np.minimum(list(map(effective_size, people)), estimates.cluster_degrees[rows, at] + 1)
+    leverage, k = 1 - sizes / (sizes.sum() or 1), len(rows) - 1
+    found = k * (k + 1) / (2 * (leverage**2 / np.minimum(sizes - 1, degrees).clip(1)).sum())
+    # Quantities that share their clusters are not independent, and have no more than those give.
+    return float(min(found, max(people.any(axis=0).sum() - 1, 1)))
 
 
 def semidefinite(covariance: Floats) -> Floats:

@@ -119,6 +119,8 @@ def _build(
     n_differ, doubts = _support(view, [used for _, used in functions.values()])
     variables = estimate_variables("contrast", estimates, estimand, doubts, view.ci_prob, is_log)
     variables["n_differ"] = ("contrast", "estimator"), n_differ
+    if (estimates.most_degrees < estimates.counted.sum(axis=-1) - 1).any():
+        variables["cluster_degrees"] = ("contrast", "estimator"), estimates.cluster_degrees
     involved = {view.base_rules[rule] for _, used in functions.values() for rule in used}
     rules = {label: rule for label, rule in view.settings.rules.items() if label in involved}
     labels = {"contrast": list(functions)} | ({"subgroup": groups} if groups else {})
