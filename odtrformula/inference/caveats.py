@@ -1,6 +1,7 @@
 """Doubts about one estimate. Each is a few words that stay with its row, and a note."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from odtrformula.estimators.product_limit import few_remain
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.estimators.risks import Risks
 from odtrformula.estimators.scores import Intervention, Scheme, Scores
-from odtrformula.inference.view import FitView, View
+from odtrformula.inference.view import FitView, StageView, View
 
 OUT_OF_RANGE = "out of range"
 FEW_FOLLOWERS = "few followers"
@@ -43,6 +44,10 @@ _NOTES = {
     FEW_UNITS: f"the estimate for {{rows}} rests on fewer than {FEW_CLUSTERS} clusters, so its "
     "interval tends to be too narrow.",
 }
+_EFFECT_OUT_OF_RANGE = (
+    "the estimate for {rows} is larger than the outcome's whole range. Do not report it; a few "
+    "rows with large weights made it. The estimator 'cv_tmle' in subgroups() stays in range."
+)
 _SEPARATOR = "; "
 _SLACK = 1e-6  # of the outcome's range
 
@@ -54,7 +59,8 @@ def joined(caveats: Iterable[str]) -> str:
 
 
 def rests_on_few(caveat: str) -> bool:
-    return any(kind in caveat for kind in (FEW_FOLLOWERS, FEW_EVENTS, FEW_DIFFER))
+    """Whether an estimate's error is too unreliable for it to take part in a test."""
+    return any(kind in caveat for kind in (FEW_FOLLOWERS, FEW_EVENTS, FEW_UNCENSORED, FEW_DIFFER))
 
 
 def value_caveats(
@@ -66,16 +72,45 @@ def value_caveats(
     return _with_range(found, values, next(iter(scores.values()))[0].sample.outcome.bounds)
 
 
-def group_caveats(view: FitView, groups: Bools, arm: int) -> list[str]:
-    """Of the effect of an arm against the control, in each of `groups`, (groups, rows)."""
-    sample, fits = view.sample, view.nuisances("other_folds", 0)
-    given, outcomes = sample.decision.arm, sample.outcome.values
-    weight = sample.weight / fits.own_propensity
-    followers = [(given == each) & sample.outcome.seen for each in (0, arm)]
-    return [
-        joined(_of_followers(weight[rows], outcomes[rows]) for rows in followers & group)
-        for group in groups
+def effect_caveats(view: FitView, rule: str, groups: Bools) -> np.ndarray:
+    """For each arm's effect against the control in each group: text shaped (arms - 1, groups).
+
+    `groups` is shaped (groups, rows). An effect is the difference between the values of two rules,
+    which give one arm each and then follow `rule` at any later stages. It has their caveats, so
+    every summary marks what `subgroups` would.
+    """
+    whole, position = (view.whole, view.position) if isinstance(view, StageView) else (view, 0)
+    scores = whole.scores("other_folds")[whole.labels.index(rule)]
+    sample = replace(scores.sample, steps=scores.sample.steps[position:])
+    first, *later = scores.interventions[position:]
+    by_arm = [
+        Intervention(first.step, first.nuisances, np.broadcast_to(arm, first.assignment.shape))
+        for arm in np.eye(len(view.arms))
     ]
+    found = np.full((len(by_arm) - 1, len(groups)), FEW_FOLLOWERS, dtype=object)
+    for at in np.flatnonzero(groups.any(axis=1)):
+        within = sample.within(first.step.put(groups[at], False))
+        control, *others = (
+            _of_rule(Scores(within, [each, *later], scores.folds)) for each in by_arm
+        )
+        found[:, at] = [joined([control, each]) for each in others]
+    return found
+
+
+def with_effect_range(view: FitView, found: np.ndarray, effects: Floats) -> np.ndarray:
+    """The caveats `found`, with a mark on each effect that exceeds the outcome's whole range."""
+    span = view.sample.outcome.span
+    return _with_range(found, effects, (-span, span))
+
+
+def effect_notes(found: np.ndarray, labels: Sequence[str]) -> list[str]:
+    """What each of the caveats from `effect_caveats` means, and which groups have it."""
+    notes = []
+    for kind, note in (_NOTES | {OUT_OF_RANGE: _EFFECT_OUT_OF_RANGE}).items():
+        flagged = [label for label, own in zip(labels, found.T, strict=True) if kind in joined(own)]
+        if flagged:
+            notes.append(f"{kind.capitalize()}: {note.format(rows=show(dict.fromkeys(flagged)))}")
+    return notes
 
 
 def _of_followers(weight: Floats, outcomes: Floats) -> str:

@@ -14,7 +14,7 @@ from odtrformula.core.sample import Column
 from odtrformula.errors import OdtrError
 from odtrformula.estimators.least_squares import least_squares
 from odtrformula.estimators.variance import Estimates, joint_p_value
-from odtrformula.inference.caveats import group_caveats
+from odtrformula.inference.caveats import effect_caveats, rests_on_few, with_effect_range
 from odtrformula.inference.datasets import figures
 from odtrformula.inference.simultaneous import largest_statistics
 from odtrformula.inference.view import FitView
@@ -41,19 +41,21 @@ def effect_by_level(
             f"No level of {by.name!r} has {FEW} people in three clusters or more. Merge some."
         )
     found = _regress(view, rule, [each[:, kept].astype(float) for each in members])
-    caveats = np.array(
-        [group_caveats(view, members[0].T, arm) for arm in range(1, len(view.arms))], dtype=object
-    )
+    caveats = effect_caveats(view, rule, members[0].T)
     tables = _tables(
-        view, found, lambda each: figures(each, view.ci_prob), "level", caveats[:, kept] == ""
+        view, found, lambda each: figures(each, view.ci_prob), "level", caveats[:, kept]
     )
     sizes = np.mean(members, axis=0).sum(axis=0).round().astype(int)
     tables = tables.assign_coords(level=[levels[at] for at in kept]).reindex(level=levels)
+    caveats = with_effect_range(view, caveats, tables["estimate"].values)
     return tables.assign(people=("level", sizes), caveat=(("arm", "level"), caveats))
 
 
 def effect_curve(view: FitView, rule: str, copies: Sequence[Column]) -> xr.Dataset:
-    """A natural cubic spline, whose coefficients are its heights at the knots."""
+    """A natural cubic spline, whose coefficients are its heights at the knots.
+
+    Each knot has the caveats of the people who are nearest to it, and so does the curve there.
+    """
     known = copies[0].values[~np.isnan(copies[0].values)]
     knots = np.unique(np.quantile(known, _KNOTS))
     if len(knots) < 2 or len(known) < FEW * len(knots):
@@ -76,8 +78,14 @@ def effect_curve(view: FitView, rule: str, copies: Sequence[Column]) -> xr.Datas
         return figures(curve, view.ci_prob) | band
 
     found = _regress(view, rule, [basis(each.values) for each in copies])
-    tables = _tables(view, found, along, "value", np.ones((len(found), len(knots)), bool))
-    return tables.assign_coords(value=grid).assign(people=len(known))
+    edges, values = (knots[1:] + knots[:-1]) / 2, copies[0].values
+    nearest = (np.digitize(values, edges) == np.arange(len(knots))[:, None]) & ~np.isnan(values)
+    caveats = effect_caveats(view, rule, nearest)
+    tables = _tables(view, found, along, "value", caveats).assign_coords(value=grid)
+    caveats = with_effect_range(
+        view, caveats[:, np.digitize(grid, edges)], tables["estimate"].values
+    )
+    return tables.assign(people=len(known), caveat=(("arm", "value"), caveats))
 
 
 def _regress(view: FitView, rule: str, designs: Sequence[Floats]) -> list[Estimates]:
@@ -97,9 +105,10 @@ def _tables(
     by_arm: list[Estimates],
     show: Callable[[Estimates], dict[str, Floats]],
     dim: str,
-    compared: Bools,
+    caveats: np.ndarray,
 ) -> xr.Dataset:
-    """`compared` is which of each arm's estimates its test takes."""
+    """Each arm's test of variation leaves out the estimates whose caveats say they rest on few."""
+    compared = ~np.vectorize(rests_on_few)(caveats)
     shown = list(map(show, by_arm))
     variables = {name: (("arm", dim), [each[name][:, 0] for each in shown]) for name in shown[0]}
     tests = [

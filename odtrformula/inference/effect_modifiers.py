@@ -7,13 +7,21 @@ import pandas as pd
 
 from odtrformula.core.arrays import Floats
 from odtrformula.errors import OdtrError
-from odtrformula.estimators.least_squares import independent_columns, least_squares
+from odtrformula.estimators.least_squares import (
+    effective_clusters,
+    independent_columns,
+    least_squares,
+)
 from odtrformula.estimators.variance import Estimates
+from odtrformula.inference.caveats import effect_caveats, effect_notes
 from odtrformula.inference.datasets import figures
 from odtrformula.inference.diagnostics import overlap_notes
 from odtrformula.inference.view import FitView
 
 _CAUSE = "Do not report this table; a few rows with large weights made it. See diagnostics()."
+# The usual clustered errors suppose that every term draws on most clusters. Where one draws on
+# under this share of them, in effect, the table takes the jackknife's and fewer degrees of freedom.
+_LOPSIDED = 1 / 3
 
 
 def effect_modifiers(
@@ -34,6 +42,11 @@ def effect_modifiers(
     scores = [
         np.mean([copy.pseudo_outcomes(rule, at) for at in repeats], 0) for copy in view.copies
     ]
+    notes += _caveat_notes(view, rule, X, names)
+    is_lopsided = (
+        view.cluster is not None
+        and effective_clusters(X[:, kept], view.sample).min() < _LOPSIDED * view.n_units
+    )
     tables = {}
     for arm, label in enumerate(view.arms[1:], 1):
         blips = [each[:, arm] - each[:, 0] for each in scores]
@@ -42,7 +55,7 @@ def effect_modifiers(
                 f"Out of range: arm {label!r} has an impossible mean effect here. {_CAUSE}"
             )
         fits = [
-            least_squares(blip, own[:, kept], view.sample)
+            least_squares(blip, own[:, kept], view.sample, jackknife=is_lopsided)
             for blip, (own, _) in zip(blips, designs, strict=True)
         ]
         fit = Estimates.of_imputations(fits).on_every_cluster()
@@ -51,3 +64,13 @@ def effect_modifiers(
         tables[label] = table.reindex(range(len(names))).set_axis(names)
     table = pd.concat(tables, names=["arm", "term"])
     return table.droplevel("arm") if len(tables) == 1 else table, notes
+
+
+def _caveat_notes(view: FitView, rule: str, X: Floats, names: list[str]) -> list[str]:
+    """On the study as a whole, and on each side of a term that takes only two values."""
+    labels, groups = ["every term"], [np.ones(len(X), dtype=bool)]
+    for name, column in zip(names, X.T, strict=True):
+        if len(values := np.unique(column)) == 2:
+            labels += [name, name]
+            groups += [column == value for value in values]
+    return effect_notes(effect_caveats(view, rule, np.array(groups)), labels)

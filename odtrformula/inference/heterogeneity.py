@@ -5,22 +5,23 @@ So, like a rule's value, it is linear in those weights, and takes the same term 
 """
 
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
-from odtrformula.core.arrays import Floats, Ints
+from odtrformula.core.arrays import Floats
 from odtrformula.core.limits import FEW
 from odtrformula.errors import OdtrError
 from odtrformula.estimators.variance import Estimates
-from odtrformula.inference.caveats import group_caveats, joined
+from odtrformula.inference.caveats import effect_caveats, joined, rests_on_few, with_effect_range
 from odtrformula.inference.datasets import figures
-from odtrformula.inference.gain import ranks_in_folds
+from odtrformula.inference.ranking import Ranking
 from odtrformula.inference.view import FitView
-from odtrformula.policies.budget import among_first
 
 TESTS = ("calibration", "autoc", "top_less_bottom")
+_SLICES = 50  # of the ranks, over which the area's cuts are integrated
 
 
 def heterogeneity(view: FitView, rule: str, n_groups: int) -> xr.Dataset:
@@ -31,73 +32,114 @@ def heterogeneity(view: FitView, rule: str, n_groups: int) -> xr.Dataset:
     for arm in range(1, len(view.arms)):
         means = view.pooled(partial(_weighted_means, rule, arm, n_groups))
         found = _statistics(means, view.settings.sign).on_every_cluster()
-        by_arm.append(figures(found, view.ci_prob) | {"p_value": _p_values(found)})
+        caveats = _caveats(view, rule, arm, found.value[len(TESTS) :, 0])
+        by_arm.append(
+            figures(found, view.ci_prob) | {"p_value": _p_values(found), "caveat": caveats[:, None]}
+        )
     variables = {
-        name: (("arm", "measure"), [each[name][:, 0] for each in by_arm]) for name in by_arm[0]
+        name: (("arm", "measure"), np.array([each[name][:, 0] for each in by_arm]))
+        for name in by_arm[0]
     }
-    caveats = [_caveats(view, rule, arm, n_groups) for arm in range(1, len(view.arms))]
     measures = [*TESTS, *(f"group {at + 1}" for at in range(n_groups))]
-    table = xr.Dataset(variables, {"arm": view.dataset["arm"][1:].values, "measure": measures})
-    return table.assign(caveat=(("arm", "measure"), np.array(caveats, dtype=object)))
+    return xr.Dataset(variables, {"arm": view.dataset["arm"][1:].values, "measure": measures})
 
 
-def _caveats(view: FitView, rule: str, arm: int, n_groups: int) -> list[str]:
+def effect_varies(tests: xr.Dataset, ci_prob: float) -> tuple[bool, float]:
+    """Whether a table from `heterogeneity` shows that the effect varies, and the p-value for that.
+
+    One test decides, and is fixed in advance: the calibration slope's, with Bonferroni's bound over
+    the arms. An arm whose slope rests on few people is left out; if all are, the p-value is NaN.
+    """
+    slopes = tests.sel(measure="calibration")
+    is_sound = [not rests_on_few(each) for each in slopes["caveat"].values]
+    if not any(is_sound):
+        return False, np.nan
+    p = min(float(slopes["p_value"].values[is_sound].min()) * len(is_sound), 1.0)
+    return p < (1 - ci_prob) / 2, p
+
+
+def _caveats(view: FitView, rule: str, arm: int, effects: Floats) -> np.ndarray:
     """By measure, on the first partition. The slope and the area draw on everyone."""
-    benefit = view.settings.sign * view.blips(rule, "heterogeneity()", 0)[:, arm]
-    groups = _weights(benefit, view.sample.weight, view.folds(0), n_groups)[2:] > 0
-    everyone, *found = group_caveats(view, np.vstack([groups.any(axis=0), groups]), arm)
-    return [everyone, everyone, joined([found[0], found[-1]]), *found]
+    groups = _weights(_ranking(view, rule, arm, 0), len(effects))[2:] > 0
+    caveats = effect_caveats(view, rule, np.vstack([groups.any(axis=0), groups]))[arm - 1]
+    everyone, found = caveats[0], with_effect_range(view, caveats[1:], effects)
+    return np.array([everyone, everyone, joined([found[0], found[-1]]), *found], dtype=object)
 
 
 def _p_values(found: Estimates) -> Floats:
-    """One-sided, for the tests; NaN for the groups.
+    """For the tests, from the same errors as their intervals; NaN for the groups.
 
-    With no heterogeneity, ranks are set by chance alone, and the pairs of folds add about as much
-    variance as the curve has. Their own estimate of that is lowest just when the statistic is
-    highest, so the two tests of ranks take at least that much.
+    The slope's is one-sided. Ranks keep the direction that the data chose and forget how weak it
+    was: with one covariate, a test of ranks rejects when the effect trends either way along it. So
+    those two count both tails, and are under 0.05 just when the 95% interval lies above zero.
     """
-    variance = found.std_error**2
-    variance[1:3] = np.maximum(variance, 2 * (found.unit_errors**2).sum(axis=-1))[1:3]
     with np.errstate(divide="ignore", invalid="ignore"):
-        statistic = np.where(variance > 0, found.value / np.sqrt(variance), -np.inf)
-    statistic[len(TESTS) :] = np.nan
-    return special.stdtr(found.degrees, -statistic)
+        statistic = np.where(found.std_error > 0, found.value / found.std_error, -np.inf)
+    p_values = special.stdtr(found.degrees, -statistic)
+    p_values[1 : len(TESTS)] = np.minimum(2 * p_values[1 : len(TESTS)], 1)
+    p_values[len(TESTS) :] = np.nan
+    return p_values
 
 
-def _weights(benefit: Floats, weight: Floats, folds: list[Ints], n_groups: int) -> Floats:
+def _ranking(view: FitView, rule: str, arm: int, repeat: int) -> Ranking:
+    return Ranking.of(view, rule, repeat, lambda blips: view.settings.sign * blips[..., arm])
+
+
+def _weights(ranking: Ranking, n_groups: int) -> Floats:
     """For the slope, the area and each group, (statistics, rows). Tied people share alike."""
-    centred = np.zeros(len(benefit))
-    for rows in (rows for rows in folds if len(rows) and np.ptp(benefit[rows]) > 0):
-        centred[rows] = benefit[rows] - np.average(benefit[rows], weights=weight[rows])
-    ahead, tied = ranks_in_folds(benefit, weight, folds)
+    ahead, tied = ranking.ahead, ranking.tied
     # The area weighs someone at the share u by -log(u) - 1, whose integral is -u log(u).
     area = (special.entr(ahead + tied) - special.entr(ahead)) / np.where(tied > 0, tied, 1)
-    edges = np.linspace(1, 0, n_groups + 1)[:, None]
-    groups = -n_groups * np.diff(among_first(edges, ahead, tied), axis=0)
-    return np.vstack([centred, np.where(tied > 1 - 1e-9, 0, area), groups])
+    first = [ranking.among_first(share) for share in np.linspace(1, 0, n_groups + 1)]
+    groups = -n_groups * np.diff(first, axis=0)
+    return np.vstack([ranking.centred, np.where(tied > 1 - 1e-9, 0, area), groups])
+
+
+def _area_cuts(ranking: Ranking, excess: Floats, weight: Floats) -> Floats:
+    """The influence on the area of its cuts being estimated, as `gain_terms` has it for one cut."""
+    found = np.zeros(len(excess))
+    for low, high in pairwise(np.linspace(0, 1, _SLICES + 1)):
+        share, at_cut = (low + high) / 2, ranking.mean_between(low, high, excess, weight)
+        found -= at_cut * (ranking.among_first(share) / share - 1) / _SLICES
+    return found - np.average(found, weights=weight)
 
 
 def _weighted_means(rule: str, arm: int, n_groups: int, view: FitView, repeat: int) -> Estimates:
     """Of the benefit, under each of `_weights`; and last, the variance of the expected benefit."""
-    sign, weight, folds = view.settings.sign, view.sample.weight, view.folds(repeat)
-    blips, scores = view.blips(rule, "heterogeneity()", repeat), view.pseudo_outcomes(rule, repeat)
-    benefit = sign * (scores[:, arm] - scores[:, 0])
-    own = _weights(sign * blips[:, arm], weight, folds, n_groups)
-    excess = benefit - np.average(benefit, weights=weight)
-    terms = np.vstack([own[:2] * excess, own[2:] * benefit, own[0] ** 2])
-    value = terms @ weight / len(weight)
-    influence = terms - value[:, None]
-    influence[2:-1] = own[2:] * (benefit - value[2:-1, None])
-    pairs = view.by_pair("pair_blip", rule, repeat)
-    effect = np.zeros((len(value), *[0 if pairs is None else len(folds)] * 2))
-    for left_out, without in enumerate(() if pairs is None else pairs[:, :, arm].T):
-        other = _weights(sign * without.astype(float), weight, folds, n_groups)
-        change = (own - other) * weight * excess / len(weight)
-        for at in set(range(len(folds))) - {left_out}:
-            effect[:-1, at, left_out] = change[:, folds[at]].sum(axis=1)
-    return Estimates.of(
-        value[:, None], (weight * influence)[:, None], view.cluster, effect[:, None, None]
+    weight, scores = view.sample.weight, view.pseudo_outcomes(rule, repeat)
+    benefit = view.settings.sign * (scores[:, arm] - scores[:, 0])
+    excess, ranking = (
+        benefit - np.average(benefit, weights=weight),
+        _ranking(view, rule, arm, repeat),
     )
+    slope, area = _weights(ranking, n_groups)[:2]
+    # A group's effect is the slope of the gain curve between its two cuts.
+    gains = [ranking.gain_terms(at, benefit, weight) for at in np.linspace(1, 0, n_groups + 1)]
+    groups = -n_groups * np.diff(gains, axis=0)
+    area = area * excess + (_area_cuts(ranking, excess, weight) if area.any() else 0)
+    terms = np.vstack([slope * excess, area, groups, slope**2])
+    value = (terms @ weight / len(weight))[:, None]
+    effect = _pair_effects(view, rule, arm, n_groups, repeat, weight * excess / len(weight))
+    influence = weight * (terms - value)
+    return Estimates.of(value, influence[:, None], view.cluster, effect[:, None, None])
+
+
+def _pair_effects(
+    view: FitView, rule: str, arm: int, n_groups: int, repeat: int, parts: Floats
+) -> Floats:
+    """How each fold's sum of `parts`, under each of `_weights`, moves when another is left out.
+
+    As for the gain curve, these are always of ranks within folds.
+    """
+    folds, n_means = view.folds(repeat), n_groups + 3
+    if (pairs := view.by_pair("pair_blip", rule, repeat)) is None:
+        return np.zeros((n_means, 0, 0))
+    totals = np.zeros((n_means, len(folds), len(folds)))
+    for left_out, blips in enumerate(view.settings.sign * pairs[:, :, arm].T.astype(float)):
+        terms = _weights(Ranking.within_folds(blips, view.sample.weight, folds), n_groups) * parts
+        for at, rows in enumerate(folds):
+            totals[:-1, at, left_out] = terms[:, rows].sum(axis=1)
+    return np.einsum("svv->sv", totals)[:, :, None] - totals
 
 
 def _statistics(means: Estimates, sign: int) -> Estimates:

@@ -39,7 +39,8 @@ def importance(
             for version, fold in zip(versions["other_folds"], copy.folds(repeat), strict=True):
                 if size := min(len(fold), max(int(share * len(fold)), 2)):
                     rows = np.tile(rng.choice(fold, size, replace=False), n_shuffles)
-                    donors = rng.choice(fold, len(rows), p=weight[fold] / weight[fold].sum())
+                    # From every fold, as one may be a single site. Donors give no outcomes.
+                    donors = rng.choice(len(weight), len(rows), p=weight / weight.sum())
                     parts.append((version, rows, donors))
             for (_, rows, _), shuffled in zip(parts, _shuffled_blips(columns, parts), strict=True):
                 rise = (scores[rows] - shuffled) ** 2 - (scores[rows] - blips[rows]) ** 2

@@ -23,7 +23,12 @@ from odtrformula.inference.curves import Lineage
 from odtrformula.inference.view import View
 from odtrformula.inference.weightless import unpadded
 
-_LEAST_DEBIASED = 0.8  # of the plug-in mean square of the weights
+UNSTABLE = "unstable weights"
+_STEADY_THE_WEIGHTS = "Raise propensity_bound=, or leave out those who hardly ever get one arm."
+UNSTABLE_NOTE = (
+    f"{UNSTABLE.capitalize()}: a few large weights leave their mean square within two standard "
+    f"errors of zero, so the bounds may be much too narrow. {_STEADY_THE_WEIGHTS}"
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,7 @@ class Exposure:
     covariance: float  # of S with the estimate
     risk_ratio: list[float]  # with its limits; empty where the outcome is not a risk
     benchmarks: dict[str, list[float]]  # each covariate's own cf_y and cf_d
+    is_unstable: bool = False  # whether the weights' mean square is too imprecise to rely on
 
     def bounds(self, cf_y: float, cf_d: float, rho: float) -> tuple[float, float, float, float]:
         """The lower and upper bound, then the confidence limit beyond each."""
@@ -104,6 +110,7 @@ def exposures(view: View, lineage: Lineage, estimator: str) -> dict[str, Exposur
     ]
     if np.isnan(runs[0][0].interventions[0].nuisances.prediction).all():
         raise OdtrError("sensitivity() needs the outcome regression. Add 'cv_tmle' to estimators=.")
+    is_known = fit.settings.known_propensity and "seen_probability" not in fit.dataset
     found = {}
     for label in view.labels:
         pair = view.settings.pairs[label]
@@ -115,8 +122,13 @@ def exposures(view: View, lineage: Lineage, estimator: str) -> dict[str, Exposur
         difference = View(
             contrasts.contrast(values, pair[0], pair[1], "difference", strict=False)
         ).estimates
-        parts = [_moments(rules[first], rules[second]) for rules in runs]
+        parts = [_moments(rules[first], rules[second], is_known) for rules in runs]
         (residual, square), curves = (np.mean(each, axis=0) for each in zip(*parts, strict=True))
+        if square < 0:
+            raise OdtrError(
+                f"The bounds for {label!r} cannot be estimated: a few large weights make the "
+                f"estimate of the weights' mean square negative. {_STEADY_THE_WEIGHTS}"
+            )
         scale = np.sqrt(residual * square)
         curve = (square * curves[0] + residual * curves[1]) / (2 * scale or 1)
         errors = one_estimate(scale, curve, view.cluster).unit_errors.ravel()
@@ -130,6 +142,7 @@ def exposures(view: View, lineage: Lineage, estimator: str) -> dict[str, Exposur
             float(errors @ difference.unit_errors.ravel()),
             _risk_ratio(values, pair),
             benchmarks(_scored(rules[0]), _gap(*rules), list(fit.covariates.values()), residual),
+            bool(square < 2 * one_estimate(square, curves[1], view.cluster).std_error.item()),
         )
     return found
 
@@ -147,21 +160,19 @@ def _gap(first: Scores, second: Scores) -> Floats:
     return np.nan_to_num(one - other)
 
 
-def _moments(first: Scores, second: Scores) -> tuple[Floats, Floats]:
-    """The mean squares of the residuals and of the weights, and their influence curves."""
-    fits, gap, weight = (
-        first.interventions[0].nuisances,
-        _gap(first, second),
-        _scored(first).sample.weight,
-    )
-    decision = fits.step
+def _moments(first: Scores, second: Scores, is_known: bool) -> tuple[Floats, Floats]:
+    """The mean squares of the residuals and of the weights, and their influence curves.
+
+    The weights' is the debiased estimator of Chernozhukov and others. Its correction is for the
+    error in fitted probabilities, so there is none where they are known.
+    """
+    fits, gap = first.interventions[0].nuisances, _gap(first, second)
+    decision, weight = fits.step, _scored(first).sample.weight
     residual = decision.seen * (first.outcome - at_arm(fits.prediction, decision.arm))
     own = decision.seen * at_arm(gap, decision.arm) / fits.own_probability
     expected = (gap**2 / fits.floored_probability).sum(axis=1)
-    terms = np.nan_to_num([residual**2, 2 * expected - own**2])
-    # One large weight can bring the debiased form near zero, which would make the result look safe.
-    if terms[1] @ weight < _LEAST_DEBIASED * (np.nan_to_num(expected) @ weight):
-        terms[1] = np.nan_to_num(expected)
+    correction = 0 if is_known else expected - own**2
+    terms = np.nan_to_num([residual**2, expected + correction])
     means = terms @ weight / len(weight)
     return means, weight * (terms - means[:, None])
 

@@ -5,6 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import xarray as xr
 
+from odtrformula.inference.caveats import joined
+from odtrformula.inference.heterogeneity import effect_varies
 from odtrformula.inference.settings import Settings
 from odtrformula.inference.simultaneous import simultaneous
 from odtrformula.inference.view import FitView, StageView, View
@@ -144,12 +146,10 @@ def of_rule(stage: FitView, rule: str, tests: xr.Dataset | None, rises: xr.Datas
     among = "Among those who face that decision, " * isinstance(stage, StageView)
     sentences = [f"{among}'{rule}' gives {listed(given)}."] if given else []
     if tests is not None:
-        # One test, fixed in advance, and Bonferroni's bound over the arms.
-        slopes = tests.sel(measure="calibration")
-        least = slopes["p_value"].where(slopes["caveat"] == "", 1).min().item()
-        p = min(least * tests.sizes["arm"], 1)
-        is_clear = p < (1 - stage.ci_prob) / 2
-        why = "too few people or events" if slopes["caveat"].values.all() else f"one-sided {_p(p)}"
+        is_clear, p = effect_varies(tests, stage.ci_prob)
+        why = "too few people or events" if np.isnan(p) else f"one-sided {_p(p)}"
+        if not np.isnan(p) and (doubt := joined(tests["caveat"].sel(measure="calibration").values)):
+            why += f"; in doubt: {doubt}"
         sentences.append(
             f"There is {'evidence' if is_clear else 'no clear evidence'} that those whom it "
             f"expects to benefit more from {treatment} do so ({why})."

@@ -14,6 +14,7 @@ from odtrformula.errors import OdtrError, OdtrWarning, import_extra
 from odtrformula.inference.caveats import caveat_notes
 from odtrformula.inference.diagnostics import diagnostics, variance_notes
 from odtrformula.inference.gain import gain_caveats
+from odtrformula.inference.heterogeneity import effect_varies
 from odtrformula.inference.view import FitView, View
 from odtrformula.reporting import (
     diagnostic_plots,
@@ -216,7 +217,7 @@ class _Writer:
         if not (tests := self.heterogeneity(label, stage=stage)):
             return
         yield table(tests.table())
-        is_clear = (tests["p_value"].sel(measure="calibration") < (1 - view.ci_prob) / 2).any()
+        is_clear, _ = effect_varies(tests.dataset, view.ci_prob)
         if _is_constant(view, label) and not is_clear:
             return
         yield figure(
@@ -232,7 +233,8 @@ class _Writer:
                 "constraint."
             )
             yield figure(
-                rule_plots.gain(view, label, Canvas()), " ".join([caption, *gain_caveats(view)])
+                rule_plots.gain(view, label, Canvas()),
+                " ".join([caption, *gain_caveats(view, label)]),
             )
         if not (ranked := self.importance(label, stage=stage)):
             return

@@ -10,8 +10,9 @@ from odtrformula.core.limits import FEW, SMALLEST_SHOWN
 from odtrformula.core.sample import Column
 from odtrformula.errors import NotFoundError, show, suggest
 from odtrformula.estimators.registry import ESTIMATORS
-from odtrformula.inference.caveats import caveat_notes
+from odtrformula.inference.caveats import caveat_notes, effect_notes, rests_on_few
 from odtrformula.inference.heterogeneity import TESTS
+from odtrformula.inference.sensitivity import UNSTABLE, UNSTABLE_NOTE, Exposure
 from odtrformula.inference.view import FitView, View
 from odtrformula.reporting import display, summary_plots
 from odtrformula.reporting.axes import Axes, Where
@@ -109,13 +110,6 @@ def _effect_words(view: FitView) -> str:
     )
 
 
-def _caveat_note(found: xr.Dataset) -> str:
-    return (
-        f"A row with a caveat is unreliable: in one of its arms, fewer than {FEW} people have an "
-        "outcome, allowing for their weights, or nearly all have the same one."
-    ) * any(found["caveat"].values.flat)
-
-
 def heterogeneity(found: xr.Dataset, view: FitView, rule: str, notes: list[str]) -> Summary:
     style = effect_style(view, found["std_error"].values[:, 1:])
     plain, groups = Style(1, 2, "", "", ""), found["measure"].values[len(TESTS) :].tolist()
@@ -128,7 +122,7 @@ def heterogeneity(found: xr.Dataset, view: FitView, rule: str, notes: list[str])
             f"Estimate ({style.interval})": _cell(
                 style if at else plain, row := own.isel(measure=at)
             ),
-            "One-sided p": display.format_p(row["p_value"].item()),
+            "p": display.format_p(row["p_value"].item()),
             "Caveat": row["caveat"].item(),
         }
         for arm, own in zip(view.arms[1:], along(found, "arm"), strict=True)
@@ -140,9 +134,9 @@ def heterogeneity(found: xr.Dataset, view: FitView, rule: str, notes: list[str])
         2,
         "People are ranked by blips that were learned without their fold. Each of the first three "
         "is above zero if those ranked higher do benefit more, and a slope of 1 means that the "
-        "blips are of the right size. A large p does not show that the effect is constant.",
+        "blips are of the right size. The slope's p is one-sided; the other two count both tails, as "
+        "their intervals do. A large p does not show that the effect is constant.",
         _effect_words(view),
-        _caveat_note(found),
         *notes,
     )
     return Summary(found, table, partial(summary_plots.groups, found, view))
@@ -166,7 +160,7 @@ def effect_by(found: xr.Dataset, view: FitView, by: Column, notes: list[str]) ->
             cells = {
                 f"Effect ({style.interval})": _cell(style, row),
                 "p for variation": test * (not at),
-                "Caveat": "" if is_curve else row["caveat"].item(),
+                "Caveat": row["caveat"].item(),
             }
             rows.append(_arm_cell(view, arm) | where | cells)
     method = "They are means of cross-fitted doubly robust scores."
@@ -174,11 +168,14 @@ def effect_by(found: xr.Dataset, view: FitView, by: Column, notes: list[str]) ->
         method = "The curve is a natural spline through cross-fitted doubly robust scores."
         if n_missing := view.n_rows - found["people"].item():
             method += f" It leaves out the {n_missing:,} with no value."
+        labels = [f"{by.words} = {value:.4g}" for value in found["value"].values]
     else:
+        labels = found["level"].values.tolist()
         if found["estimate"].isnull().any():
             method += f" A level with under {FEW} people, or in under three clusters, has none."
-        if note := _caveat_note(found):
-            method += f" {note} The test of variation leaves it out."
+    if any(map(rests_on_few, found["caveat"].values.flat)):
+        method += " The test of variation leaves out what rests on few people or events."
+    notes = [*notes, *effect_notes(found["caveat"].values, labels)]
     table = _table(f"The effect by {by.words}", rows, 2, _effect_words(view), method, *notes)
     return Summary(found, table, partial(summary_plots.effect_by, found, view, by))
 
@@ -266,8 +263,9 @@ def balance(found: xr.Dataset, view: FitView) -> Summary:
     return Summary(found, table, partial(summary_plots.balance, found, view))
 
 
-def sensitivity(found: xr.Dataset, view: View, std_errors: list[float]) -> Summary:
-    style, rows, notes = effect_style(view, np.array(std_errors)), [], []
+def sensitivity(found: xr.Dataset, view: View, exposures: list[Exposure]) -> Summary:
+    style, rows = effect_style(view, np.array([each.std_error for each in exposures])), []
+    notes = [UNSTABLE_NOTE] if any(each.is_unstable for each in exposures) else []
 
     def row(name: str, shares: tuple[float, float], own: xr.Dataset, prefix: str) -> dict[str, str]:
         ends = [
@@ -282,9 +280,11 @@ def sensitivity(found: xr.Dataset, view: View, std_errors: list[float]) -> Summa
             style.interval: " to ".join(ends[2:]),
         }
 
-    found = found.assign_coords(
-        caveat=("contrast", [display.doubt(view, at) for at in range(len(view.labels))])
-    )
+    doubts = [
+        "; ".join(filter(None, [display.doubt(view, at), UNSTABLE if each.is_unstable else ""]))
+        for at, each in enumerate(exposures)
+    ]
+    found = found.assign_coords(caveat=("contrast", doubts))
     for own in along(found, "contrast"):
         first, second = view.settings.pairs[own["contrast"].item()]
         label = {"Difference": f"{first} - {second}"}

@@ -81,9 +81,14 @@ def effect_by(found: xr.Dataset, view: FitView, by: Column, where: Where) -> Axe
             alpha=0.18,
             lw=0,
         )
-        handles += ax.plot(x, factor * own["estimate"], color=colour(at))
+        estimate, is_doubted = factor * own["estimate"].values, own["caveat"].values != ""
+        handles += ax.plot(x, estimate, color=colour(at))
+        if is_doubted.any():
+            ax.plot(x[is_doubted], estimate[is_doubted], "x", color=colour(at))
     ax.axhline(0, color=colour(0), linewidth=0.9, linestyle="--")
     band = f"\nThe {100 * view.ci_prob:g}% band holds for the whole curve at once"
+    if caveats := joined(found["caveat"].values.flat):
+        band += "\n" + wrapped(f"Crosses mark a caveat: {caveats}", 70, 2)
     ax.set_xlabel(wrapped(by.words, 70, 2) + band)
     ax.set_ylabel(wrapped(display.effect_axis(view.settings), 42, 4))
     legend(ax, handles, _comparisons(view))

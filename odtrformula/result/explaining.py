@@ -16,11 +16,13 @@ from odtrformula.core.checks import check_number
 from odtrformula.data.doubts import spelling_notes
 from odtrformula.errors import OdtrError, OdtrWarning, warn
 from odtrformula.inference import characteristics, diagnostics, effect_by, sensitivity
+from odtrformula.inference.caveats import effect_notes
 from odtrformula.inference.diagnostics import overlap_notes, variance_notes
 from odtrformula.inference.effect_modifiers import effect_modifiers
 from odtrformula.inference.gain import gain_curve
 from odtrformula.inference.heterogeneity import heterogeneity
 from odtrformula.inference.importance import importance
+from odtrformula.inference.ranking import ranking_notes
 from odtrformula.inference.subgroups import MOST_NUMBERS, Breaks, cut_points, split_rows
 from odtrformula.inference.view import pick
 from odtrformula.inference.weightless import padded_like
@@ -160,8 +162,9 @@ class Explaining(ResultBase):
         Returns
         -------
         Summary
-            `estimate`, `std_error`, `ci_low`, `ci_high` and a one-sided `p_value`, by `arm` and
-            `measure`: "calibration", "autoc", "top_less_bottom", and the effect in each group.
+            `estimate`, `std_error`, `ci_low`, `ci_high`, `p_value` and `caveat`, by `arm` and
+            `measure`: "calibration", "autoc", "top_less_bottom", and the effect in each group. The
+            first p-value is one-sided. The other two count both tails, as their intervals do.
 
         Examples
         --------
@@ -172,7 +175,9 @@ class Explaining(ResultBase):
         view = self._stage(stage, "heterogeneity()")
         label = view.pick_learned(rule)
         found = heterogeneity(view, label, groups)
-        warn(notes := overlap_notes(view, "This table") + variance_notes(view), stacklevel=2)
+        notes = ranking_notes(view, label, "This table") + overlap_notes(view, "This table")
+        warn(notes := notes + variance_notes(view), stacklevel=2)
+        notes += effect_notes(found["caveat"].values, found["measure"].values.tolist())
         return summaries.heterogeneity(found, view, label, notes)
 
     def importance(self, rule: str | None = None, *, stage: str | None = None) -> Summary:
@@ -257,7 +262,8 @@ class Explaining(ResultBase):
         Summary
             `estimate`, `std_error`, `ci_low` and `ci_high`, by `arm` and `level` (or `value`). A
             curve also has `band_low` and `band_high`, which hold all along it at once. Each arm's
-            `p_value` tests that the effect does not vary, among the levels with no `caveat`.
+            `p_value` tests that the effect does not vary. It leaves out any level, or part of the
+            curve, whose `caveat` says that it rests on few people or events.
 
         Examples
         --------
@@ -356,9 +362,12 @@ class Explaining(ResultBase):
             )
         kept = self._keep("sensitivity()", [name], find if lineage else None)["contrasts"]
         found = {label: sensitivity.Exposure(**kept[label]) for label in view.labels}
-        errors = [each.std_error for each in found.values()]
+        if any(each.is_unstable for each in found.values()):
+            warn([sensitivity.UNSTABLE_NOTE], stacklevel=2)
         return summaries.sensitivity(
-            sensitivity.sensitivity(found, cf_y, cf_d, rho), view.select([name]), errors
+            sensitivity.sensitivity(found, cf_y, cf_d, rho),
+            view.select([name]),
+            list(found.values()),
         )
 
     def _keep_summaries(self) -> None:
