@@ -13,20 +13,27 @@ MOST = 10
 _ROWS = 100_000  # over all partitions, each of whose per-person fits is kept
 _WORK = 1e9  # in rows times columns of a GLM; ten default partitions of 1,000 rows fit within it
 _START = 500  # what any fit costs, in rows
+# A tree's split jumps between training sets, so its pair term is noisy. With no effect, its 95%
+# interval against treat-all covers about 92% on one partition and 95% on three. More rows do not
+# help, so it gets three unless they would hold more than this many rows between them.
+_TREE_REPEATS, _TREE_ROWS = 3, 1_000_000
 
 
 def automatic_repeats(loop: BackwardLoop) -> int:
+    """As many as the work allows, up to `MOST`; but at least three for a tree."""
     if not any(stage.model.learners for stage in loop.stages):
         return 1
     n_rows, fits = sum(len(stage.model.sample) for stage in loop.stages), list(planned_fits(loop))
     if any(hasattr(part, "runs_sampler") for each, *_ in fits for part in each.parts):
         return 1
     work = sum(n * (rows + _START) * _cost(each, width) for each, width, rows, n in fits)
+    least = 1
     for stage in loop.stages:
         for learner in (each for each in stage.model.learners if isinstance(each, TreeLearner)):
             n_fits = len(stage.scored) + sum(map(len, stage.paired))
             work += n_fits * _tree_cost(learner, len(stage.model.sample))
-    return max(int(min(MOST, _WORK / work, _ROWS / n_rows)), 1)
+            least = max(min(_TREE_REPEATS, MOST, _TREE_ROWS // n_rows), 1)
+    return max(int(min(MOST, _WORK / work, _ROWS / n_rows)), least)
 
 
 def planned_fits(loop: BackwardLoop) -> Iterator[tuple[Candidate, int, int, int]]:

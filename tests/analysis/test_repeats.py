@@ -41,7 +41,8 @@ def test_repeats_fall_from_ten_to_one_as_the_work_grows(every_repeat, monkeypatc
     assert by_size[0] == 10 and by_size[-1] == 1 and 1 < by_size[2] < by_size[1]
     assert chosen(monkeypatch, 100_000, learners="glm") == 1
     assert chosen(monkeypatch, 200, "all") == 1
-    assert chosen(monkeypatch, 1000, of.tree(depth=3), learners="glm") < 3
+    assert chosen(monkeypatch, 1000, of.tree(depth=3), learners="glm") == 3
+    assert chosen(monkeypatch, 100_000, of.tree(depth=1), learners="glm") == 3
     assert chosen(monkeypatch, 1000, learners=["glm", RandomForestRegressor()]) < 10
 
 
