@@ -32,6 +32,14 @@ def make_trial(n=400, seed=0):
     return data.assign(Y=rng.binomial(1, expit(signal)), Z=signal + rng.normal(size=n))
 
 
+def make_sites(n=1200):
+    """Ten sites. The effect runs from -3 to 3 with their volume, and a little with W."""
+    rng, site = np.random.default_rng(0), np.arange(n) % 10
+    data = pd.DataFrame({"site": site, "volume": site / 3, "W": rng.normal(size=n)})
+    data = data.assign(A=rng.integers(2, size=n), effect=2 * data.volume - 3 + 0.3 * data.W)
+    return data.assign(Y=rng.normal(data.W + data.A * data.effect))
+
+
 def fit_glm(formula, data, rules=RULES, fit=None, **options):
     model = of.Model(formula, data, **{"learners": "glm"} | options)
     return model.fit(rules, **{"folds": 5, "random_seed": 1} | (fit or {}))

@@ -45,7 +45,7 @@ def effective_clusters(X: Floats, sample: Sample) -> Floats:
     """For each coefficient, how many equal clusters would estimate its variance as precisely.
 
     This is Satterthwaite's approximation for independent rows of equal variance, so it depends on
-    the design alone. A level that lies in three equal clusters has three, whatever the study's size.
+    the design alone. A level in three equal clusters has three, however large the study.
     """
     assert sample.cluster is not None
     parts = _project(X, sample)[1]

@@ -27,7 +27,7 @@ _LOPSIDED = 1 / 3
 def effect_modifiers(
     view: FitView, rule: str, designs: Sequence[tuple[Floats, list[str]]]
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Regress each arm's cross-fitted pseudo-outcome, less the control's, on a design's columns.
+    """Regress each arm's cross-fitted pseudo-outcome, minus the control's, on a design's columns.
 
     There is a design for each imputation. It gives the table, and notes on it.
     """

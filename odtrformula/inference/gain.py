@@ -12,7 +12,7 @@ from odtrformula.estimators.variance import Estimates
 from odtrformula.inference.caveats import effect_caveats, effect_notes
 from odtrformula.inference.datasets import figures
 from odtrformula.inference.diagnostics import overlap_notes
-from odtrformula.inference.ranking import Ranking, ranking_notes
+from odtrformula.inference.ranking import Ranking, compared_together, ranking_notes
 from odtrformula.inference.view import FitView, View
 
 _SHARES = np.linspace(0, 1, 51)
@@ -71,25 +71,25 @@ def _of_best_arm(blips: Floats, scores: Floats) -> Floats:
 
 
 def _pair_effects(view: FitView, label: str, scores: Floats, repeat: int) -> Floats:
-    """As `Estimates` has them, for each share: (shares, folds, folds).
-
-    They are always those of ranks within folds. Ranks across folds would need rules that were
-    learned without three folds.
-    """
+    """How each fold's gain moves when another is left out, shaped (shares, folds, folds)."""
     if (pairs := view.by_pair("pair_blip", label, repeat)) is None:
         return np.zeros((len(_SHARES), 0, 0))
-    folds, weight = view.folds(repeat), view.sample.weight
-    by_left_out = (view.settings.sign * pairs[:, at].astype(float) for at in range(len(folds)))
-    totals = np.stack([_totals(blips, scores, weight, folds) for blips in by_left_out], axis=2)
+    folds, pools, weight = view.folds(repeat), compared_together(view, repeat), view.sample.weight
+    totals = np.empty((len(_SHARES), len(folds), len(folds)))
+    for left_out in range(len(folds)):
+        blips = view.settings.sign * pairs[:, left_out].astype(float)
+        ranking = Ranking.within_folds(blips[:, 1:].max(axis=1), weight, pools)
+        gains = weight * _of_best_arm(blips, scores)
+        for at, rows in enumerate(folds):
+            totals[:, at, left_out] = _total_gain(ranking, gains, rows)
     return (np.einsum("svv->sv", totals)[:, :, None] - totals) / view.n_rows
 
 
-def _totals(blips: Floats, scores: Floats, weight: Floats, folds: list[Ints]) -> Floats:
-    """Each fold's weighted gain, (shares, folds). It is linear from one rank to the next."""
-    ahead = Ranking.within_folds(blips[:, 1:].max(axis=1), weight, folds).ahead
-    benefit, totals = _of_best_arm(blips, scores), np.empty((len(_SHARES), len(folds)))
-    for total, rows in zip(totals.T, folds, strict=True):
-        starts, rank = np.unique(ahead[rows], return_inverse=True)
-        gains = np.bincount(rank, weight[rows] * benefit[rows]).cumsum()
-        total[:] = np.interp(_SHARES, np.append(starts, 1), np.append(0, gains))
-    return totals
+def _total_gain(ranking: Ranking, gains: Floats, rows: Ints) -> Floats:
+    """What these rows have gained at each share. Tied people gain evenly over their ranks."""
+    if not len(rows):
+        return np.zeros(len(_SHARES))
+    starts, first, rank = np.unique(ranking.ahead[rows], return_index=True, return_inverse=True)
+    ends = np.minimum(starts + ranking.tied[rows][first], np.append(starts[1:], 1))
+    totals = np.append(0, np.bincount(rank, gains[rows]).cumsum())
+    return np.interp(_SHARES, np.column_stack([starts, ends]).ravel(), totals.repeat(2)[1:-1])

@@ -17,7 +17,7 @@ from odtrformula.errors import OdtrError
 from odtrformula.estimators.variance import Estimates
 from odtrformula.inference.caveats import effect_caveats, joined, rests_on_few, with_effect_range
 from odtrformula.inference.datasets import figures
-from odtrformula.inference.ranking import Ranking
+from odtrformula.inference.ranking import Ranking, compared_together
 from odtrformula.inference.view import FitView
 
 TESTS = ("calibration", "autoc", "top_less_bottom")
@@ -71,7 +71,7 @@ def _p_values(found: Estimates) -> Floats:
 
     The slope's is one-sided. Ranks keep the direction that the data chose and forget how weak it
     was: with one covariate, a test of ranks rejects when the effect trends either way along it. So
-    those two count both tails, and are under 0.05 just when the 95% interval lies above zero.
+    those two are doubled, and are under 0.05 exactly when the 95% interval lies above zero.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = np.where(found.std_error > 0, found.value / found.std_error, -np.inf)
@@ -87,31 +87,41 @@ def _ranking(view: FitView, rule: str, arm: int, repeat: int) -> Ranking:
 
 def _weights(ranking: Ranking, n_groups: int) -> Floats:
     """For the slope, the area and each group, (statistics, rows). Tied people share alike."""
-    ahead, tied = ranking.ahead, ranking.tied
-    # The area weighs someone at the share u by -log(u) - 1, whose integral is -u log(u).
-    area = (special.entr(ahead + tied) - special.entr(ahead)) / np.where(tied > 0, tied, 1)
+    area = np.where(ranking.tied > 1 - 1e-9, 0, _area_weight(ranking, 1) - 1)
     first = [ranking.among_first(share) for share in np.linspace(1, 0, n_groups + 1)]
     groups = -n_groups * np.diff(first, axis=0)
-    return np.vstack([ranking.centred, np.where(tied > 1 - 1e-9, 0, area), groups])
+    return np.vstack([ranking.centred, area, groups])
 
 
 def _area_cuts(ranking: Ranking, excess: Floats, weight: Floats) -> Floats:
-    """The influence on the area of its cuts being estimated, as `gain_terms` has it for one cut."""
-    found = np.zeros(len(excess))
+    """The influence on the area of its cuts being estimated, as `gain_terms` has it for one cut.
+
+    The effect at a cut is taken to be constant within each slice of the ranks.
+    """
+    found, before = np.zeros((2, len(excess)))
     for low, high in pairwise(np.linspace(0, 1, _SLICES + 1)):
-        share, at_cut = (low + high) / 2, ranking.mean_between(low, high, excess, weight)
-        found -= at_cut * (ranking.among_first(share) / share - 1) / _SLICES
+        reached = _area_weight(ranking, high)
+        found -= ranking.mean_between(low, high, excess, weight) * (reached - before)
+        before = reached
     return found - np.average(found, weights=weight)
+
+
+def _area_weight(ranking: Ranking, share: float) -> Floats:
+    """A person's weight in the targeting curve's area up to `share`, averaged over their ties.
+
+    At rank u it is the integral of 1 / q from u to `share`, which is log(share / u).
+    """
+    start, end = np.minimum([ranking.ahead, ranking.ahead + ranking.tied], share) / share
+    integral = share * (special.entr(end) + end - special.entr(start) - start)
+    return integral / np.where(ranking.tied > 0, ranking.tied, 1)
 
 
 def _weighted_means(rule: str, arm: int, n_groups: int, view: FitView, repeat: int) -> Estimates:
     """Of the benefit, under each of `_weights`; and last, the variance of the expected benefit."""
     weight, scores = view.sample.weight, view.pseudo_outcomes(rule, repeat)
     benefit = view.settings.sign * (scores[:, arm] - scores[:, 0])
-    excess, ranking = (
-        benefit - np.average(benefit, weights=weight),
-        _ranking(view, rule, arm, repeat),
-    )
+    excess = benefit - np.average(benefit, weights=weight)
+    ranking = _ranking(view, rule, arm, repeat)
     slope, area = _weights(ranking, n_groups)[:2]
     # A group's effect is the slope of the gain curve between its two cuts.
     gains = [ranking.gain_terms(at, benefit, weight) for at in np.linspace(1, 0, n_groups + 1)]
@@ -127,16 +137,13 @@ def _weighted_means(rule: str, arm: int, n_groups: int, view: FitView, repeat: i
 def _pair_effects(
     view: FitView, rule: str, arm: int, n_groups: int, repeat: int, parts: Floats
 ) -> Floats:
-    """How each fold's sum of `parts`, under each of `_weights`, moves when another is left out.
-
-    As for the gain curve, these are always of ranks within folds.
-    """
+    """How each fold's sum of `parts`, under each of `_weights`, moves when another is left out."""
     folds, n_means = view.folds(repeat), n_groups + 3
     if (pairs := view.by_pair("pair_blip", rule, repeat)) is None:
         return np.zeros((n_means, 0, 0))
-    totals = np.zeros((n_means, len(folds), len(folds)))
+    totals, pools = np.zeros((n_means, len(folds), len(folds))), compared_together(view, repeat)
     for left_out, blips in enumerate(view.settings.sign * pairs[:, :, arm].T.astype(float)):
-        terms = _weights(Ranking.within_folds(blips, view.sample.weight, folds), n_groups) * parts
+        terms = _weights(Ranking.within_folds(blips, view.sample.weight, pools), n_groups) * parts
         for at, rows in enumerate(folds):
             totals[:-1, at, left_out] = terms[:, rows].sum(axis=1)
     return np.einsum("svv->sv", totals)[:, :, None] - totals

@@ -39,7 +39,7 @@ class Ranking:
         own = benefit(view.blips(rule, "Ranking people by benefit", repeat))
         weight, folds = view.sample.weight, view.folds(repeat)
         pairs = view.by_pair("pair_blip", rule, repeat)
-        if pairs is None or _most_hidden(view, repeat)[0] <= _SOME_HIDDEN:
+        if pairs is None or not _folds_differ(view, repeat):
             return cls.within_folds(own, weight, folds)
         return cls.across_folds(benefit(pairs.astype(float)), weight, folds)
 
@@ -107,6 +107,19 @@ def _between_folds(view: FitView, repeat: int) -> Iterator[tuple[float, str]]:
 
 def _most_hidden(view: FitView, repeat: int) -> tuple[float, str]:
     return max(_between_folds(view, repeat), default=(0.0, ""))
+
+
+def _folds_differ(view: FitView, repeat: int) -> bool:
+    return _most_hidden(view, repeat)[0] > _SOME_HIDDEN
+
+
+def compared_together(view: FitView, repeat: int) -> list[Ints]:
+    """The sets of rows to rank within, when finding how one fold moves another's ranks.
+
+    Where the folds differ, everyone is sorted together. That approximates the change in
+    leave-pair-out ranks, which would need rules that were learned without three folds.
+    """
+    return [np.arange(view.n_rows)] if _folds_differ(view, repeat) else view.folds(repeat)
 
 
 def ranking_notes(view: FitView, rule: str, subject: str) -> list[str]:

@@ -134,8 +134,9 @@ def heterogeneity(found: xr.Dataset, view: FitView, rule: str, notes: list[str])
         2,
         "People are ranked by blips that were learned without their fold. Each of the first three "
         "is above zero if those ranked higher do benefit more, and a slope of 1 means that the "
-        "blips are of the right size. The slope's p is one-sided; the other two count both tails, as "
-        "their intervals do. A large p does not show that the effect is constant.",
+        "blips are of the right size. The slope's p is one-sided; the other two are below "
+        "0.05 when the 95% interval lies above zero. A large p does not show that the effect is "
+        "constant.",
         _effect_words(view),
         *notes,
     )
@@ -168,7 +169,7 @@ def effect_by(found: xr.Dataset, view: FitView, by: Column, notes: list[str]) ->
         method = "The curve is a natural spline through cross-fitted doubly robust scores."
         if n_missing := view.n_rows - found["people"].item():
             method += f" It leaves out the {n_missing:,} with no value."
-        labels = [f"{by.words} = {value:.4g}" for value in found["value"].values]
+        labels = [by.words] * found.sizes["value"]
     else:
         labels = found["level"].values.tolist()
         if found["estimate"].isnull().any():

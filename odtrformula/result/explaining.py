@@ -164,7 +164,8 @@ class Explaining(ResultBase):
         Summary
             `estimate`, `std_error`, `ci_low`, `ci_high`, `p_value` and `caveat`, by `arm` and
             `measure`: "calibration", "autoc", "top_less_bottom", and the effect in each group. The
-            first p-value is one-sided. The other two count both tails, as their intervals do.
+            first p-value is one-sided. The other two are below 0.05 exactly when the 95% interval
+            lies above zero.
 
         Examples
         --------

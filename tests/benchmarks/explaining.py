@@ -36,11 +36,11 @@ def rejections(effect, n, rule, learners, replicate):
     )
     by_quarter = fit.subgroups("W2", breaks=4).contrast(*STATIC)["p_interaction"][0]
     others = fit.effect_by("W1")["p_value"], fit.effect_by("W2", breaks=4)["p_value"], by_quarter
-    return np.append(fit.heterogeneity()["p_value"][0, :3], others) < 0.05
+    return np.append(fit.heterogeneity()["p_value"][0, 0], others) < 0.05
 
 
 def sizes(options):
-    tests = "calibration", "area", "top less bottom", "curve", "levels", "subgroups"
+    tests = "calibration", "curve", "levels", "subgroups"
     start_table("learner", "effect", "n", *tests)
     for name, rule, learners, n in (
         ("`glm`", "optimal", "glm", 1000),
@@ -50,6 +50,49 @@ def sizes(options):
         for effect in ("none", "constant"):
             rates = replicated(options, partial(rejections, effect, n, rule, learners)).mean(axis=0)
             show(name, effect, f"{n:,}", *(f"{each:.1%}" for each in rates))
+
+
+def rank_tests(n_covariates, repeats, replicate):
+    """With no effect. Without covariates of their own, people are in ten sites that have one."""
+    rng, options = np.random.default_rng(replicate), {"learners": "glm", "propensity": 0.5}
+    data = pd.DataFrame(rng.normal(size=(400, n_covariates))).add_prefix("W")
+    data = data.assign(A=rng.integers(2, size=400), Y=rng.normal(size=400))
+    if not n_covariates:
+        options["cluster"], site = "site", rng.integers(10, size=400)
+        volume, chance = rng.normal(size=(2, 10))[:, site]
+        data = data.assign(site=site, W0=volume, Y=data.Y + data.A * chance / 2)
+    model = of.Model(f"Y ~ A * ({' + '.join(data.filter(like='W'))})", data, **options)
+    fit = model.fit("optimal", estimators="cv_tmle", repeats=repeats, random_seed=replicate)
+    tests = fit.heterogeneity().dataset.isel(arm=0, measure=slice(3))
+    return np.append(tests["p_value"] < 0.05, tests["ci_high"][1] < 0)
+
+
+def ranks(options):
+    tests = "calibration", "area", "top minus bottom", "area's interval is below zero"
+    start_table("covariates", "partitions", *tests)
+    for name, n_covariates, repeats in (
+        ("one", 1, 1),
+        ("one", 1, 3),
+        ("four", 4, 1),
+        ("one, of ten sites", 0, 1),
+    ):
+        rates = replicated(options, partial(rank_tests, n_covariates, repeats), 300).mean(axis=0)
+        show(name, repeats, *(f"{each:.1%}" for each in rates))
+
+
+def stump_covers(repeats, replicate):
+    data = EFFECTS["none"].sample(400, replicate)
+    rules = {"tree": of.tree(depth=1), "all": "all"}
+    fit = of.Model("Y ~ A * (W1 + W2 + W3 + W4)", data, learners="glm").fit(
+        rules, estimators="cv_tmle", repeats=repeats, random_seed=replicate
+    )
+    return fit.contrast(*rules)["p_value"].item() > 0.05
+
+
+def stumps(options):
+    start_table("partitions", "coverage")
+    for repeats in (1, 2, 3, 5):
+        show(repeats, f"{replicated(options, partial(stump_covers, repeats), 600).mean():.1%}")
 
 
 def with_hidden_confounder(n, seed):
@@ -194,5 +237,5 @@ def cost(options):
 
 
 if __name__ == "__main__":
-    parts = sizes, hidden_confounder, imputation, importance, cost
+    parts = sizes, ranks, stumps, hidden_confounder, imputation, importance, cost
     run_parts(__doc__, parts, "--at-most", "replicates, for a trial run")

@@ -195,3 +195,15 @@ def test_the_command_takes_a_censored_time(tmp_path, capsys):
 def test_curves_need_a_time(trial):
     with refused("Curves need a censored time"):
         fit_glm("Y ~ A", trial, "all").curves()
+
+
+def test_each_imputation_has_its_own_subgroups():
+    """A curve ends at the table's estimate, which pools each copy's own members."""
+    data, rng = simulate.scenario("censored").sample(400, 0), np.random.default_rng(0)
+    copies = [data.assign(W2=data.W2.mask(data.index < 200, rng.normal(size=400))) for _ in "ab"]
+    options = {"horizon": 4, "periods": 4, "better": "lower"}
+    fit = fit_glm("Surv(time, status) ~ A * W2", copies, ["all", "none"], **options)
+    groups = fit.subgroups("W2", breaks=[0])
+    for name in ("estimate", "std_error"):
+        table = groups[name].sel(estimator="cv_tmle")
+        np.testing.assert_allclose(groups.curves()[name].isel(time=-1), table)

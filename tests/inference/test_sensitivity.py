@@ -171,3 +171,29 @@ def test_survival_has_the_e_value_of_its_risk_and_a_caveat_stays_with_its_row():
         fit_glm("Z ~ A * x", make_trial()).contrast("learned", "none").sensitivity(estimator="tmle")
     )
     assert "[optimistic]" in shown and "To bring" not in shown
+
+
+def test_the_weights_include_the_chance_of_being_seen():
+    """With a fair coin and a 40% chance of an outcome, their mean square is 4 / 0.4."""
+    rng, n = np.random.default_rng(0), 4000
+    data = pd.DataFrame({"A": rng.integers(2, size=n), "x": rng.normal(size=n)})
+    data["Y"] = np.where(rng.random(n) < 0.4, rng.normal(data.A + data.x), np.nan)
+    fit = fit_glm("Y ~ A + x", data, STATIC, propensity=0.5, missing="model")
+    found = fit.contrast(*STATIC).sensitivity(0.5, 0.5)
+    # The residual is zero for the unseen, so its mean square is 0.4, and S squared is 4.
+    assert found["upper"] - found["estimate"] == pytest.approx(np.sqrt(4 * 0.5), rel=0.05)
+
+
+def test_the_weights_mean_square_is_the_debiased_one_however_far_from_the_plug_in():
+    data = make_trial(300).assign(A=lambda d: 1 * (d.x + np.sin(d.index) > 0))
+    data.loc[data.x.nsmallest(2).index, "A"] = 1
+    fit = fit_glm("Z ~ A + x", data, STATIC, propensity_bound=0.02)
+    own = fit.dataset.sel(scheme="other_folds")
+    chance = own["propensity"].values.clip(0.02)
+    plug_in = (1 / chance).sum(axis=1).mean()
+    debiased = 2 * plug_in - np.mean(chance[data.index, data.A] ** -2)
+    residual = data.Z - own["prediction"].values[data.index, data.A]
+    found = fit.contrast(*STATIC).sensitivity(0.5, 0.5)
+    assert 0 < debiased < 0.8 * plug_in
+    expected = np.sqrt(np.mean(residual**2) * debiased / 2)
+    assert found["upper"] - found["estimate"] == pytest.approx(expected)

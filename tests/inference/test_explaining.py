@@ -1,18 +1,23 @@
 """Heterogeneity, importance, profiles, effects by a column and balance, against plain sums."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import fit_glm, make_trial, refused
-from scipy.stats import chi2, norm
+from helpers import fit_glm, make_sites, make_trial, refused, warned
+from scipy.optimize import brentq
+from scipy.stats import chi2, norm, t
 from sklearn.linear_model import LogisticRegression
 
 import odtrformula as of
 from odtrformula import simulate
+from odtrformula.inference import heterogeneity
 
 pytestmark = pytest.mark.filterwarnings("ignore::odtrformula.OdtrWarning")
 ONCE = {"folds": "fold"}
+BY_SITE = {"folds": 10, "repeats": 1}
 FORMULA = "Z ~ A * (x + w) + site"
 
 
@@ -43,20 +48,30 @@ def test_heterogeneity_follows_its_definitions():
     expected = [slope.params[1], np.mean(curve), means[2] - means[0], *means]
     np.testing.assert_allclose(found["estimate"], expected, atol=2e-4)
     assert found["std_error"][0] == pytest.approx(slope.bse[1])
-    assert found["std_error"][3] == pytest.approx(score[third == 3].std() / np.sqrt(200))
+    # One more person in the lowest third pushes out one at its cut, whose effect is that near it.
+    near = ((2 / 3 + 0.1 - rank) * 120 + 1).clip(0, 1) - ((2 / 3 - 0.1 - rank) * 120 + 1).clip(0, 1)
+    curve = 3 * (third == 3) * (score - np.average(score, weights=near))
+    assert found["std_error"][3] == pytest.approx(curve.std(ddof=0) / np.sqrt(600))
     assert found["p_value"][:3].max() < 1e-6 and found["p_value"][3:].isnull().all()
 
 
-def test_the_tests_add_the_covariance_between_folds():
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_the_tests_add_the_covariance_between_folds(is_weighted):
     data = make_trial(300).assign(Z=np.random.default_rng(1).normal(size=300))
-    fits = [fit_glm(FORMULA, data, fit=ONCE | {"variance": v}) for v in ("paper", "corrected")]
+    data["wt"] = weight = data.k / data.k.mean() if is_weighted else pd.Series(np.ones(300))
+    fits = [
+        fit_glm(FORMULA, data, fit=ONCE | {"variance": v}, weights="wt")
+        for v in ("paper", "corrected")
+    ]
     paper, corrected = (each.heterogeneity()["std_error"].values[0, 0] for each in fits)
-    excess = (score := scores_of(fits[1], data)) - score.mean()
+    score = scores_of(fits[1], data)
+    excess = weight * (score - np.average(score, weights=weight))
     pairs = pd.DataFrame(fits[1]["pair_blip"].values[0, 0, :, :, 1], dtype=float)
-    pairs -= pairs.groupby(data.fold).transform("mean")
+    share = weight / weight.groupby(data.fold).transform("sum")
+    pairs -= pairs.mul(share, axis=0).groupby(data.fold).transform("sum")
     own = pairs.values[data.index, data.fold]
     change = (-pairs).add(own, axis=0).mul(excess, axis=0).groupby(data.fold).sum().values / 300
-    term = (change * change.T).sum() / np.mean(own**2) ** 2
+    term = (change * change.T).sum() / np.average(own**2, weights=weight) ** 2
     assert term > 0 and corrected**2 == pytest.approx(paper**2 + term, rel=1e-4)
 
 
@@ -286,17 +301,15 @@ def test_a_tiny_subgroup_with_no_events_takes_no_part_in_the_test_for_interactio
     assert "leaves out the subgroups" in " ".join(repr(found.table()).split())
 
 
-def test_the_tests_of_ranks_take_twice_the_curves_variance_at_least():
+@pytest.mark.parametrize("measure", ["autoc", "top_less_bottom"])
+def test_a_rank_tests_p_value_is_the_level_at_which_its_interval_reaches_zero(measure):
     data = make_trial(300).assign(Z=lambda d: d.Z - 1.1 * d.A * d.x)
-    paper, corrected = (
-        fit_glm("Z ~ A * x + w", data, {"r": "~ x"}, ONCE | {"variance": v})
-        .heterogeneity()
-        .dataset.isel(arm=0)
-        for v in ("paper", "corrected")
-    )
-    error = np.maximum(corrected["std_error"], [1, 2**0.5, 2**0.5, 1, 1, 1, 1] * paper["std_error"])
-    np.testing.assert_allclose(corrected["p_value"][:3], norm.sf(corrected["estimate"] / error)[:3])
-    assert (error > corrected["std_error"]).any()
+
+    def row(ci_prob):
+        fit = fit_glm("Z ~ A * x + w", data, {"r": "~ x"}, ONCE | {"ci_prob": ci_prob})
+        return fit.heterogeneity().dataset.sel(measure=measure)
+
+    assert row(1 - row(0.95)["p_value"].item())["ci_low"].item() == pytest.approx(0, abs=1e-6)
 
 
 def test_the_rule_must_be_named_where_several_or_none_are_left():
@@ -338,3 +351,136 @@ def test_importance_is_of_the_weighted_population():
     data = data.assign(Y=rng.normal(data.A * data.x, 0.1), w=1 + 9 * (data.x.abs() > 1))
     found = fit_glm("Y ~ A * x", data, "optimal", weights="w").importance()["importance"].item()
     assert found == pytest.approx(2 * np.cov(data.x, aweights=data.w), rel=0.05)
+
+
+def test_a_groups_error_allows_for_its_cuts_being_estimated():
+    """With an effect of 3 W, a quarter's mean has a trimmed mean's variance, plus the noise's."""
+    rng, n = np.random.default_rng(0), 10_000
+    data = pd.DataFrame({"A": rng.integers(2, size=n), "W": rng.normal(size=n)})
+    data["Y"] = rng.normal(3 * data.A * data.W)
+    fit = fit_glm("Y ~ A * W", data, "optimal", {"folds": 3, "repeats": 1}, propensity=0.5)
+    cuts = pairwise(norm.ppf([0, 0.25, 0.5, 0.75, 1]))
+    expected = [16 + 16 * (3 * data.W.clip(*each)).var() for each in cuts]
+    # The area is the mean of g(W) times the effect; the ranks add the integral of g' times it.
+    order = np.sort(data.W)[::-1]
+    g = -np.log((np.arange(n) + 0.5) / n) - 1
+    area = np.var(np.cumsum(3 * g * np.diff(order, prepend=order[0]))) + 4 * np.mean(g**2)
+    found = fit.heterogeneity()["std_error"].values[0, [1, 3, 4, 5, 6]]
+    np.testing.assert_allclose(found, np.sqrt(np.array([area, *expected]) / n), rtol=0.05)
+
+
+def test_an_effect_that_varies_between_sites_is_seen_when_each_fold_is_a_site():
+    data = make_sites()
+    fit = fit_glm("Y ~ A * (volume + W)", data, "optimal", BY_SITE, cluster="site")
+    effects = np.sort(data.effect)
+    quarters = effects.reshape(4, -1).mean(axis=1)
+    np.testing.assert_allclose(fit.heterogeneity()["estimate"][0, 3:], quarters, atol=0.3)
+    gain = fit.gain_curve()["gain"].sel(share=0.5, method="nearest")
+    assert gain == pytest.approx(quarters[2:].sum() / 4, abs=0.1)
+    rises = fit.importance()["importance"]
+    assert rises.sel(covariate="volume") == pytest.approx(2 * np.var(2 * data.volume), rel=0.15)
+
+
+def test_ranks_across_sites_take_the_covariance_between_folds():
+    """Sites differ by chance alone. Each helps to rank the others, which adds to the variance."""
+    data = make_sites()
+    data["Y"] += data.A * (np.cos(data.site) - data.effect)
+    fit = fit_glm("Y ~ A * volume + W", data, {"r": "~ volume"}, BY_SITE, cluster="site")
+    view = fit._view().fits("")
+    means = heterogeneity._weighted_means("r", 1, 4, view, 0)
+    score, volume = scores_of(fit, data, "Y"), data.volume - data.volume.mean()
+    # Leaving out site u moves the slope by u's part of it, and so site v's sum by their product.
+    parts = [volume[rows] @ (score - score.mean())[rows] / len(data) for rows in view.folds()]
+    products = np.outer(parts, parts) / volume.var() * (1 - np.eye(10))
+    assert np.corrcoef(means.pair_effect[0].ravel(), products.ravel())[0, 1] > 0.5
+    assert means.between_folds()[0, 0, 0] > 0.5 * (products**2).sum()
+
+
+def lopsided():
+    """One kind of site has 3 of the 30 clusters."""
+    rng, site = np.random.default_rng(0), np.repeat(np.arange(30), 40)
+    data = pd.DataFrame({"site": site, "kind": np.where(site < 3, "few", "many")})
+    data = data.assign(A=rng.integers(2, size=1200), x=rng.normal(size=1200))
+    data["Z"] = rng.normal(data.A * (rng.normal(size=30)[site] + (site < 3)))
+    return data, fit_glm(
+        "Z ~ A * kind + x", data, fit={"repeats": 1}, cluster="site", propensity=0.5
+    )
+
+
+WELCH = (1 / 3 + 1 / 27) ** 2 / (1 / 3**2 / 2 + 1 / 27**2 / 26)
+
+
+def test_subgroups_with_few_and_many_clusters_are_compared_with_welchs_degrees(tmp_path):
+    groups = lopsided()[1].subgroups("kind")
+    within = groups.contrast("all", "none").dataset.sel(estimator="cv_tmle")
+    statistic = np.diff(within["estimate"]).item() / np.hypot(*within["std_error"].values)
+    expected = 2 * t.sf(abs(statistic), WELCH)
+    np.testing.assert_allclose(within["p_interaction"], expected)
+    text = "`all [kind = few]` - `none [kind = few]` - `all [kind = many]` + `none [kind = many]`"
+    groups.derive(text).save(tmp_path / "gap.nc")
+    gap = of.load(tmp_path / "gap.nc")
+    assert gap["p_value"].sel(estimator="cv_tmle").item() == pytest.approx(expected)
+    assert gap._view().select(["cv_tmle"]).estimates.degrees.item() == pytest.approx(WELCH)
+
+
+def test_clustered_effects_by_level_have_the_errors_of_the_clusters_means():
+    """Leaving out one of m equal clusters scales its residual by m / (m - 1)."""
+    data, fit = lopsided()
+    means = pd.Series(scores_of(fit, data)).groupby([data.kind, data.site]).mean().groupby("kind")
+    errors = means.std() / np.sqrt(means.size() - 1)
+    found = fit.effect_by("kind").dataset.isel(arm=0)
+    np.testing.assert_allclose(found["std_error"], errors)
+    np.testing.assert_allclose(found["ci_high"], means.mean() + t.ppf(0.975, [2, 26]) * errors)
+    statistic = np.diff(means.mean()).item() / np.hypot(*errors)
+    assert found["p_value"] == pytest.approx(2 * t.sf(abs(statistic), WELCH))
+    slope = fit.effect_modifiers().iloc[1]
+    assert slope.std_error == pytest.approx(np.hypot(*errors), rel=0.05)
+    assert (
+        2
+        <= brentq(
+            lambda d: 2 * t.sf(abs(slope.estimate / slope.std_error), d) - slope.p_value, 1, 99
+        )
+        < 3
+    )
+
+
+def test_every_summary_marks_those_whom_nobody_followed_to_the_horizon():
+    rng, n = np.random.default_rng(0), 1500
+    data = pd.DataFrame({"A": rng.integers(2, size=n), "entry": rng.uniform(size=n)})
+    data["late"] = 1 * (data.entry > 0.5)
+    event = rng.exponential(4 * np.exp(data.A * data.late))
+    end = np.where(data.late, rng.uniform(0.2, 1.5, n), 10)
+    data = data.assign(time=np.minimum(event, end), status=1 * (event <= end))
+    options = {"horizon": 4, "periods": 4, "better": "lower", "propensity": 0.5}
+    fit = fit_glm("Surv(time, status) ~ A * late", data, fit={"repeats": 1}, **options)
+    expected = fit.subgroups("late").contrast("all", "none")["caveat"].sel(estimator="cv_tmle")
+    found = fit.effect_by("late")
+    assert found["caveat"].values[0].tolist() == expected.values.tolist()
+    assert "few uncensored" in expected.values[1] and found["p_value"].isnull()
+    curve = fit.effect_by("entry")["caveat"].values[0]
+    assert "few uncensored" in curve[-1] and "few uncensored" not in curve[0]
+    assert "few uncensored" in " ".join(fit.heterogeneity()["caveat"].values[0])
+    with warned("Few uncensored: the estimate for 'late'"):
+        fit.effect_modifiers()
+
+
+def test_a_level_whose_people_leave_the_rule_at_later_stages_is_marked():
+    rng, n = np.random.default_rng(0), 600
+    data = pd.DataFrame(rng.integers(2, size=(n, 3)), columns=["A1", "A2", "A3"])
+    data = data.assign(G=1 * (np.arange(n) < 50), Y=rng.normal(size=n))
+    stages = [of.Stage(f"Y ~ {name} + G", treatment=name) for name in ("A1", "A2", "A3")]
+    fit = fit_glm(stages, data, "all", propensity=0.5)
+    first, last = (fit.effect_by("G", stage=name)["caveat"].values[0] for name in ("A1", "A3"))
+    assert first.tolist() == ["", "few followers"] and last.tolist() == ["", ""]
+
+
+def test_the_reports_words_and_figures_agree_on_whether_the_effect_varies(tmp_path, monkeypatch):
+    """One arm's p is under 0.025, but not once the two arms are allowed for."""
+    data = make_trial().assign(A=lambda d: d.A * (1 + d.index % 2))
+    fit = fit_glm("Z ~ A * x", data, {"r": "optimal", "none": "none"}, {"repeats": 1})
+    for p, is_clear in ((0.02, False), (0.01, True)):
+        monkeypatch.setattr(heterogeneity, "_p_values", lambda found, p=p: 0 * found.value + p)
+        fit.report(tmp_path / "report.html")
+        page = (tmp_path / "report.html").read_text(encoding="utf-8")
+        assert ("There is evidence that those" in page) == is_clear
+        assert ("picked for looking important" in page) == is_clear
