@@ -272,7 +272,10 @@ def test_a_sheet_is_mended(tmp_path, advice, cell, content):
 def test_another_zipped_format_is_saved_as_xlsx(tmp_path):
     with zipfile.ZipFile(path := tmp_path / "study.xlsx", "w") as archive:
         archive.writestr("[Content_Types].xml", "<Types/>")
-        archive.writestr("_rels/.rels", '<Relationships><Relationship Id="a" Type="/officeDocument" Target="word/document.xml"/></Relationships>')
+        archive.writestr(
+            "_rels/.rels",
+            '<Relationships><Relationship Id="a" Type="/officeDocument" Target="word/document.xml"/></Relationships>',
+        )
         archive.writestr("word/document.xml", "<document/>")
     provoke("Save the table as xlsx", lambda: read_table(path))
     pd.DataFrame(TABLE).to_excel(path, index=False)
@@ -282,7 +285,9 @@ def test_another_zipped_format_is_saved_as_xlsx(tmp_path):
 def test_a_file_is_found_and_copied_again(tmp_path):
     path = tmp_path / "study.parquet"
     provoke("Give the path of a file on this computer", lambda: read_table(path))
-    provoke("damaged or misnamed. Save or copy it again", lambda: read_table(write(path, b"\0" * 9)))
+    provoke(
+        "damaged or misnamed. Save or copy it again", lambda: read_table(write(path, b"\0" * 9))
+    )
     pd.DataFrame(TABLE).to_parquet(path)
     assert_holds(read_table(path), TABLE)
 

@@ -104,7 +104,12 @@ TERMS = [
     ("Use fewer interactions, or merge levels", "factor(w):factor(x)", "half", "half"),
     ("is not a function. To multiply, write *", "I(np.pi(w))", "I(np.pi * w)", "w"),
     ("call each function with ()", "I(w * np.sqrt)", "I(w * np.sqrt(k))", "w:np.sqrt(k)"),
-    ("write it with ifelse()", "np.fmax(gappy, k)", "ifelse(is.na(gappy), k, pmax(gappy, k))", "np.fmax(gappy, k)"),
+    (
+        "write it with ifelse()",
+        "np.fmax(gappy, k)",
+        "ifelse(is.na(gappy), k, pmax(gappy, k))",
+        "np.fmax(gappy, k)",
+    ),
     ("Use fewer interactions;", "*".join(f"I(w^{n})" for n in range(16)), "w * k", "w * k"),
     ("Leave high-order interactions", ":".join(f"I(w + {n})" for n in range(99)), "w + k", "w + k"),
     ("Rescale its columns", "I(w * 1e200):I(k * 1e200)", "w:k", "w:k"),

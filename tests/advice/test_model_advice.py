@@ -231,7 +231,12 @@ EXACT = [
     ),
     ("Label every row", {"folds": DATA.fold.mask(FIRST)}, {"folds": DATA.fold}, ALL),
     ("Ten is usual", {"folds": 1}, {"folds": 10}, ALL),
-    ("and give the column's name", {"propensity": CHANCE.to_numpy()}, data(p=CHANCE) | {"propensity": "p"}, ALL),
+    (
+        "and give the column's name",
+        {"propensity": CHANCE.to_numpy()},
+        data(p=CHANCE) | {"propensity": "p"},
+        ALL,
+    ),
     ("choose folds that spread it out", {"folds": A}, {"folds": "fold"}, ALL),
     ("estimators is empty. Choose from", {"estimators": []}, {"estimators": "gcomp"}, ALL),
     ("such as 0.95", {"ci_prob": 95}, {"ci_prob": 0.95}, ALL),

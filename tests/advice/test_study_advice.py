@@ -219,7 +219,10 @@ def visits(n_stages, n=1000):
     """Each of a run of random treatments adds 1 to the outcome."""
     rng = np.random.default_rng(2)
     data = pd.DataFrame(rng.integers(2, size=(n, n_stages))).add_prefix("A")
-    stages = [of.Stage(f"Z ~ {' + '.join(data.columns[: at + 1])}", treatment=name) for at, name in enumerate(data)]
+    stages = [
+        of.Stage(f"Z ~ {' + '.join(data.columns[: at + 1])}", treatment=name)
+        for at, name in enumerate(data)
+    ]
     return stages, data.assign(Z=data.sum(axis=1) + rng.normal(size=n))
 
 
