@@ -34,7 +34,8 @@ def _settings(part: object) -> Mapping[str, object]:
     if isinstance(part, BaseEstimator):
         return part.get_params(deep=False)
     if is_splitter(part):  # a repeated splitter's `cv` is a class, but a wrapper's is an object
-        return {name: getattr(part, name, None) for name in ("random_state", "cv")}
+        found = {name: getattr(part, name, None) for name in ("random_state", "cv")}
+        return {name: each for name, each in found.items() if not isinstance(each, type)}
     return {"random_state": getattr(part, "random_state", None)}  # as in SciPy's distributions
 
 
