@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from odtrformula.core.arrays import Ints
+from odtrformula.core.arrays import Bools, Ints
 from odtrformula.data.table import Table
 
 _PERSON = (
@@ -81,11 +81,16 @@ def repeated_people_notes(
     # Visits differ in what was measured at each, so try also the covariates that stay the same.
     is_tied = np.diff(_joined([outcome, arm])) == 0
     steady = [each for each in baseline if _nearly_all(np.diff(each)[is_tied] == 0)]
-    for chosen in [baseline, steady] if 1 < len(steady) < len(baseline) else [baseline]:
-        if not _are_copies(outcome, [arm, *chosen]):
+    # Many covariates with gaps leave few rows to compare, so try also those without.
+    complete = [each for each in baseline if _is_telling(each).all()]
+    fewer = [each for each in (steady, complete) if 1 < len(each) < len(baseline)]
+    for chosen in [baseline, *fewer]:
+        read = [*(codes[name] for name in outcomes), *chosen]
+        rows = np.all([_is_telling(each) for each in read], axis=0)
+        compared = [each[rows] for each in (outcome, arm, *chosen)]
+        if not rows.any() or not _are_copies(compared[0], compared[1:]):
             continue
-        person = _joined([outcome, arm, *chosen])
-        if cluster is None or not _nearly_all(_agrees(person, codes[cluster])):
+        if cluster is None or not _nearly_all(_agrees(_joined(compared), codes[cluster][rows])):
             return [
                 "Many rows repeat another's outcome, treatment and covariates, far more than would "
                 "by chance, so people seem to have several rows. "
@@ -165,6 +170,17 @@ def _sampled(table: Table, names: Sequence[str]) -> pd.DataFrame:
         alike = finest.iloc[_SAMPLED_ROWS:].isin(finest.iloc[: _SAMPLED_ROWS // 5].unique())
         rows = np.append(rows, _SAMPLED_ROWS + np.flatnonzero(alike)[:_SAMPLED_ROWS])
     return pd.DataFrame({name: column.array[rows] for name, column in columns.items()})
+
+
+def _is_telling(codes: Ints) -> Bools:
+    """For each row, whether sharing its value with another row is any sign of being one person.
+
+    Different people who dropped out or died have the same blanks. Those at the floor of a scale,
+    such as a cost of 0, are often at the floor of the outcome too.
+    """
+    sizes = np.bincount(codes + 1)
+    is_heap = (len(sizes) > _MANY_VALUES) & (sizes >= _FEWEST_COPIES * len(codes))
+    return (codes >= 0) & ~is_heap[codes + 1]
 
 
 def _are_copies(outcome: Ints, baseline: list[Ints]) -> bool:

@@ -76,3 +76,27 @@ def test_other_columns_that_repeat_raise_no_alarm(columns):
 def test_people_who_are_alike_by_chance_raise_no_alarm(formula):
     data = make_trial(5_000)
     assert "5,000" in repr(of.Model(formula, data.assign(age=(50 + 10 * data.x).round())))
+
+
+@pytest.mark.parametrize("outcome", ["Y", "Z"])
+@pytest.mark.parametrize(
+    "ending", [(np.nan, np.nan), (np.nan, 0), (0, 0)], ids=["dropped out", "died", "at the floor"]
+)
+def test_people_who_end_alike_raise_no_alarm(outcome, ending):
+    data = make_trial(2_000).assign(B=lambda d: d.k % 2, faced=lambda d: d.site != "west")
+    data = data.assign(B=data.B.where(data.faced), age=(50 + 10 * data.x).round())
+    data.loc[data.index % 6 == 0, ["w", outcome, "B", "faced"]] = *ending, np.nan, False
+    data["faced"] = data.faced.astype(float).mask(data[outcome].isna())
+    stages = [
+        of.Stage(f"{outcome} ~ A + age", treatment="A"),
+        of.Stage(f"{outcome} ~ B + w", treatment="B", eligible="faced == 1"),
+    ]
+    assert "2,000" in repr(of.Model(stages, data, missing="model"))
+    with warned("Many rows repeat"):
+        of.Model(stages, pd.concat([data] * 3), missing="model")
+
+
+def test_copies_are_noticed_though_no_row_is_complete():
+    data = make_trial().assign(u=np.where(ROWS % 2, ROWS, np.nan), v=lambda d: d.u.shift())
+    with warned("Many rows repeat"):
+        of.Model("Z ~ A * x + w + u + v", pd.concat([data] * 2), missing="model")
