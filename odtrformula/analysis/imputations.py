@@ -67,6 +67,7 @@ def check_copies(copies: Sequence[CompiledStudy]) -> list[str]:
 
     first = design(copies[0]) if len(copies) > 1 else {}
     for number, each in enumerate(copies[1:], 2):
+        _check_same_steps(copies[0], each, number)
         for what in (what for what, own in design(each).items() if own != first[what]):
             raise OdtrError(
                 f"Imputations 1 and {number} differ in {what}. Only the values that were missing "
@@ -84,6 +85,17 @@ def check_copies(copies: Sequence[CompiledStudy]) -> list[str]:
             "in different orders. Give every copy a column '.id' that numbers the people."
         )
     return notes
+
+
+def _check_same_steps(first: CompiledStudy, copy: CompiledStudy, number: int) -> None:
+    """Copies are pooled step by step, so people must be lost at the same steps in each."""
+    own, other = ([(s.stage, s.kind) for s in each.study.sample.steps] for each in (first, copy))
+    if own != other:
+        raise OdtrError(
+            f"Imputations 1 and {number} differ in the points at which people dropped out. For "
+            "anyone who dropped out, set what was imputed after they left back to missing in "
+            "every copy, including what eligible= reads. missing='model' then weights for them."
+        )
 
 
 def _is_shuffled(copy: CompiledStudy, first: CompiledStudy) -> bool:
