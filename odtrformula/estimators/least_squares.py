@@ -48,8 +48,8 @@ def effective_clusters(X: Floats, sample: Sample) -> Floats:
     the design alone. A level in three equal clusters has three, however large the study.
     """
     assert sample.cluster is not None
-    parts = _project(X, sample)[1]
-    return np.array([effective_size(np.bincount(sample.cluster, each**2)) for each in parts])
+    variances = [np.bincount(sample.cluster, each**2) for each in _project(X, sample)[1]]
+    return np.array([effective_size(each.astype(float)) for each in variances])
 
 
 def independent_columns(X: Floats) -> list[int]:

@@ -110,7 +110,7 @@ def exposures(view: View, lineage: Lineage, estimator: str) -> dict[str, Exposur
     ]
     if np.isnan(runs[0][0].interventions[0].nuisances.prediction).all():
         raise OdtrError("sensitivity() needs the outcome regression. Add 'cv_tmle' to estimators=.")
-    is_known = fit.settings.known_propensity and "seen_probability" not in fit.dataset
+    is_known = bool(fit.settings.known_propensity) and "seen_probability" not in fit.dataset
     found = {}
     for label in view.labels:
         pair = view.settings.pairs[label]

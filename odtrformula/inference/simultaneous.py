@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from inspect import signature
+from typing import Self
 
 import numpy as np
 from scipy import special
@@ -48,8 +49,8 @@ def largest_statistics(covariance: Floats, degrees: float, n_points: int = 2**16
 class _OwnChild(np.random.SeedSequence):
     """A seed that spawns copies of itself, so SciPy draws the same whether it spawns or not."""
 
-    def spawn(self, n_children: int) -> list[np.random.SeedSequence]:
-        return [np.random.SeedSequence(self.entropy) for _ in range(n_children)]
+    def spawn(self, n_children: int) -> list[Self]:
+        return [type(self)(self.entropy) for _ in range(n_children)]
 
 
 def _sobol_points(n_dimensions: int, n_points: int) -> Floats:
