@@ -274,7 +274,8 @@ def test_another_zipped_format_is_saved_as_xlsx(tmp_path):
         archive.writestr("[Content_Types].xml", "<Types/>")
         archive.writestr(
             "_rels/.rels",
-            '<Relationships><Relationship Id="a" Type="/officeDocument" Target="word/document.xml"/></Relationships>',
+            '<Relationships><Relationship Id="a" Type="/officeDocument" '
+            'Target="word/document.xml"/></Relationships>',
         )
         archive.writestr("word/document.xml", "<document/>")
     provoke("Save the table as xlsx", lambda: read_table(path))

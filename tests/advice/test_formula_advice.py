@@ -103,14 +103,14 @@ TERMS = [
     ("Put what it needs in the data", "np.diff(w)", "before", "before"),
     ("Use fewer interactions, or merge levels", "factor(w):factor(x)", "half", "half"),
     ("is not a function. To multiply, write *", "I(np.pi(w))", "I(np.pi * w)", "w"),
-    ("call each function with ()", "I(w * np.sqrt)", "I(w * np.sqrt(k))", "w:np.sqrt(k)"),
+    ("Give a column or a value", "I(w * np.sqrt)", "I(w * np.sqrt(k))", "w:np.sqrt(k)"),
+    ("call each function with ()", "I(w * w.dtype)", "I(w * w.abs())", "I(w * w)"),
     (
-        "write it with ifelse()",
-        "np.fmax(gappy, k)",
-        "ifelse(is.na(gappy), k, pmax(gappy, k))",
-        "np.fmax(gappy, k)",
+        "Use fewer interactions;",
+        f"({' + '.join(f'I(w + {n})' for n in range(40))})^3",
+        "w * k",
+        "w * k",
     ),
-    ("Use fewer interactions;", "*".join(f"I(w^{n})" for n in range(16)), "w * k", "w * k"),
     ("Leave high-order interactions", ":".join(f"I(w + {n})" for n in range(99)), "w + k", "w + k"),
     ("Rescale its columns", "I(w * 1e200):I(k * 1e200)", "w:k", "w:k"),
 ]
@@ -121,6 +121,14 @@ def test_a_term(advice, wrong, right, reference):
     provoke(advice, lambda: fit(f"Z ~ A * x + {wrong}", WIDE))
     result = follow(advice, lambda: fit(f"Z ~ A * x + {right}", WIDE, estimators="gcomp"))
     assert value(result) == pytest.approx(least_squares(f"Z ~ A * x + {reference}", WIDE))
+
+
+def test_a_value_where_an_input_is_missing_is_written_with_ifelse():
+    advice, total = "write it with ifelse()", "gappy.add(k, fill_value=0)"
+    provoke(advice, lambda: fit(f"{total} ~ A * x", missing="model"))
+    mended = "ifelse(is.na(gappy), k, gappy + k) ~ A * x"
+    result = follow(advice, lambda: fit(mended, missing="model"))
+    assert value(result) == pytest.approx(least_squares(f"{total} ~ A * x"))
 
 
 # The advice; the rule that provokes it; the rule that follows it; the chance of treatment.

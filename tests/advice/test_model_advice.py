@@ -111,9 +111,9 @@ EXACT = [
         least_squares("Z ~ A * x + w", DATA[1:]),
     ),
     (
-        "use the days since some start",
+        "for a date, subtract some start",
         covariate(DATES),
-        covariate((DATES - DATES[0]).dt.days),
+        covariate((DATES - DATES[0]) / pd.Timedelta(days=1)),
         least_squares("Z ~ A * x + k"),
     ),
     (

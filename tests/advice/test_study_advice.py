@@ -109,9 +109,9 @@ def test_heavy_censoring_weights_are_steadied(advice, options, horizon):
 
 def test_a_subgroup_that_is_censored_more_is_added_to_both_models():
     study, advice = followed(WAIT * np.where(V, 0.7, 20)), "Add what sets them apart"
-    assert advice in repr(timed(study, censoring="~ A").subgroups("v"))
-    parts = timed(study, "Surv(time, status) ~ A + v", censoring="~ A + v").subgroups("v")
-    assert advice not in repr(parts)
+    provoke(advice, lambda: timed(study, censoring="~ A").subgroups("v"))
+    mended = timed(study, "Surv(time, status) ~ A + v", censoring="~ A + v")
+    parts = follow(advice, lambda: mended.subgroups("v"))
     found = parts["estimate"].sel(estimator="cv_tmle").values.ravel()
     assert found == pytest.approx([kaplan_meier(study[each == V]) for each in (0, 1)], abs=0.01)
 
@@ -136,8 +136,8 @@ def test_earlier_times_come_from_curves():
 
 def test_cv_tmle_stays_in_range():
     study, advice = changed(Y=1 * (DATA.index % 15 > 0)), "'cv_tmle' stays in range"
-    result = fit("Y ~ A", study, propensity=0.45, estimators=["iptw", "cv_tmle"])
-    assert advice in repr(result) and value(result, "iptw") > 1
+    provoke(advice, lambda: fit("Y ~ A", study, propensity=0.45, estimators="iptw"))
+    result = follow(advice, lambda: fit("Y ~ A", study, propensity=0.45, estimators="cv_tmle"))
     assert value(result, "cv_tmle") == pytest.approx(study.Y[study.A == 1].mean(), abs=0.005)
 
 
@@ -229,7 +229,7 @@ def visits(n_stages, n=1000):
 def test_over_many_stages_the_regimes_are_few_and_near_to_practice():
     stages, data = visits(8)
     nearer = of.regime("all", "all", *6 * ["observed"])
-    provoke("Write those that matter with regime()", lambda: fit(stages, data, "embedded"))
+    provoke("Write those that matter with regime()", of.Model(stages, data).embedded_regimes)
     advice = "a rule that is nearer to how people were treated"
     provoke(advice, lambda: fit(stages, data))
     assert_near(follow(advice, lambda: fit(stages, data, nearer)), 2 + 6 / 2)
@@ -251,14 +251,14 @@ def test_each_set_of_options_becomes_a_stage():
     data["Z"] = A + (second == "b") + 3 * (second == "c") + rng.normal(size=N)
     first = of.Stage("Z ~ A + v", treatment="A")
     both = of.Stage("Z ~ A + v + B", treatment="B", control="a", propensity={"b": "b", "c": "c"})
-    provoke("Make each set of options a Stage", lambda: fit([first, both], data, "embedded"))
+    provoke("Make each set of options a Stage", of.Model([first, both], data).embedded_regimes)
     assert_near(fit([first, both], data, of.regime("all", "ifelse(v == 1, 'b', 'c')")), 3)
     data = data.assign(B=data.B.where(V == 1), C=data.B.where(V == 0))
     apart = [
         of.Stage(f"Z ~ A + {name}", treatment=name, control="a", eligible=f"v == {group}")
         for name, group in (("B", 1), ("C", 0))
     ]
-    result = fit([first, *apart], data, "embedded")
+    result = fit([first, *apart], data, of.Model([first, *apart], data).embedded_regimes())
     assert_near(of.Result(result.dataset.sel(rule=["A=1, B=b, C=c"])), 3)
 
 
@@ -278,14 +278,22 @@ def little_memory(monkeypatch):
     monkeypatch.setattr(memory, "available_bytes", lambda: 1e6)
 
 
-IN_SAMPLE = LEARNED | {"learners": ["glm", "mean"], "pseudo_outcome": "in_sample", "folds": 20}
+IN_SAMPLE = {
+    "rules": of.optimal("~ x", pseudo_outcome="in_sample"),
+    "learners": ["glm", "mean"],
+    "folds": 20,
+}
 
 
 @table(
     "advice, wrong, right",
     [
         ("Use fewer folds, or pseudo_outcome=", IN_SAMPLE, {"folds": 4}),
-        ("or pseudo_outcome='cross_fit'", IN_SAMPLE, {"pseudo_outcome": "cross_fit"}),
+        (
+            "or pseudo_outcome='cross_fit'",
+            IN_SAMPLE,
+            {"rules": of.optimal("~ x", pseudo_outcome="cross_fit")},
+        ),
         ("Use fewer repeats", LEARNED | {"repeats": 30}, {"repeats": 2}),
     ],
 )

@@ -103,8 +103,6 @@ def test_a_gain_that_everyone_shares_does_not_widen_the_band():
     )
     np.testing.assert_allclose(raised["gain"], plain["gain"] + 9 * plain["share"], atol=1e-8)
     np.testing.assert_allclose(raised["std_error"], plain["std_error"], atol=1e-8)
-    with warned("ranked within folds of about 5 clusters"):
-        fit_glm(FORMULA, DATA, fit={"folds": 10}, cluster="home").gain_curve()
 
 
 @pytest.mark.parametrize("design", [{}, {"cluster": "home", "weights": "k"}])

@@ -178,6 +178,18 @@ def degrees_of_freedom(curve, cluster):
     return len(set(cluster[np.abs(curve) > 1e-13 * np.abs(curve).max()])) - 1
 
 
+def degrees_of_difference(first, second, cluster):
+    """Welch's for two means of clusters with one variance, but no more than all the clusters give.
+
+    `first` and `second` are positive in the rows of each mean.
+    """
+    pooled = degrees_of_freedom(first + second, cluster)
+    if cluster is None:
+        return pooled
+    m, n = len(set(cluster[first > 0])), len(set(cluster[second > 0]))
+    return min(pooled, (m + n) ** 2 * (m - 1) * (n - 1) / (m**2 * (m - 1) + n**2 * (n - 1)))
+
+
 def inference(value, curve, cluster, ci_prob, back=float, degrees=None):
     """`back` undoes a log scale, on which the error and the test stay."""
     error = np.sqrt(np.sum(unit_sums(curve, cluster) ** 2)) / len(curve)

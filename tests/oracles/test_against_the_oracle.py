@@ -36,13 +36,15 @@ def assert_close(found, expected, what, size=0.0):
 
 
 def degrees(run, label, estimator, subgroups):
-    """From the clusters that are scored, in any subgroup that the label names."""
+    """From the clusters that are scored, in each subgroup that the label names."""
     study = run.oracle.study
-    named = [rows for name, rows in subgroups if f"[{name}]" in label]
-    weight = np.any(named, axis=0) if named else np.ones(study.n)
+    named = [np.asarray(rows) for name, rows in subgroups if f"[{name}]" in label]
+    scored = np.ones(study.n)
     if estimator == "online":
-        weight = weight * np.any(study.folds[math.ceil(len(study.folds) / 10) :], axis=0)
-    return equations.degrees_of_freedom(1.0 * weight, study.cluster)
+        scored *= np.any(study.folds[math.ceil(len(study.folds) / 10) :], axis=0)
+    if len(named) == 2:
+        return equations.degrees_of_difference(*(scored * rows for rows in named), study.cluster)
+    return equations.degrees_of_freedom(scored * named[0] if named else scored, study.cluster)
 
 
 def assert_follows(result, expected, run, back=float, subgroups=()):
