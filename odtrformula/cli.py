@@ -54,7 +54,7 @@ _FLAGS: dict[str, list[tuple[str, Any, str]]] = {
         ("treatment", str, "the treatment column (default: A)"),
         ("control", str, "the reference arm, where it is not 0, no or false"),
         ("better", str, "higher (the default) or lower; required with Surv()"),
-        ("family", str, "binomial or gaussian (default: from the outcome)"),
+        ("family", str, "binomial, gaussian, poisson, quasipoisson or gamma (default: inferred)"),
         ("propensity", _number_or_text, "a formula, or if known a probability or a column"),
         ("learners", _names, "a preset (default: auto), or learners separated by commas"),
         (

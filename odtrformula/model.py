@@ -15,6 +15,7 @@ from odtrformula.data.labels import read_labels
 from odtrformula.data.people import repeated_people_notes
 from odtrformula.errors import OdtrError, warn
 from odtrformula.estimators.registry import Targeting, Variance
+from odtrformula.learners.regression.family import read_family
 from odtrformula.reporting.baseline import baseline_table
 from odtrformula.reporting.model_facts import printed_model
 from odtrformula.reporting.table import PublicationTable
@@ -46,8 +47,11 @@ class Model:
     better : {"higher", "lower"}, optional
         Which way learned rules push the outcome; by default higher. Values stay on its own scale.
         For a censored time it is required, and is said of the `measure`.
-    family : {"binomial", "gaussian"}, optional
-        By default binomial for a 0/1, boolean or no/yes outcome.
+    family : str or statsmodels family, optional
+        The family of the outcome's GLMs: "binomial", "gaussian", "poisson", "quasipoisson",
+        "gamma" (with the inverse link, as in R), or an object such as
+        ``sm.families.Gamma(sm.families.links.Log())``. By default binomial for a 0/1, boolean or
+        no/yes outcome, and otherwise Gaussian. Values stay on the outcome's own scale.
     propensity : str, float or mapping, optional
         A formula, by default the main terms of the covariates. Or, where it is known, the
         probability of the arm that is not the control as a number or a column, or a mapping
@@ -99,7 +103,7 @@ class Model:
         treatment: str = "A",
         control: Any = None,
         better: str | None = None,
-        family: str | None = None,
+        family: Any = None,
         propensity: Any = None,
         learners: Any = "auto",
         propensity_learners: Any = None,
@@ -117,12 +121,14 @@ class Model:
     ) -> None:
         if isinstance(data, str) and not isinstance(formula, str | list | tuple | Stage):
             raise OdtrError("The formula comes first, then the data: Model('Y ~ A * W', data).")
+        kind, glm_family = read_family(family)
         spec = ModelSpec(
             formula=formula,
             treatment=treatment,
             control=control,
             better=better,
-            family=family,
+            family=kind,
+            glm_family=glm_family,
             propensity=propensity,
             learners=learners,
             propensity_learners=propensity_learners,

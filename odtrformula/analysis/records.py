@@ -86,6 +86,7 @@ def settings(
         outcome_columns=list(study.roles.outcome_columns),
         better=spec.direction,
         family=outcome.family,
+        glm_family=compiled.glm_family,
         propensity_bound=spec.propensity_bound,
         missing=spec.missing,
         rows_dropped=study.n_incomplete,

@@ -37,6 +37,8 @@ def code_response(
         status = response_values(table, roles.responses[1], notes)
         return TimeToEvent.of(code_follow_up(roles, values, status, survival, spec.labels, notes))
     numbers, is_binary = code_outcome(roles.outcome.text, values, spec.family)
+    if spec.glm_family is not None:
+        spec.glm_family.check_outcome(roles.outcome.text, numbers)
     if spec.family is None and not is_binary:
         notes += doubts.outcome_notes(roles.outcome_label, numbers)
     return Outcome(numbers, "binomial" if is_binary else "gaussian", roles.outcome_label)

@@ -56,6 +56,12 @@ class CompiledStudy:
     def is_staged(self) -> bool:
         return self.steps[0].stage_name is not None
 
+    @property
+    def glm_family(self) -> str | None:
+        """In words, where statsmodels fits some learner of the outcome."""
+        is_used = any(step.outcome.library.has_family for step in self.steps)
+        return self.spec.glm_family.words if self.spec.glm_family and is_used else None
+
     def covariates(self, extra: Sequence[str]) -> list[Column]:
         """Everyone's covariates, for the dataset. A plain study's include the `extra` columns."""
         models = self.decisions

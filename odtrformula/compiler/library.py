@@ -22,6 +22,7 @@ from odtrformula.learners.catalog import LEARNERS, PRESETS, canonical
 from odtrformula.learners.default.standardised import StandardisedRegressor
 from odtrformula.learners.foreign.metadata import split_by_group, weight_argument
 from odtrformula.learners.paper.forest import ForestClassifier, ForestRegressor
+from odtrformula.learners.regression.family import FamilyGLM, GLMFamily
 from odtrformula.learners.regression.glm import LinearGLM
 from odtrformula.spec.formula import Formula
 from odtrformula.spec.functions import BASIS_FUNCTIONS, FACTOR_FUNCTIONS
@@ -40,6 +41,10 @@ class CompiledLibrary:
     @property
     def names(self) -> list[str]:
         return [candidate.name for candidate in self.candidates]
+
+    @property
+    def has_family(self) -> bool:
+        return any(isinstance(each.estimator, FamilyGLM) for each in self.candidates)
 
     def check(self, study: Study) -> None:
         """Raise at once if a matrix cannot be built, or a learner would not fit in memory."""
@@ -90,11 +95,17 @@ class LibraryCompiler:
     """The designs that one formula implies, and the learners on them."""
 
     def __init__(
-        self, study: Study, role: Role, formula: Formula, history: Formula | None = None
+        self,
+        study: Study,
+        role: Role,
+        formula: Formula,
+        history: Formula | None = None,
+        family: GLMFamily | None = None,
     ) -> None:
         """The default learners read a stage's whole `history`, and others only its formula."""
         self.study = study
         self.role = role
+        self.family = family if role == "outcome" else None
         outcome = study.sample.outcome
         self.by_arm = role not in ("propensity", "rule")
         self.n_periods = outcome.n_periods if self.by_arm else 0
@@ -204,6 +215,8 @@ class LibraryCompiler:
             yield name, split_by_group(estimator) if self.n_periods else estimator, design
 
     def _glm(self, design: Design) -> BaseEstimator:
+        if self.family is not None and design.terms:  # the mean is the same in every family
+            return FamilyGLM(self.family, design.intercept)
         estimator = LEARNERS["glm"].build(self.classify)
         estimator.fit_intercept = design.intercept
         return estimator
@@ -243,7 +256,7 @@ class LibraryCompiler:
             names, design = ["splines"], written
         else:
             is_safe = all(map(auto.suits_plain_glm, self.study.build(written, self.by_arm)[0]))
-            if is_safe:
+            if is_safe or self.family is not None:
                 yield from self._named("glm", "glm")
             yield from mean
             if written.terms and (self.role == "rule" or not is_safe):

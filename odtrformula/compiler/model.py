@@ -16,6 +16,7 @@ from odtrformula.core.sample import Column
 from odtrformula.crossfit.candidates import Role
 from odtrformula.data.columns import is_categorical
 from odtrformula.data.table import Table
+from odtrformula.errors import show
 from odtrformula.spec.categories import as_factor
 from odtrformula.spec.formula import Formula
 from odtrformula.spec.libraries import LearnerSpec
@@ -83,7 +84,8 @@ def compile_model(
         role: Role, written: Formula, learners: tuple[LearnerSpec, ...]
     ) -> CompiledRegression:
         has_history = role == "outcome" and study.roles.history is not None
-        compiler = LibraryCompiler(study, role, written, covariates if has_history else None)
+        history = covariates if has_history else None
+        compiler = LibraryCompiler(study, role, written, history, spec.glm_family)
         library = compiler.compile(learners)
         library.check(study)
         return CompiledRegression(compiler.written, library)
@@ -92,6 +94,8 @@ def compile_model(
     regressions: dict[Role, CompiledRegression] = {
         "outcome": regression("outcome", formulas.outcome, formulas.learners)
     }
+    if spec.glm_family is not None:
+        study.notes += _family_notes(regressions["outcome"].library)
     if "competing" in hazards:
         regressions["competing"] = regressions["outcome"]
     known = probabilities = None
@@ -117,6 +121,19 @@ def compile_model(
     return CompiledModel(
         spec, study, columns, covariates, regressions, known, probabilities, eligibility
     )
+
+
+def _family_notes(library: CompiledLibrary) -> list[str]:
+    """A Bayesian regression looks like a GLM, so a user may expect it to follow the family too."""
+    sampled = [
+        c.name for c in library.candidates if any(hasattr(p, "runs_sampler") for p in c.parts)
+    ]
+    if library.has_family and not sampled:
+        return []
+    return [
+        f"family= has no effect on {show(sampled or library.names)}. It applies only to the "
+        "outcome's GLMs: 'glm', 'main_terms', 'interactions' or a formula in learners=."
+    ]
 
 
 def without_formulas(learners: tuple[LearnerSpec, ...]) -> tuple[LearnerSpec, ...]:

@@ -8,8 +8,10 @@ from odtrformula.core.arrays import Label
 from odtrformula.core.checks import check_number
 from odtrformula.core.follow_up import Measure
 from odtrformula.core.limits import MAX_STAGES
+from odtrformula.core.outcome import Family
 from odtrformula.errors import OdtrError, check_choice
 from odtrformula.learners.catalog import PRESETS, canonical
+from odtrformula.learners.regression.family import GLMFamily
 from odtrformula.spec.formula import split_formula
 from odtrformula.spec.stages import Stage
 from odtrformula.spec.survival import SurvivalSpec, read_survival
@@ -23,7 +25,8 @@ class ModelSpec:
     treatment: str
     control: Label
     better: str | None
-    family: str | None
+    family: Family | None  # the kind of outcome
+    glm_family: GLMFamily | None  # where statsmodels fits the outcome's GLMs
     propensity: Any
     learners: object
     propensity_learners: object

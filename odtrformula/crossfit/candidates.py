@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, TypeAlias
 
@@ -20,7 +20,8 @@ from odtrformula.learners.auto import OutcomeBlips
 from odtrformula.learners.foreign.metadata import Delivery
 from odtrformula.learners.foreign.nested import walk
 from odtrformula.learners.foreign.seeding import draw_seed, seed_hidden_parts
-from odtrformula.learners.regression.glm import LogisticGLM
+from odtrformula.learners.regression.family import FamilyGLM
+from odtrformula.learners.regression.glm import LinearGLM, LogisticGLM
 
 # What a library is fitted to. With a censored time, "outcome" is the event's hazard. "cost" is that
 # of later stages' treatments, and takes the outcome's library.
@@ -242,6 +243,16 @@ class Library:
     def names(self) -> list[str]:
         return [candidate.name for candidate in self.candidates]
 
+    def without_family(self) -> "Library":
+        """For a response that is not the outcome, and so need not suit the outcome's family."""
+        candidates = (
+            replace(each, estimator=LinearGLM(each.estimator.fit_intercept))
+            if isinstance(each.estimator, FamilyGLM)
+            else each
+            for each in self.candidates
+        )
+        return Library(tuple(candidates), self.matrices)
+
     @property
     def nbytes(self) -> int:
         return sum(matrix.nbytes for matrix in self.matrices)
@@ -264,7 +275,8 @@ class FitLog:
 
     def all_failed(self, what: str) -> OdtrError:
         causes = "; ".join(f"{name!r} ({cause})" for name, cause in self.failures.items())
-        return OdtrError(f"Every learner for {what} failed: {causes}. Mend them, or add 'glm'.")
+        spare = "auto" if "glm" in self.failures else "glm"
+        return OdtrError(f"Every learner for {what} failed: {causes}. Mend them, or add {spare!r}.")
 
     @contextmanager
     def watching(self, candidate: Candidate) -> Iterator[None]:

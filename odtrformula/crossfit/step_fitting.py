@@ -141,7 +141,9 @@ class StepFitter:
     ) -> dict[Blocks, SuperLearner]:
         model = self.model
         is_hazard = role in model.sample.outcome.hazards
-        library = model.libraries["outcome" if role == "cost" else role]
+        library = (
+            model.libraries["outcome"].without_family() if role == "cost" else model.libraries[role]
+        )
         job = (HazardRegression if is_hazard else Regression)(
             role, library, response, n_classes, model.sample, self.partition
         )

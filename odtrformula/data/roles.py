@@ -14,13 +14,11 @@ from odtrformula.data.columns import (
     truths_of,
 )
 from odtrformula.data.table import Table
-from odtrformula.errors import OdtrError, check_choice, count, show
+from odtrformula.errors import OdtrError, count, show
 
 
 def code_outcome(name: str, values: pd.Series, family: str | None) -> tuple[Floats, bool]:
     """The outcome as numbers (NaN where missing), and whether it is modelled as binary."""
-    if family is not None:
-        check_choice("family", family, ("binomial", "gaussian"))
     if is_categorical(values):
         outcome = _outcome_from_labels(name, values.cat.remove_unused_categories())
     else:

@@ -24,6 +24,7 @@ _PACKAGES = (
     "pandas",
     "scikit-learn",
     "scipy",
+    "statsmodels",
     "xarray",
 )
 
@@ -112,7 +113,7 @@ class Settings:
     treatment: str
     arms: list[str]
     better: str
-    family: Family
+    family: Family  # the kind of outcome; see also glm_family
     outcome_model: RegressionRecord | None
     propensity_model: RegressionRecord | None
     known_propensity: str | None
@@ -144,6 +145,7 @@ class Settings:
     imputed: list[str] = field(default_factory=list)  # the columns that differ between them
     subgroup_column: str | None = None
     pairs: dict[str, list[str]] = field(default_factory=dict)  # the two rules of each contrast
+    glm_family: str | None = None  # in words, where statsmodels fitted the outcome's GLMs
 
     @property
     def decisions(self) -> list[StageRecord]:

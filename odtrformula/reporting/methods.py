@@ -104,7 +104,7 @@ def _study(view: FitView, settings: Settings) -> Iterator[str]:
     treatment = f"treatment {settings.treatment_words}, with {_compared(view)}"
     if settings.stages:
         treatment = f"treatments, in order, {settings.treatment_words}"
-    kind = "binary" if settings.is_binary else "continuous"
+    kind = "binary" if settings.is_binary else "numeric" if settings.glm_family else "continuous"
     outcome = (
         f"{settings.outcome} ({kind}; "
         if settings.endpoint is None
@@ -114,6 +114,11 @@ def _study(view: FitView, settings: Settings) -> Iterator[str]:
         f"We analysed {view.n_rows:,} people. The outcome was {outcome}"
         f"{settings.better} is better) and the {treatment}."
     )
+    if settings.glm_family:
+        yield (
+            f"Generalised linear models of the outcome had the {settings.glm_family}, and were "
+            f"fitted by statsmodels {settings.versions['statsmodels']}."
+        )
     if settings.rows_dropped:
         yield f"We left out a further {count(settings.rows_dropped, 'row')} with missing values."
     if settings.missing == "model" and any(

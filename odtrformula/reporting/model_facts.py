@@ -50,7 +50,7 @@ def _about_study(compiled: CompiledStudy) -> tuple[Facts, Facts]:
         rows += f" ({len(study.weightless):,} of weight 0 left out)"
     if unseen := int((~outcome.seen).sum()):
         rows += f" ({count(unseen, 'outcome')} missing)"
-    text = f"{outcome.label} ({outcome.family}; {spec.direction} is better)"
+    text = f"{outcome.label} ({compiled.glm_family or outcome.family}; {spec.direction} is better)"
     source = study.table[study.roles.outcome.columns[0]]
     if outcome.is_binary and is_categorical(source):
         text += "".join(f"; {y} for {show(source[outcome.values == y].unique())}" for y in (1, 0))

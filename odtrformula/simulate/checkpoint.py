@@ -15,6 +15,7 @@ from sklearn.base import BaseEstimator
 from odtrformula import __version__
 from odtrformula.core.atomic import PathLike, write_text
 from odtrformula.errors import OdtrError, OdtrWarning, show
+from odtrformula.learners.regression.family import read_family
 from odtrformula.rules.regimes import Regime
 from odtrformula.simulate.replicate import Protocol
 from odtrformula.simulate.staged import StagedScenario
@@ -76,6 +77,9 @@ def _plain(value: Any) -> Any:
         return [type(value).__name__, _plain(value.get_params(deep=False))]
     if isinstance(value, RuleSpec | Stage):
         return [type(value).__name__, _plain(vars(value))]
+    if type(value).__module__.startswith("statsmodels.genmod.families"):  # its repr omits its link
+        kind, family = read_family(value)
+        return family.words if family else kind
     if isinstance(value, np.generic):
         return value.item()
     if value is None or isinstance(value, str | int | float):
