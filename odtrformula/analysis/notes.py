@@ -8,20 +8,21 @@ from odtrformula.analysis.balance import imbalance_notes
 from odtrformula.analysis.repeats import planned_fits
 from odtrformula.compiler.compile import CompiledStudy
 from odtrformula.compiler.model import CompiledModel
-from odtrformula.core.arrays import Floats, Ints, at_arm, effective_size, one_hot
+from odtrformula.core.arrays import Bools, Floats, Ints, at_arm, effective_size, one_hot
 from odtrformula.core.limits import FEW
 from odtrformula.core.sample import Sample
 from odtrformula.crossfit.backward import BackwardLoop
 from odtrformula.crossfit.candidates import FitLog, Role
 from odtrformula.crossfit.nuisances import StepInputs
 from odtrformula.crossfit.step_fit import StepFit
-from odtrformula.errors import count, show
+from odtrformula.errors import count, shorten, show
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.estimators.scores import Nuisances, Scheme, Scores
 from odtrformula.estimators.values import FoldChecks
 from odtrformula.estimators.variance import Estimates, one_estimate
 from odtrformula.rules.learned import blip_notes
 from odtrformula.rules.plans import EnsemblePlan, Plan
+from odtrformula.rules.regimes import Resolved
 from odtrformula.rules.resolve import Known
 
 QUADRATIC_ROWS = 5_000
@@ -103,7 +104,7 @@ def about_fits(
     yield from _learner_notes([fit for repeats in groups for fit in repeats])
     schemes = dict.fromkeys(each.scheme for each in ESTIMATORS.values())
     by_scheme = [stage.nuisances[each] for each in schemes if each in stage.nuisances]
-    yield from _floor_notes(by_scheme)
+    yield from _floor_notes(by_scheme, stage.model.offered)
     yield from _censoring_notes(by_scheme, sample)
     yield from _overfit_notes(sample, stage.nuisances)
     yield from _worse_than_mean_notes(stage, sample)
@@ -158,9 +159,11 @@ def _below(by_scheme: list[Floats], floor: float) -> str | None:
     return f"in {count(below[0].any(axis=1).sum(), 'row')}{parts}"
 
 
-def _floor_notes(by_scheme: list[Nuisances]) -> Iterator[str]:
-    first = by_scheme[0]
-    if where := _below([each.propensity for each in by_scheme], first.propensity_floor):
+def _floor_notes(by_scheme: list[Nuisances], offered: Bools | None) -> Iterator[str]:
+    first, chances = by_scheme[0], [each.propensity for each in by_scheme]
+    if offered is not None:  # arms that were never offered have notes of their own
+        chances = [np.where(offered, each, 1) for each in chances]
+    if where := _below(chances, first.propensity_floor):
         yield (
             f"An estimated propensity is below propensity_bound={first.propensity_floor:g} "
             f"{where}, and was raised to it. Such people hardly ever get some arm, so the value of "
@@ -283,6 +286,47 @@ def about_estimates(
             "half a standard error. Folds with few followers, or of uneven size or weight, can "
             "bias their average; fit with targeting='pooled'."
         )
+
+
+def about_offers(
+    compiled: CompiledStudy, rules: Resolved, scores: Mapping[Scheme, Sequence[Scores]]
+) -> Iterator[str]:
+    """Two notes at most, however many stages have arms that some people were never offered."""
+    avoided, unsupported, broken = dict[str, None](), dict[str, None](), dict[str, None]()
+    for at, model in enumerate(compiled.steps):
+        if (offers := model.offers) is None:
+            continue
+        arms, offered = model.study.arms, offers(model.study.table)
+        for arm in offers.never:
+            fact = f"{arms.column} = {arms.labels[arm]} where {shorten(offers.without(arm), 200)}"
+            for row, (label, steps) in enumerate(rules.items()):
+                if model.binding_offers and not isinstance(steps[at], Known):
+                    avoided[fact] = None
+                # Those who have left a rule's path do not count towards its value.
+                for rule in (each[row] for each in scores.values()):
+                    gets_it = rule.interventions[at].assignment[:, arm] * rule.reaching(at) > 0
+                    if (gets_it & ~offered[:, arm]).any():
+                        unsupported[fact] = broken[label] = None
+    if avoided:
+        yield (
+            f"{_never_given(list(avoided))} So learned rules choose only among the other arms "
+            "there, for new people too. If those people faced no decision, say so with eligible=. "
+            "If the design fixed their chances, give those as propensity=. To avoid arms that were "
+            "merely rare as well, use optimal() with min_propensity=."
+        )
+    if broken:
+        yield (
+            f"The rule {show(broken)} gives some people an arm that they were never offered. "
+            f"{_never_given(list(unsupported))} The data cannot tell the value of such a rule: "
+            "the estimate is extrapolated, and its interval does not allow for that. Change the "
+            "rule for those people, or leave them out of the decision with a Stage's eligible=. "
+            "A rule from optimal() can avoid the arm with min_propensity=."
+        )
+
+
+def _never_given(facts: Sequence[str]) -> str:
+    more = f" (and {count(len(facts) - 4, 'more case')})" * (len(facts) > 4)
+    return f"Nobody got {', or '.join(facts[:4])}{more}, which is too striking to be chance."
 
 
 def about_followers(

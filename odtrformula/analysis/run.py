@@ -96,6 +96,7 @@ def run(compiled: CompiledStudy, rules: Resolved, request: Request) -> Pooled:
     lacks_pairs = wants_pairs and not with_pairs
     found = [
         *_fit_notes(compiled, rules, first, runs),
+        *notes.about_offers(compiled, rules, scores[0]),
         *notes.about_followers(compiled, labels, scores[0]),
         *notes.about_estimates(labels, scores[0], estimates, checks),
         *notes.about_burn_in(first, request.folds_drawn),
@@ -182,4 +183,5 @@ def _stage_model(
         frozenset(label for label, rule in known.items() if rule.is_observed),
         rule_learners(plans, model),
         {label: sign * each for label, each in costs.items() if each.any()},
+        offers(model.study.table) if (offers := model.binding_offers) else None,
     )

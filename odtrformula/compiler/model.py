@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from odtrformula.compiler.design import Design
 from odtrformula.compiler.factors import declared_categories
 from odtrformula.compiler.formulas import Formulas
 from odtrformula.compiler.library import CompiledLibrary, LibraryCompiler
+from odtrformula.compiler.offered import Offers, find_offers
 from odtrformula.compiler.options import ModelSpec
 from odtrformula.compiler.propensity import KnownPropensity
 from odtrformula.compiler.rows import Eligibility
@@ -50,6 +52,22 @@ class CompiledModel:
     @property
     def stage_name(self) -> str | None:
         return self.study.roles.stage_name
+
+    @cached_property
+    def offers(self) -> Offers | None:
+        """Who was never offered which arm, where there are any and the propensity is estimated."""
+        if "propensity" not in self.regressions:
+            return None
+        factors = [self.study.factors.of(term) for term in self.main_terms.factors.values()]
+        factors += [self.study.factors.of(term) for each in factors for term in each.indicators]
+        written = (*self.outcome.design.factors, *self.regressions["propensity"].design.factors)
+        return find_offers(self.study, [*factors, *written])
+
+    @property
+    def binding_offers(self) -> Offers | None:
+        """Those that the fit obeys. With one decision, rules stay free and a note says so."""
+        has_stages = bool(self.study.factors.earlier or self.study.roles.later)
+        return self.offers if has_stages else None
 
     def baseline(self, extra: Sequence[str] = ()) -> list[Column]:
         """The covariates and any `extra` columns, for describing people by."""

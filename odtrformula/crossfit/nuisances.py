@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from odtrformula.core.arrays import Floats, Ints
+from odtrformula.core.arrays import Bools, Floats, Ints
 from odtrformula.core.sample import Sample, Step
 from odtrformula.crossfit.candidates import Library, Role
 from odtrformula.crossfit.partition import Blocks, Partition, Piece
@@ -34,6 +34,7 @@ class StepInputs:
     learners: Sequence[RuleLearner]
     # By learned rule, what each arm takes off the outcome, where any arm has a cost.
     costs: Mapping[str, Floats] = field(default_factory=dict)
+    offered: Bools | None = None  # (rows, arms), where some people were never offered some arm
 
     @property
     def step(self) -> Step:
@@ -72,10 +73,14 @@ class NuisanceFits:
         shape = len(step.arm), step.n_arms, outcome.n_periods
         hazards = {role: predict(role).reshape(shape) for role in self.sample.outcome.hazards}
         risks = Risks.of(outcome, step.arm, hazards, self.model.floor)
+        propensity, offered = predict("propensity"), self.model.offered
+        if offered is not None:  # a smooth model would leave some chance where there was none
+            propensity = propensity.clip(1e-12) * (offered if rows is None else offered[rows])
+            propensity /= propensity.sum(axis=1, keepdims=True)
         return Nuisances(
             step,
             predict("outcome") if risks is None else risks.prediction,
-            predict("propensity"),
+            propensity,
             predict("missingness") if "missingness" in self.fits else None,
             self.model.floor if self.model.known_propensity is None else 0.0,
             self.model.floor,
@@ -147,6 +152,7 @@ class NuisanceFits:
             propensity,
             {at: self._outcome_blips(training, splits, at) for at in needs.outcome_learners},
             partition.spans(training) if with_pairs else (),
+            self.model.offered,
         )
 
     def _outcome_blips(

@@ -45,6 +45,7 @@ class TrainingSet:
     # By outcome learner: its blips for `rows`, held out, and for every row in the study.
     outcome_blips: Mapping[int, tuple[Floats, Floats]] = field(default_factory=dict)
     pair_blocks: Sequence[slice] = ()  # its folds, where `PairRules` are wanted
+    offered: Bools | None = None  # the arms open to every row in the study; None for all
 
     def in_study_order(self, values: Floats) -> Floats:
         """For the whole sample, an array that follows `rows`."""

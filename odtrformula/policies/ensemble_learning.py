@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from odtrformula.core.arrays import Bools, Floats
+from odtrformula.core.limits import FEW
 from odtrformula.crossfit.candidates import Library
 from odtrformula.crossfit.stacking import Ensemble
 from odtrformula.crossfit.training import Needs, PairRules, RuleFit, TrainingSet
@@ -51,6 +52,7 @@ class EnsembleLearner:
         )
 
     def learn(self, training: TrainingSet, labels: Sequence[str]) -> dict[str, RuleFit]:
+        training = _of_those_with_a_choice(training)
         objectives = [self.objectives[label] for label in labels]
         has_budget = any(each.budget is not None for each in objectives)
         fits = BaseFits(self.library, training, objectives[0], self._denoised(training), has_budget)
@@ -74,9 +76,20 @@ class EnsembleLearner:
         )
 
 
+def _of_those_with_a_choice(training: TrainingSet) -> TrainingSet:
+    """The others' blips are only extrapolated, so they get no weight unless a fit needs them."""
+    if training.offered is None:
+        return training
+    chooses = training.offered[training.rows].sum(axis=1) > 1
+    blocks = training.validation.blocks if training.validation else training.pair_blocks
+    if chooses.sum() - max((chooses[held].sum() for held in blocks), default=0) < FEW:
+        return training
+    return replace(training, weight=training.weight * chooses)
+
+
 def _learn(label: str, objective: Objective, fits: BaseFits) -> RuleFit[EnsemblePolicy]:
     training, candidates = fits.training, fits.library.candidates
-    allowed = objective.allowed(training.propensity)
+    allowed = objective.allowed(training.propensity, training.offered)
     own_allowed = None if allowed is None else allowed[training.rows]
     ensemble, metalearner = _weigh(label, objective, fits, own_allowed)
     used = np.flatnonzero(ensemble.weights).tolist()

@@ -34,10 +34,12 @@ class Objective:
         gains = self.gains(pseudo_outcomes)
         return gains - gains.min(axis=1, keepdims=True)
 
-    def allowed(self, propensity: Floats | None) -> Bools | None:
-        """Arms at or above `min_propensity`; failing any, the likeliest. None for all of them."""
+    def allowed(self, propensity: Floats | None, offered: Bools | None = None) -> Bools | None:
+        """Offered arms at or above `min_propensity`; failing any, the likeliest. None for all."""
         if self.min_propensity is None or propensity is None:
-            return None
+            return offered
+        if offered is not None:
+            propensity = np.where(offered, propensity, -1)
         return propensity >= np.minimum(self.min_propensity, propensity.max(axis=1, keepdims=True))
 
 

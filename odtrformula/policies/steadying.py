@@ -37,7 +37,8 @@ def steady_ensemble(
     )
     blips, propensities = policy.blips(predictions), [each.propensity for each in sets]
     allowed = objective.allowed(
-        None if propensities[0] is None else np.mean(np.array(propensities), axis=0)
+        None if propensities[0] is None else np.mean(np.array(propensities), axis=0),
+        sets[0].offered,
     )
     if shares := [each.cut.share for each in policies.values() if each.cut]:
         gain, weight = best_gain(objective.gains(blips), allowed), sets[0].weight

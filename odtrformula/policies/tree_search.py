@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from odtrformula.core.arrays import Floats, Ints, one_hot
+from odtrformula.core.arrays import Bools, Floats, Ints, at_arm, one_hot
 from odtrformula.core.kernels import kernel
 from odtrformula.crossfit.candidates import FitLog
 from odtrformula.crossfit.stacking import Ensemble, first_best
@@ -61,16 +61,20 @@ class TreeLearner:
         """Trees cannot be averaged, but the scores that they are grown on can."""
         everyone, weight = np.arange(len(self.bins)), sets[0].in_study_order(sets[0].weight)
         scores = np.mean([each.in_study_order(each.pseudo_outcomes) for each in sets], axis=0)
-        return self._fit(TrainingSet(everyone, weight, None, scores, (), everyone))
+        offered = sets[0].offered
+        return self._fit(TrainingSet(everyone, weight, None, scores, (), everyone, offered=offered))
 
     def _fit(self, training: TrainingSet) -> RuleFit[TreePolicy]:
-        bins = self.bins[training.rows]
-        by_bin, leaf_blips = self.grow(bins, training.pseudo_outcomes, training.weight)
-        sizes = np.bincount(leaf_of(by_bin, bins), minlength=len(leaf_blips))
+        bins, offered = self.bins[training.rows], _offered(training, slice(None))
+        by_bin, leaf_blips = self.grow(bins, training.pseudo_outcomes, training.weight, offered)
+        arm = assign(by_bin, self.bins)
+        given = or_first_offered(arm, training.offered)
+        gets_it = (given == arm)[training.rows]
+        sizes = np.bincount(leaf_of(by_bin, bins)[gets_it], minlength=len(leaf_blips))
         return RuleFit(
             TreePolicy(with_thresholds(by_bin, self.thresholds), leaf_blips, sizes),
             Ensemble(["tree"], np.ones(1), np.full(1, np.nan), FitLog()),
-            Choices.certain(assign(by_bin, self.bins), self.objective.n_arms),
+            Choices.certain(given, self.objective.n_arms),
             leaf_blips[leaf_of(by_bin, self.bins[training.scored_rows])],
         )
 
@@ -79,21 +83,38 @@ class TreeLearner:
         for held in training.pair_blocks:
             rest = np.delete(np.arange(len(bins)), held)
             scores, weight = training.pseudo_outcomes[rest], training.weight[rest]
-            by_bin, leaf_blips = self.grow(bins[rest], scores, weight)
-            pairs.assignment[held] = one_hot(assign(by_bin, bins[held]), self.objective.n_arms)
+            by_bin, leaf_blips = self.grow(bins[rest], scores, weight, _offered(training, rest))
+            arm = or_first_offered(assign(by_bin, bins[held]), _offered(training, held))
+            pairs.assignment[held] = one_hot(arm, self.objective.n_arms)
             pairs.blips[held] = leaf_blips[leaf_of(by_bin, bins[held])]
         return pairs
 
-    def grow(self, bins: Ints, pseudo_outcomes: Floats, weight: Floats) -> tuple[Subtree, Floats]:
+    def grow(
+        self, bins: Ints, pseudo_outcomes: Floats, weight: Floats, offered: Bools | None = None
+    ) -> tuple[Subtree, Floats]:
         """The tree, with bins for thresholds, and its leaves' blips."""
         blips = pseudo_outcomes - pseudo_outcomes[:, :1]
         gains = self.objective.gains(blips) * (weight / weight.sum())[:, None]
+        if offered is not None:  # a leaf earns what its people would really get
+            gains = np.where(offered, gains, at_arm(gains, offered.argmax(axis=1))[:, None])
+            weight = weight * (offered.sum(axis=1) > 1)
         n_bins = max((len(cuts) for cuts in self.thresholds), default=0) + 1
         tree = _Search(n_bins, self.objective.tolerance).best(bins, gains, self.depth)[1]
         leaf, n_nodes = leaf_of(tree, bins), 2 ** (self.depth + 1)
         sizes = np.bincount(leaf, weight, n_nodes)
         totals = np.column_stack([np.bincount(leaf, weight * each, n_nodes) for each in blips.T])
         return tree, totals / np.where(sizes > 0, sizes, 1)[:, None]
+
+
+def _offered(training: TrainingSet, positions: Ints | slice) -> Bools | None:
+    return None if training.offered is None else training.offered[training.rows[positions]]
+
+
+def or_first_offered(arm: Ints, offered: Bools | None) -> Ints:
+    """A leaf has one arm. Those in it who are never offered that arm get the first that is."""
+    if offered is None:
+        return arm
+    return np.where(offered[np.arange(len(arm)), arm], arm, offered.argmax(axis=1))
 
 
 def bin_columns(X: Floats, depth: int) -> tuple[Ints, list[Floats]]:

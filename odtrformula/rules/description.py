@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from odtrformula.compiler.design import Design
+from odtrformula.compiler.offered import Offers
 from odtrformula.compiler.study import Study
 from odtrformula.core.arrays import Floats, Ints, at_arm
 from odtrformula.crossfit.training import RuleFit
@@ -27,13 +28,24 @@ _WORTH_A_SPLIT = 0.01  # of agreement
 
 
 def describe(
-    fit: RuleFit[EnsemblePolicy], designs: Sequence[Design], main: Design, study: Study
+    fit: RuleFit[EnsemblePolicy],
+    designs: Sequence[Design],
+    main: Design,
+    study: Study,
+    offers: Offers | None,
 ) -> Description:
     """Of a rule learned on the whole sample. `main` has a factor for each covariate."""
     if equations := _equations(fit.policy, designs, study):
+        if offers:
+            equations += [
+                f"{study.arms.column} = {study.arms.labels[arm]} is never given where "
+                f"{offers.without(arm)}."
+                for arm in offers.never
+            ]
         return Description(equations)
+    factors = {each.text: each for each in (*main.factors, *(offers.factors if offers else ()))}
     questions = questions_about(
-        Design(tuple((f,) for f in main.factors if f.levels or f.width == 1))
+        Design(tuple((f,) for f in factors.values() if f.levels or f.width == 1))
     )
     X, assignment = answers(questions, study.table), fit.choices.assignment()
     weight, rows = study.sample.weight, np.arange(0, len(X), 1 + len(X) // _ROWS)

@@ -1,7 +1,7 @@
 """Rules learned from a study."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -10,8 +10,9 @@ import pandas as pd
 
 from odtrformula.compiler.design import Design
 from odtrformula.compiler.library import CompiledLibrary
+from odtrformula.compiler.offered import Offers
 from odtrformula.compiler.propensity import KnownPropensity
-from odtrformula.core.arrays import Floats
+from odtrformula.core.arrays import Bools, Floats
 from odtrformula.crossfit.regression import predict_by_arm
 from odtrformula.crossfit.runner import single_thread
 from odtrformula.crossfit.stacking import Ensemble
@@ -78,6 +79,7 @@ class Origin:
     span: float  # of its outcome
     versions: Versions = field(default_factory=dict)  # of a whole-sample rule's first partition
     description: Description = field(default_factory=Description)  # of a whole-sample ensemble
+    offers: Offers | None = None
 
 
 class LearnedRule(Rule):
@@ -131,6 +133,14 @@ class LearnedRule(Rule):
                 "fold rules. Fit again with that estimator."
             )
         return list(self._origin.versions["other_folds"])
+
+    def _needing(self, columns: Iterable[str]) -> tuple[str, ...]:
+        """These columns, and those that say which arms are on offer."""
+        factors = self._origin.offers.factors if self._origin.offers else []
+        return tuple(dict.fromkeys([*columns, *(name for f in factors for name in f.columns)]))
+
+    def _offered(self, table: Table) -> Bools | None:
+        return self._origin.offers(table) if self._origin.offers else None
 
     def _blips(self, table: Table) -> Floats:
         raise NotImplementedError
@@ -190,7 +200,7 @@ class EnsembleRule(LearnedRule):
         self._outcomes = outcomes
         # All of the formula's columns, so that what is asked for does not vary with the weights.
         needed = [name for each in (*designs, *propensities) for name in each.columns]
-        self.columns = tuple(dict.fromkeys(needed))
+        self.columns = self._needing(needed)
 
     def __repr__(self) -> str:
         used = self.weights[self.weights > 0].sort_values(ascending=False, kind="stable")
@@ -214,7 +224,8 @@ class EnsembleRule(LearnedRule):
             each(table) if isinstance(each, KnownPropensity) else each(build)
             for each in self._propensities
         ]
-        allowed = self._policy.objective.allowed(np.mean(propensities, 0) if propensities else None)
+        propensity = np.mean(propensities, 0) if propensities else None
+        allowed = self._policy.objective.allowed(propensity, self._offered(table))
         return self._policy.choices(self._predictions(build), allowed).assignment()
 
     def _blips_of_part(self, table: Table, rows: slice, build: Build) -> Floats:

@@ -119,7 +119,15 @@ def fitted_rule(
     """The whole-sample rule, and the versions that scored each partition. It holds the first's."""
     study, columns = model.study, plan.design.columns
     ranges, digest = study.table.ranges(columns), study_digest(study, columns)
-    origin = Origin(study.arms, plan.text, plan.design, ranges, digest, study.sample.outcome.span)
+    origin = Origin(
+        study.arms,
+        plan.text,
+        plan.design,
+        ranges,
+        digest,
+        study.sample.outcome.span,
+        offers=model.binding_offers,
+    )
     versions: list[Versions] = [
         {
             scheme: [plan.rule(origin, model, [stage], at) for at in stage.partition.scored(scheme)]
@@ -132,7 +140,8 @@ def fitted_rule(
     origin = replace(origin, versions=versions[0])
     if isinstance(plan, EnsemblePlan):
         fit = repeats[0].rules[plan.label][whole]
-        origin = replace(origin, description=describe(fit, plan.library.designs, plan.main, study))
+        description = describe(fit, plan.library.designs, plan.main, study, origin.offers)
+        origin = replace(origin, description=description)
     return plan.rule(origin, model, repeats, whole), versions
 
 

@@ -6,11 +6,19 @@ import numpy as np
 
 from odtrformula.compiler.design import Design
 from odtrformula.compiler.factors import Factor
+from odtrformula.compiler.offered import Offers
 from odtrformula.core.arrays import Floats, Ints, one_hot, shown_label
 from odtrformula.crossfit.training import RuleFit
 from odtrformula.data.arms import Arms
 from odtrformula.data.table import Table
-from odtrformula.policies.tree_search import Split, Subtree, TreePolicy, assign, leaf_of
+from odtrformula.policies.tree_search import (
+    Split,
+    Subtree,
+    TreePolicy,
+    assign,
+    leaf_of,
+    or_first_offered,
+)
 from odtrformula.rules.learned import LearnedRule, Origin
 from odtrformula.rules.outline import Outline, outline_lines
 from odtrformula.spec.syntax import quote_value
@@ -71,7 +79,7 @@ class TreeRule(LearnedRule):
         self._policy = fit.policy
         self._asked = sorted(_columns_split(self._tree))
         asked = (name for at in self._asked for name in questions[at].factor.columns)
-        self.columns = tuple(dict.fromkeys(asked))
+        self.columns = self._needing(asked)
 
     def _answers(self, table: Table) -> Floats:
         X = np.zeros((len(table), len(self._questions)))
@@ -90,14 +98,22 @@ class TreeRule(LearnedRule):
             self._ask_in_turn(tree.low, table, rows[answer <= tree.threshold], X)
 
     def _assignment(self, table: Table) -> Floats:
-        return one_hot(assign(self._tree, self._answers(table)), len(self._arms))
+        arm = or_first_offered(assign(self._tree, self._answers(table)), self._offered(table))
+        return one_hot(arm, len(self._arms))
 
     def _blips(self, table: Table) -> Floats:
         return self._policy.leaf_blips[leaf_of(self._tree, self._answers(table))]
 
     def _outline(self) -> Outline:
         policy = self._policy
-        return outline(policy.root, self._questions, self._arms, policy.sizes, policy.leaf_blips)
+        return outline(
+            policy.root,
+            self._questions,
+            self._arms,
+            policy.sizes,
+            policy.leaf_blips,
+            self._origin.offers,
+        )
 
     def __repr__(self) -> str:
         lines = outline_lines(self._outline(), self._arms.column)
@@ -121,7 +137,11 @@ class TreeRule(LearnedRule):
 
     def _expression(self, tree: Subtree) -> str:
         if not isinstance(tree, Split):
-            return quote_value(self._arms.labels[tree])
+            passed, last = _fallbacks(tree, self._origin.offers)
+            text = quote_value(self._arms.labels[last])
+            for arm, without in reversed(passed):
+                text = f"ifelse({without}, {text}, {quote_value(self._arms.labels[arm])})"
+            return text
         condition = self._questions[tree.column].expression(tree.threshold)
         return f"ifelse({condition}, {self._expression(tree.high)}, {self._expression(tree.low)})"
 
@@ -132,8 +152,23 @@ def _columns_split(tree: Subtree) -> set[int]:
     return {tree.column} | _columns_split(tree.low) | _columns_split(tree.high)
 
 
+def _fallbacks(arm: int, offers: Offers | None) -> tuple[list[tuple[int, str]], int]:
+    """The arms that a leaf tries in turn, each with who is never offered it, and the last one."""
+    passed: list[tuple[int, str]] = []
+    for each in dict.fromkeys([arm, *range(offers.n_arms if offers else 0)]):
+        if offers is None or each not in offers.never:
+            return passed, each
+        passed.append((each, offers.without(each)))
+    return passed, arm
+
+
 def outline(
-    root: Subtree, questions: list[Question], arms: Arms, sizes: Ints, blips: Floats | None
+    root: Subtree,
+    questions: list[Question],
+    arms: Arms,
+    sizes: Ints,
+    blips: Floats | None,
+    offers: Offers | None = None,
 ) -> Outline:
     """`sizes` and `blips` are by node, numbered as `leaf_of` does."""
 
@@ -144,7 +179,12 @@ def outline(
                 leaf["effects"] = dict(
                     zip(map(str, arms.labels[1:]), blips[node, 1:].tolist(), strict=True)
                 )
-            return leaf
+            passed, last = _fallbacks(tree, offers)
+            branch: Outline = {"arm": shown_label(arms.labels[last])} if passed else leaf
+            for arm, without in reversed(passed):
+                kept: Outline = leaf if arm == tree else {"arm": shown_label(arms.labels[arm])}
+                branch = {"question": without, "yes": branch, "no": kept}
+            return branch
         factor, words = questions[tree.column].factor, questions[tree.column].words(tree.threshold)
         fills = (
             f"{k} as {v:{'.5g' if isinstance(v, float) else ''}}" for k, v in factor.filled.items()
