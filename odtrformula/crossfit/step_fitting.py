@@ -149,11 +149,24 @@ class StepFitter:
         )
         return dict.fromkeys(demands, SuperLearner(job, demands, runner))
 
+    def _chosen_arms(self) -> Floats:
+        """NaN for those with one arm on offer, who would distort the others' propensities.
+
+        They stay in if some fit would otherwise lack an arm.
+        """
+        step, offered = self.model.step, self.model.offered
+        if offered is not None:
+            chosen = np.where(offered.sum(axis=1) > 1, step.arm, np.nan)
+            fits = (chosen[self.partition.rows(each)] for each in self.planned["propensity"])
+            if all(np.isin(range(step.n_arms), arms).all() for arms in fits):
+                return chosen
+        return step.arm.astype(float)
+
     def _fit_probabilities(self, runner: Runner) -> Fits:
         """Those that no rule affects. A hazard reads its own response from the follow-up."""
         decision, outcome = self.model.step, self.model.sample.outcome
         classes: dict[Role, tuple[Floats, int]] = {
-            "propensity": (decision.arm.astype(float), decision.n_arms),
+            "propensity": (self._chosen_arms(), decision.n_arms),
             "missingness": (decision.seen.astype(float), 2),
             "censoring": (outcome.values, 2),
             "competing": (outcome.values, 2),

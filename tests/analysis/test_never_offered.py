@@ -81,7 +81,7 @@ def test_with_default_learners_weights_and_imputations():
 
 @pytest.mark.parametrize("rule", [of.optimal("~ 1"), of.tree("~ W", depth=1)], ids=repr)
 def test_people_without_a_choice_do_not_sway_the_rule(rule):
-    """The model puts the effect at 1 - 4 R. Responders were never treated, so for them it is idle."""
+    """The effect averages 1 in those with a choice, and extrapolates to -3 in responders."""
     data = people().assign(A2=lambda d: d.coin * (1 - d.R), S=lambda d: d.R + 0.3 * d.L)
     data["Y"] = data.A2 * (1 - 4 * data.S) + data.noise
     second = of.Stage("Y ~ R + A2 * S", treatment="A2")
@@ -189,9 +189,7 @@ def test_groups_of_three_conditions_categories_and_written_thresholds_are_found(
     data = people().assign(site=lambda d: np.where(d.other, "north", "south"), Y=lambda d: d.noise)
     stages = [STAGES[0], of.Stage("Y ~ A2 + R + site + I(L > 1)", treatment="A2")]
     three = data.assign(A2=data.coin * (1 - data.A1 * data.R * data.other))
-    assert offers(stages, three) == {1: "R == 1 & site == 'north' & A1 == 1"} or offers(
-        stages, three
-    ) == {1: "site == 'north' & R == 1 & A1 == 1"}
+    assert offers(stages, three) == {1: "R == 1 & site == 'north' & A1 == 1"}
     assert offers(stages, data.assign(A2=data.coin * (data.L > 1))) == {1: "!I(L > 1)"}
 
 
@@ -205,7 +203,7 @@ def test_luck_is_not_taken_for_design():
     data = data.assign(A2=data.clinic % 2, R=data.clinic.isin([0, 2]) * 1)
     assert offers(BY_RESPONSE, data, cluster="clinic") is None
     assert offers(BY_RESPONSE, data) == {1: "R == 1"}
-    # Among many small sites, one of 16 people lacks an arm: a chance of 1 in 65,000 for each.
+    # Among many small sites, one of 16 people lacks an arm: for each, a chance of 1 in 65,000.
     data = absorbing().assign(R=lambda d: (d.index // 16).astype(str) + "th", A2=lambda d: d.coin)
     data.loc[:15, "A2"] = 0
     assert offers(BY_RESPONSE, data) is None
