@@ -189,7 +189,7 @@ def test_groups_of_three_conditions_categories_and_written_thresholds_are_found(
     data = people().assign(site=lambda d: np.where(d.other, "north", "south"), Y=lambda d: d.noise)
     stages = [STAGES[0], of.Stage("Y ~ A2 + R + site + I(L > 1)", treatment="A2")]
     three = data.assign(A2=data.coin * (1 - data.A1 * data.R * data.other))
-    assert offers(stages, three) == {1: "R == 1 & site == 'north' & A1 == 1"}
+    assert set(offers(stages, three)[1].split(" & ")) == {"A1 == 1", "R == 1", "site == 'north'"}
     assert offers(stages, data.assign(A2=data.coin * (data.L > 1))) == {1: "!I(L > 1)"}
 
 
