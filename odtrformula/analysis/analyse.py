@@ -30,7 +30,7 @@ from odtrformula.spec.expression import Scope
 
 @dataclass(frozen=True)
 class Source:
-    """What a dataset cannot hold of a fit to one copy of the data."""
+    """The parts of a fit to one copy of the data that its dataset cannot hold."""
 
     rules: dict[str, Rule | Regime]
     versions: dict[str, dict[str, list[Versions]]]  # of each learned rule, by stage and partition
@@ -41,12 +41,24 @@ class Source:
 
 @dataclass(frozen=True)
 class Analysis:
+    """All that a `Result` is made from."""
+
     dataset: xr.Dataset
     rules: dict[str, Rule | Regime]
     sources: list[Source]  # by imputation
 
 
 def analyse(compiled: CompiledStudy, specs: object, request: Request, scope: Scope) -> Analysis:
+    """Carry out one call of `Model.fit` on one copy of the data.
+
+    1. `resolve_rules` turns the user's `specs` into, at each step, a known rule's assignment
+       probabilities or a plan for learning one. `scope` holds the names that expressions may use.
+    2. `run` cross-fits the study on each partition, and estimates every rule's value.
+    3. `fitted_rule` turns what was learned into rules that the user can apply to new people.
+    4. `assemble` labels all the numbers as a dataset.
+
+    Warnings are raised as soon as they are known, and are also stored in the dataset.
+    """
     models, study, early = compiled.decisions, compiled.study, list[str]()
     for model in models:
         early += at_stage(model.stage_name, notes.about_aliasing(model))
@@ -67,7 +79,7 @@ def analyse(compiled: CompiledStudy, specs: object, request: Request, scope: Sco
                 by_step[label].append(rule)
                 versions[label][model.spec.treatment] = found
     dataset = assemble(compiled, request, resolved, by_step, pooled, [*study.notes, *early, *late])
-    # Printing finds these again, row by row.
+    # These caveats are not stored as warnings, because printing shows them beside each row.
     kinds = OUT_OF_RANGE, FEW_FOLLOWERS, FEW_EVENTS, CENSORING_MISFIT
     warn(caveat_notes(View(dataset), kinds), stacklevel=4)
     rules = {

@@ -1,7 +1,7 @@
 """Label an analysis as an xarray Dataset that needs nothing else to be read."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -32,6 +32,13 @@ def assemble(
     pooled: Pooled,
     warnings: list[str],
 ) -> xr.Dataset:
+    """Turn a finished analysis into the dataset that a `Result` reads, and that is saved.
+
+    It holds the estimates with their influence curves, each person's data and fitted values, the
+    learners' weights and risks, and the settings as JSON. Those are enough to recompute any
+    estimate, as a subgroup does, without fitting again. Rows that were left out for having no
+    weight are put back at the end.
+    """
     run, estimates = pooled.runs[0], pooled.estimates
     study, sample = compiled.study, compiled.study.sample
     learned = [label for label, fits in run.fits.items() if any(label in f.rules for f in fits)]
@@ -42,22 +49,12 @@ def assemble(
     columns = compiled.covariates([name for each in rules.values() for name in each[0].columns])
     covariates = np.array([each.values for each in columns]).reshape(-1, len(sample)).T
     caveats = value_caveats(run.scores, request.estimators, estimates.value)
-    # Labels that are equal, as 1 and 1.0 are, are one arm. Text is as the coordinate has them.
-    arms = list(dict.fromkeys(arm for model in compiled.steps for arm in model.study.arms.labels))
-    if any(
-        not isinstance(arm, bool | str)
-        for model in compiled.steps
-        for arm in model.study.arms.labels
-    ):
-        arms = [int(arm) if isinstance(arm, bool) else arm for arm in arms]
-    written = dict(zip(arms, map(str, _labels(arms).tolist()), strict=True))
-    arms = list({text: arm for arm, text in written.items()}.values())
-    steps = [_of_step(compiled, pooled, at, written) for at in range(len(sample.steps))]
+    arm_text = _arm_text(compiled)
+    arms = list({text: arm for arm, text in arm_text.items()}.values())  # one for each text
+    steps = [_of_step(compiled, pooled, at, arm_text) for at in range(len(sample.steps))]
     stages = [_stage_record(compiled, at, resolved, rules, run, steps) for at in sample.deciding]
-    labels = {
-        dim: list(dict.fromkeys(label for step in steps for label in step.labels[dim]))
-        for dim in steps[0].labels
-    } | {"learned_rule": learned}
+    labels = {dim: _union(step.labels[dim] for step in steps) for dim in steps[0].labels}
+    labels["learned_rule"] = learned
     variables = {
         **estimate_variables("rule", estimates, estimand, caveats, request.ci_prob),
         "covariates": (("obs", "covariate"), covariates),
@@ -97,30 +94,46 @@ def assemble(
     }
     figures = estimates.value.tobytes() + estimates.std_error.tobytes()
     attrs["fit_id"] = hashlib.sha256(repr(attrs).encode() + figures).hexdigest()[:16]
-    dataset = new_dataset(
-        variables, {k: v if isinstance(v, tuple) else (k, v) for k, v in coords.items()}, attrs
-    )
+    with_dims = {k: v if isinstance(v, tuple) else (k, v) for k, v in coords.items()}
+    dataset = new_dataset(variables, with_dims, attrs)
     if not study.weightless.size:
         return dataset
     rows = np.union1d(study.kept, study.weightless)
     return padded(dataset, _index_labels(study.given_index[rows]), np.isin(rows, study.kept))
 
 
+def _union(lists: Iterable[list[str]]) -> list[str]:
+    """Join lists of labels, keeping each once, in order of first appearance."""
+    return list(dict.fromkeys(label for each in lists for label in each))
+
+
+def _arm_text(compiled: CompiledStudy) -> dict[Label, str]:
+    """Map every step's arms to their text, as the dataset's coordinate `arm` would print them.
+
+    All stages share that coordinate, so labels that are equal, as 1, 1.0 and True are, are one arm.
+    """
+    every = [arm for model in compiled.steps for arm in model.study.arms.labels]
+    arms = list(dict.fromkeys(every))
+    if not all(isinstance(arm, bool | str) for arm in every):
+        arms = [int(arm) if isinstance(arm, bool) else arm for arm in arms]
+    return dict(zip(arms, map(str, _labels(arms).tolist()), strict=True))
+
+
 def _of_step(
-    compiled: CompiledStudy, pooled: Pooled, at: int, written: Mapping[Label, str]
+    compiled: CompiledStudy, pooled: Pooled, at: int, arm_text: Mapping[Label, str]
 ) -> StepVariables:
+    """Gather the variables of one step, from every partition."""
     repeats = [{label: fits[at] for label, fits in run.fits.items()} for run in pooled.runs]
-    arms = [written[arm] for arm in compiled.steps[at].study.arms.labels]
-    steps = compiled.study.sample.steps
-    whose = _whose(steps, at)
-    found = step_variables(steps[at], repeats, arms, pooled.fold_labels, compiled.is_staged, whose)
+    arms = [arm_text[arm] for arm in compiled.steps[at].study.arms.labels]
+    step, suffix = compiled.study.sample.steps[at], _library_suffix(compiled.study.sample.steps, at)
+    found = step_variables(step, repeats, arms, pooled.fold_labels, compiled.is_staged, suffix)
     if len(arms) > 1:
         found.variables["share"] = ("rule", "arm"), _shares(pooled.runs[0], at)
     return found
 
 
-def _whose(steps: Sequence[Step], at: int) -> str:
-    """What tells a step's libraries from those of the other steps of its stage."""
+def _library_suffix(steps: Sequence[Step], at: int) -> str:
+    """Return the words that tell a step's libraries from those of its stage's other steps."""
     step = steps[at]
     if step.kind != "staying":
         return "" if step.kind == "decision" else ", not eligible"
@@ -129,7 +142,11 @@ def _whose(steps: Sequence[Step], at: int) -> str:
 
 
 def _shares(run: Run, at: int) -> Floats:
-    """Among those who would face the decision under the rule: its followers so far, weighted."""
+    """Return the share of people that each rule gives each arm at one step, (rules, arms).
+
+    The shares are among those who would reach the step under the rule, so they are weighted by the
+    clever covariate of the steps before it.
+    """
     rules, shares = run.scores.get("whole_sample") or next(iter(run.scores.values())), []
     for (label, fits), scores in zip(run.fits.items(), rules, strict=True):
         weight = np.nan_to_num(scores.reaching(at))
@@ -151,6 +168,7 @@ def _stage_record(
     run: Run,
     steps: Sequence[StepVariables],
 ) -> StageRecord:
+    """Describe the stage whose decision is the step `at`, for the dataset's settings."""
     step, weight = steps[at], compiled.steps[at].study.sample.weight
     found = {label: records.rule_record(resolved[label][at], rules[label][at]) for label in rules}
     if "agreement" in step.variables:
@@ -162,7 +180,7 @@ def _stage_record(
 
 
 def _labels(values: Sequence[Label]) -> np.ndarray:
-    """Numbers keep their type; text stays as objects, so that no label is cut or coerced."""
+    """Make a coordinate. Numbers keep their type, and text stays as objects so none is cut."""
     if values and all(isinstance(value, int | float) for value in values):
         return np.array(values)
     return np.array(
@@ -171,6 +189,7 @@ def _labels(values: Sequence[Label]) -> np.ndarray:
 
 
 def _index_labels(index: pd.Index) -> np.ndarray:
+    """Turn the data's index into a coordinate, with a tuple for each row of a MultiIndex."""
     if isinstance(index, pd.MultiIndex):
         return np.fromiter(index, dtype=object, count=len(index))
     return index.to_numpy()

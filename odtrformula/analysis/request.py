@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from odtrformula.core.checks import is_whole_number
 from odtrformula.core.limits import MAX_REPEATS
 from odtrformula.errors import OdtrError, check_choice, show
 from odtrformula.estimators import registry
 from odtrformula.estimators.registry import Targeting, Variance
 from odtrformula.estimators.scores import Scheme
-from odtrformula.spec.rules import is_whole_number
 
 Folds = int | str | ArrayLike
 Seed = int | np.random.Generator | None
@@ -19,23 +19,27 @@ Seed = int | np.random.Generator | None
 
 @dataclass(frozen=True)
 class Request:
+    """The arguments of one call of `Model.fit`, checked and in a standard form."""
+
     estimators: tuple[str, ...]
     folds: Folds
-    targeting: Targeting | None
+    targeting: Targeting | None  # None to choose by the design
     variance: Variance
     repeats: int | None  # None to follow the size of the work
     ci_prob: float
     seed: int
     n_jobs: int
     progressbar: bool | None
-    n_imputations: int = 1  # which share the work that "auto" allows for repeats
+    n_imputations: int = 1  # they share the work that "auto" allows for repeats
 
     @property
     def folds_drawn(self) -> bool:
+        """Whether the folds are drawn at random, and not given by the user."""
         return is_whole_number(self.folds)
 
     @property
     def schemes(self) -> list[Scheme]:
+        """The schemes that the estimators need, each once. Only these are fitted."""
         return list(dict.fromkeys(registry.ESTIMATORS[name].scheme for name in self.estimators))
 
 
@@ -50,6 +54,7 @@ def read_request(
     n_jobs: int,
     progressbar: bool | None,
 ) -> Request:
+    """Check the arguments of `Model.fit`, except the folds, which `read_folds` checks."""
     if estimators is None:
         estimators = registry.DEFAULT
     is_one = isinstance(estimators, str) or not isinstance(estimators, Iterable)
@@ -72,6 +77,7 @@ def read_request(
 
 
 def _read_repeats(repeats: int | str, folds: Folds) -> int | None:
+    """Return the number of partitions, or None if it is to follow the size of the work."""
     if isinstance(repeats, str) and repeats == "auto":
         return None if is_whole_number(folds) else 1
     if not is_whole_number(repeats) or not 1 <= int(repeats) <= MAX_REPEATS:
@@ -93,6 +99,7 @@ def check_jobs(n_jobs: int) -> None:
 
 
 def read_seed(random_seed: Seed) -> int:
+    """Return the seed as a whole number, drawing one if need be, so that it can be recorded."""
     if random_seed is None or isinstance(random_seed, np.random.Generator):
         return int(np.random.default_rng(random_seed).integers(2**31))
     if not is_whole_number(random_seed) or not 0 <= random_seed < 2**63:

@@ -50,12 +50,17 @@ def step_variables(
     arms: list[str],
     fold_labels: list[Label],
     by_rule: bool,
-    whose: str,
+    suffix: str,
 ) -> StepVariables:
-    """With `by_rule`, each rule has its own outcome regression. `whose` ends library names."""
+    """Gather one step's fitted values, pair rules and learner tables from each partition's fits.
+
+    The plain variables are the first partition's. With several partitions, each fitted value also
+    has a twin along the dimension `repeat`. With `by_rule`, each rule has its own predictions.
+    `suffix` is added to the names of the step's nuisance libraries.
+    """
     first = repeats[0]
     learned = [label for label, fit in first.items() if label in fit.rules]
-    variables, labels = _learner_tables(first, fold_labels, whose)
+    variables, labels = _learner_tables(first, fold_labels, suffix)
     variables = _fitted_values(first, first, learned, by_rule) | variables
     if len(repeats) > 1:
         fits = [_fitted_values(each, first, learned, by_rule) for each in repeats]
@@ -78,7 +83,11 @@ def step_variables(
 def lay_out(
     steps: Sequence[StepVariables], sample: Sample, labels: Mapping[str, list[str]], is_plain: bool
 ) -> Variables:
-    """All the steps' variables, and who went through each. The steps are emptied on the way."""
+    """Join the steps' variables, and add who went through each step.
+
+    A plain study's variables have no dimension `stage`. Otherwise each step's variables are removed
+    from it as they are copied, to save memory.
+    """
     if is_plain:
         return steps[0].variables | {"arm_given": ("obs", sample.decision.arm.copy())}
     given = np.full((len(sample.deciding), len(sample)), -1, np.int16)
@@ -94,7 +103,11 @@ def lay_out(
 
 
 def _along_staying(steps: Sequence[StepVariables]) -> Variables:
-    """Take the per-person variables out of the staying steps, and keep those that say anything."""
+    """Move the staying steps' per-person variables to the dimension `staying`.
+
+    With one arm, only the predictions and the probabilities of being seen carry any information, so
+    the others are dropped.
+    """
     merged: Variables = {}
     for at, each in enumerate(steps):
         for name in [name for name, (dims, _) in each.variables.items() if "obs" in dims]:
@@ -135,43 +148,47 @@ def _along_stages(steps: Sequence[StepVariables], labels: Mapping[str, list[str]
 
 
 def _any(fits: Fits) -> StepFit:
+    """Return any rule's fit, for the things that all the rules share."""
     return next(iter(fits.values()))
 
 
 def _fitted_values(fits: Fits, first: Fits, learned: list[str], by_rule: bool) -> Variables:
-    """A scheme that `fits` lack is that of the first partition."""
-    schemes = {s: fits if s in _any(fits).nuisances else first for s in _any(first).nuisances}
-    assignment = np.array(
-        [
-            [fit.assignment(label, fit.partition.scored(s)) for label, fit in each.items()]
-            for s, each in schemes.items()
-        ]
-    )
-    blips = np.array([[each[at].blips(at, s) for at in learned] for s, each in schemes.items()])
+    """Stack one partition's assignments, blips and nuisances along the dimension `scheme`.
+
+    Only the `first` partition has the scheme "earlier_folds", so the others borrow that from it.
+    """
+    assignments, blips, predictions, shared = [], [], [], []
+    for scheme in _any(first).nuisances:
+        own = fits if scheme in _any(fits).nuisances else first
+        scored = _any(own).partition.scored(scheme)
+        assignments.append([fit.assignment(label, scored) for label, fit in own.items()])
+        blips.append([own[label].blips(label, scheme) for label in learned])
+        predictions.append([fit.nuisances[scheme].prediction for fit in own.values()])
+        shared.append(_any(own).nuisances[scheme])
+    shape = len(shared), len(learned), *shared[0].prediction.shape  # even with no learned rule
     variables: Variables = {
-        "assignment": (("scheme", "rule", "obs", "arm"), assignment),
-        "blip": (
-            ("scheme", "learned_rule", "obs", "arm"),
-            blips.reshape(len(schemes), len(learned), *assignment.shape[2:]),
-        ),
+        "assignment": (("scheme", "rule", "obs", "arm"), np.array(assignments)),
+        "blip": (("scheme", "learned_rule", "obs", "arm"), np.array(blips).reshape(shape)),
     }
-    shared = [_any(each).nuisances[s] for s, each in schemes.items()]
     for name in ("prediction", "propensity", "seen_probability"):
         if name == "prediction" and by_rule:
-            own = [[f.nuisances[s].prediction for f in at.values()] for s, at in schemes.items()]
-            variables[name] = ("scheme", "rule", "obs", "arm"), np.array(own)
+            variables[name] = ("scheme", "rule", "obs", "arm"), np.array(predictions)
         elif getattr(shared[0], name) is not None:
             variables[name] = ("scheme", "obs", "arm"), np.stack([getattr(e, name) for e in shared])
-    risks = [each.risks for each in shared if each.risks]
-    for name, dims in _RISK_VARIABLES.items() if risks else ():
-        variables[name] = ("scheme", "obs", *dims), np.stack([getattr(r, name) for r in risks])
+    if risks := [each.risks for each in shared if each.risks]:
+        for name, dims in _RISK_VARIABLES.items():
+            variables[name] = ("scheme", "obs", *dims), np.stack([getattr(r, name) for r in risks])
     return variables
 
 
-def _agreement(stage: StepFit, label: str) -> Floats:
-    """For each person, the mean overlap between two fold rules' assignments."""
-    rules = [stage.rules[label][each].choices for each in stage.partition.scored("other_folds")]
-    agreement = np.empty(len(stage.partition.fold))
+def _agreement(fit: StepFit, label: str) -> Floats:
+    """Return how far the folds' rules agree about each person, on average over pairs of rules.
+
+    Two rules' agreement is the sum over arms of the lesser of their two probabilities. For rules
+    that randomise nobody, that is 1 if they give the same arm, and otherwise 0.
+    """
+    rules = [fit.rules[label][each].choices for each in fit.partition.scored("other_folds")]
+    agreement = np.empty(len(fit.partition.fold))
     # In sorted order, each probability is the lesser in a pair with every one after it.
     pairs = np.arange(len(rules))[::-1]
     for start in range(0, len(agreement), _ROWS_PER_CHUNK):
@@ -182,24 +199,28 @@ def _agreement(stage: StepFit, label: str) -> Floats:
 
 
 def _learner_tables(
-    fits: Fits, fold_labels: list[Label], whose: str
+    fits: Fits, fold_labels: list[Label], suffix: str
 ) -> tuple[Variables, dict[str, list[str]]]:
-    """Weights and risks by (library, learner, training set); NaN where there is no such fit."""
-    stage = _any(fits)
-    sets: dict[str, Blocks] = {"whole sample": stage.partition.everything}
+    """Tabulate the SuperLearners' weights and risks, and return the labels of the tables too.
+
+    Both are (library, learner, training set), with NaN where there is no such fit.
+    """
+    shared = _any(fits)
+    sets: dict[str, Blocks] = {"whole sample": shared.partition.everything}
     for scheme, word in _SET_NAMES.items():
-        for training, (fold,) in (
-            stage.partition.scored(scheme).items() if scheme in stage.nuisances else ()
-        ):
-            sets[f"{word} fold {fold_labels[fold]}"] = training
-    libraries: dict[str, Mapping[Blocks, Ensemble]] = {}
-    is_shared = all(each is stage for each in fits.values())
+        if scheme in shared.nuisances:
+            for training, (fold,) in shared.partition.scored(scheme).items():
+                sets[f"{word} fold {fold_labels[fold]}"] = training
+    nuisances: dict[str, Mapping[Blocks, Ensemble]] = {}
+    rules: dict[str, Mapping[Blocks, Ensemble]] = {}
+    is_shared = all(each is shared for each in fits.values())
     for label, fit in fits.items():
         for role, of_role in fit.ensembles.items():
             is_own = role in ("outcome", "cost") and not is_shared
-            libraries[f"{role}{whose}: {label}" if is_own else role + whose] = of_role
-    for label, fit in ((label, fit) for label, fit in fits.items() if label in fit.rules):
-        libraries[f"rule: {label}"] = {t: each.ensemble for t, each in fit.rules[label].items()}
+            nuisances[f"{role}{suffix}: {label}" if is_own else role + suffix] = of_role
+        if label in fit.rules:
+            rules[f"rule: {label}"] = {t: each.ensemble for t, each in fit.rules[label].items()}
+    libraries = nuisances | rules
     every = (ensemble for each in libraries.values() for ensemble in each.values())
     learners = list(dict.fromkeys(name for ensemble in every for name in ensemble.names))
     tables = np.full((2, len(libraries), len(learners), len(sets)), np.nan)
@@ -208,6 +229,6 @@ def _learner_tables(
             if found := ensembles.get(training):
                 positions = [learners.index(name) for name in found.names]
                 tables[:, row, positions, column] = found.weights, found.risks
-    dims = ("library", "learner", "training_set")
-    coords = dict(zip(dims, (list(libraries), learners, list(sets)), strict=True))
-    return {"learner_weight": (dims, tables[0]), "learner_risk": (dims, tables[1])}, coords
+    labels = {"library": list(libraries), "learner": learners, "training_set": list(sets)}
+    dims = tuple(labels)
+    return {"learner_weight": (dims, tables[0]), "learner_risk": (dims, tables[1])}, labels

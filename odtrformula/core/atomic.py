@@ -13,7 +13,7 @@ PathLike = str | os.PathLike[str]
 
 
 def check_target(path: PathLike) -> Path:
-    """The file that `path` names, if one can be written there."""
+    """Return the file that `path` names, or raise an error if none can be written there."""
     if not isinstance(path, str | os.PathLike):
         raise OdtrError(f"Give the path of a file, not a {type(path).__name__}.")
     target = Path(path).expanduser().resolve()
@@ -47,5 +47,6 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def write_text(path: PathLike, text: str, encoding: str = "utf-8") -> None:
+    """Write a text file whole or not at all, leaving its line endings as they are."""
     with replacing(path) as draft:
         draft.write_text(text, encoding=encoding, newline="")

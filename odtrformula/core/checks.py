@@ -10,6 +10,7 @@ from odtrformula.errors import OdtrError, show
 
 
 def is_whole_number(value: object) -> bool:
+    """Whether it is an integer. A bool or a NumPy duration is not, though Python counts them."""
     return isinstance(value, numbers.Integral) and not isinstance(value, bool | np.timedelta64)
 
 
@@ -24,6 +25,7 @@ def refuse_duration(argument: str, value: object) -> None:
 
 
 def check_count(argument: str, value: object, least: int = 1) -> None:
+    """Refuse anything but a whole number of at least `least`. `argument` is its name."""
     refuse_duration(argument, value)
     if not (isinstance(value, numbers.Integral) and is_whole_number(value) and int(value) >= least):
         raise OdtrError(f"{argument}={show([value])} must be a whole number, {least} or more.")

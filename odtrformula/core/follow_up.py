@@ -1,4 +1,8 @@
-"""A censored time, cut into periods up to a horizon."""
+"""A censored time to an event, cut into discrete periods up to a horizon.
+
+`Endpoint` says what is estimated and where the periods end. `FollowUp` adds each person's time and
+status, and gives the `Spells` that each hazard is fitted to.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,15 +18,15 @@ CENSORED, EVENT, COMPETING = 0, 1, 2
 
 @dataclass(frozen=True)
 class Endpoint:
-    """What is measured, and on which periods."""
+    """The summary of a time to an event that is estimated, and the periods that it is cut into."""
 
     measure: Measure
     ends: list[float]  # of the periods; the last is the horizon
     is_exact: bool  # whether every time before the horizon is the end of a period
-    time: str  # its name
+    time: str  # the name of the time; the next two are the names of the events
     event: str
     competing: str | None = None
-    event_leads: bool = True  # whether its hazard is fitted before the competing one
+    event_leads: bool = True  # whether the event comes before a competing one in a period
     reading: str | None = None  # how the status was read, where that could surprise
 
     @property
@@ -31,6 +35,7 @@ class Endpoint:
 
     @property
     def limit(self) -> str:
+        """The horizon in words, such as "days = 365"."""
         return f"{self.time} = {self.horizon:.10g}"
 
     @property
@@ -44,7 +49,7 @@ class Endpoint:
 
     @property
     def freedom(self) -> str:
-        """One less a risk is not survival, where it counts those with a competing event."""
+        """The words for one minus the risk. With a competing event, that is not survival."""
         return "probability of being" if self.competing else "survival"
 
     @property
@@ -53,19 +58,23 @@ class Endpoint:
 
     @property
     def middles(self) -> Floats:
-        """When each period's events are taken to happen."""
+        """When each period's events are taken to happen: at its middle, or its end if exact."""
         ends = np.array(self.ends, dtype=float)
         return ends if self.is_exact else ends - np.diff(ends, prepend=0) / 2
 
     def of_risks(self, risk: Floats) -> Floats:
-        """The measure, from risks by the end of each period along the last axis."""
+        """Compute the measure from the risk by the end of each period, along the last axis."""
         if self.measure == "rmst":
             return self.horizon - risk @ np.diff(self.middles, append=self.horizon)
         return np.ascontiguousarray(risk[..., -1]) if self.measure == "risk" else 1 - risk[..., -1]
 
 
 class Spells(NamedTuple):
-    """One hazard's rows: each person has the first `length`, and the last may end in a `hit`."""
+    """Each person's time at risk for one hazard.
+
+    A person is at risk in the first `length` periods. `hit` says whether the last of those ended in
+    what the hazard is of, be that the event, a competing event or censoring.
+    """
 
     length: Ints
     hit: Bools
@@ -74,22 +83,27 @@ class Spells(NamedTuple):
         return Spells(self.length[rows], self.hit[rows])
 
     def at_risk(self, n_periods: int) -> Bools:
+        """Return who is at risk in each period, shaped (rows, periods)."""
         return np.arange(n_periods) < self.length[:, None]
 
     def hits(self, n_periods: int) -> Bools:
+        """Return who is hit in each period, shaped (rows, periods)."""
         return np.arange(1, n_periods + 1) == (self.length * self.hit)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
 class FollowUp:
+    """When each person left the study, and why."""
+
     endpoint: Endpoint
     time: Floats  # as recorded, even past the horizon
-    status: Ints
+    status: Ints  # CENSORED, EVENT or COMPETING
 
     def take(self, rows: Ints) -> Self:
         return replace(self, time=self.time[rows], status=self.status[rows])
 
     def until(self, n_periods: int, measure: Measure) -> Self:
+        """Move the horizon to the end of an earlier period, as for one point of a curve."""
         ends = self.endpoint.ends[:n_periods]
         return replace(self, endpoint=replace(self.endpoint, ends=ends, measure=measure))
 
@@ -98,24 +112,29 @@ class FollowUp:
         return len(self.endpoint.ends)
 
     def had(self, status: int) -> Bools:
-        """By the horizon. Someone censored at the horizon itself was followed to it."""
+        """Return who had this status by the horizon. Censoring at the horizon does not count."""
         if status == CENSORED:
             return (self.status == status) & (self.time < self.endpoint.horizon)
         return (self.status == status) & (self.time <= self.endpoint.horizon)
 
     @cached_property
     def period(self) -> Ints:
-        """The last in which each was at risk, from 1; it is 0 for those censored at the start.
+        """Each person's last period at risk, counted from 1, or 0 if censored at the start.
 
-        An event is rounded up, and censoring to the nearest end. So at a tie the event is first,
-        and within a period the two roundings offset each other.
+        An event's time is rounded up to the end of its period, and a censoring time to the nearest
+        end. So at a tie the event comes first, and within a period the two roundings offset each
+        other.
         """
         of_event = np.minimum(np.searchsorted(self.endpoint.ends, self.time) + 1, self.n_periods)
         of_censoring = np.searchsorted(self.endpoint.middles, self.time, side="right")
         return np.where(self.status == CENSORED, of_censoring, of_event)
 
     def spells(self, status: int) -> Spells:
-        """Censoring in a period happens at its start. A second cause is one among the spared."""
+        """Return the periods at risk for the hazard of one status.
+
+        Censoring happens at the start of a period, before any event in it. Of two competing events,
+        the second's hazard is fitted among those who did not have the first in that period.
+        """
         period, hit = self.period, self.had(status)
         if status == CENSORED:
             hit = hit & (period < self.n_periods)
@@ -124,7 +143,10 @@ class FollowUp:
         return Spells(period if status == leader else period - self.had(leader), hit)
 
     def weighted_measure(self, event_weight: Floats | float) -> Floats:
-        """The measure of each row, counting only the events that were seen, at this weight."""
+        """Return each person's measure, counting only observed events, each at `event_weight`.
+
+        With inverse probabilities of remaining uncensored, its mean is the IPCW estimate.
+        """
         endpoint, events = self.endpoint, np.where(self.had(EVENT), event_weight, 0.0)
         if endpoint.measure == "rmst":
             return endpoint.horizon - events * (endpoint.horizon - self.time)

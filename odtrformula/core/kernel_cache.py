@@ -11,9 +11,10 @@ from numba.core.serialize import dumps
 
 
 class _CheckedFile(IndexDataCacheFile):
-    """Entries carry a checksum and say what they are for, as numba runs whatever it loads.
+    """A cache file whose entries carry a checksum, and say which source they were compiled from.
 
-    It writes the index first, so a full disk can leave that pointing to an older version's code.
+    Numba runs whatever it loads. It also writes the index first, so a full disk can leave the index
+    pointing to an older version's code.
     """
 
     def save(self, key: object, data: object) -> None:
@@ -28,7 +29,7 @@ class _CheckedFile(IndexDataCacheFile):
 
 
 class OptionalCache(FunctionCache):
-    """A cache only saves time, so no fault in it may stop a fit."""
+    """Numba's cache, with its faults ignored. It only saves time, so it must never stop a fit."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)

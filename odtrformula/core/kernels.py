@@ -1,4 +1,4 @@
-"""The one way to compile a function: cached where that works, and without a cache where not."""
+"""The one way to compile a function with numba, which uses a cache wherever one works."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from odtrformula.errors import OdtrError
 
-_NEGLIGIBLE = 2**26
+_NEGLIGIBLE = 2**26  # bytes; for less than this, the limits are not worth looking up
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ADVICE = "Use fewer rows, columns or levels, or a lighter learner, or allow more memory."
 
@@ -19,6 +19,7 @@ class OutOfMemoryError(OdtrError, MemoryError):
 
 
 def check_memory(n_bytes: int, what: str, advice: str = _ADVICE) -> None:
+    """Refuse the work that `what` describes if its `n_bytes` would not fit in memory."""
     if n_bytes > _NEGLIGIBLE and n_bytes > (room := available_bytes()):
         raise OdtrError(
             f"{what} needs about {n_bytes / 1e9:.1f} GB of memory, and this process has "
@@ -28,6 +29,7 @@ def check_memory(n_bytes: int, what: str, advice: str = _ADVICE) -> None:
 
 @contextmanager
 def explaining_memory_errors() -> Iterator[None]:
+    """Turn a bare `MemoryError` in the block into one that says what the user can do."""
     try:
         yield
     except MemoryError as error:
@@ -35,13 +37,13 @@ def explaining_memory_errors() -> Iterator[None]:
 
 
 def available_bytes() -> float:
-    """The least of the machine's, the container's and the process's limit, less what it holds."""
+    """Return the lowest of the machine's, container's and process's limits, minus what is used."""
     if sys.platform == "win32":
         return math.inf
     import resource
 
     page, mapped, resident = os.sysconf("SC_PAGE_SIZE"), 0, 0
-    with suppress(OSError):  # only Linux says
+    with suppress(OSError):  # only Linux has this file
         mapped, resident = (page * int(n) for n in Path("/proc/self/statm").read_text().split()[:2])
     room = [page * os.sysconf("SC_PHYS_PAGES") - resident]
     for path in _CONTAINER_LIMITS:

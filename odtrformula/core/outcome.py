@@ -23,7 +23,7 @@ class Outcome:
     limits: tuple[float, float] | None = None  # its range, where that is not the values' own
 
     def take(self, rows: Ints) -> Self:
-        """The outcome of some people, which keeps the whole study's range."""
+        """Return the outcome of some people, which keeps the whole study's range."""
         return replace(self, values=self.values[rows], limits=self.bounds)
 
     @property
@@ -36,6 +36,7 @@ class Outcome:
 
     @cached_property
     def bounds(self) -> tuple[float, float]:
+        """The range that TMLE scales to the unit interval, and keeps its estimates within."""
         return self.limits or (float(np.nanmin(self.values)), float(np.nanmax(self.values)))
 
     @property

@@ -1,4 +1,8 @@
-"""Use what a process has only one of, its warning filters and global generators, from threads."""
+"""Let threads share the process's one set of warning filters and global random generators.
+
+Fits run in threads, yet each must have its own warnings recorded, and a learner that draws from the
+global generators must give the same answer however the threads are scheduled.
+"""
 
 import random
 import threading
@@ -15,7 +19,7 @@ Value = TypeVar("Value")
 
 
 class SharedSetting:
-    """A context that the first thread in enters, and the last one out leaves."""
+    """A context that is entered by the first thread to arrive, and left by the last to go."""
 
     def __init__(self, context: Callable[[], AbstractContextManager[object]]) -> None:
         self._context = context
@@ -37,6 +41,8 @@ class SharedSetting:
 
 
 class _ThisThread(threading.local):
+    """A thread's own state: where its warnings go, and whether it is in `with_global_seed`."""
+
     caught: list[warnings.WarningMessage] | None = None
     holds_generators = False
 
@@ -46,6 +52,7 @@ _thread = _ThisThread()
 
 @contextmanager
 def _sorting_warnings_by_thread() -> Iterator[None]:
+    """Send each warning to the list of the thread that raised it, or else show it as usual."""
     usual = warnings.showwarning
 
     def show(
@@ -82,7 +89,7 @@ def recording_warnings() -> Iterator[list[warnings.WarningMessage]]:
 
 
 class _Turns:
-    """Any number of threads together, or one alone."""
+    """A readers-writer lock, which admits any number of threads together or one alone."""
 
     def __init__(self) -> None:
         self._changed = threading.Condition()
@@ -129,6 +136,7 @@ def with_global_seed(seed: int, work: Callable[[], Value]) -> Value:
 
 
 def _take_turn(seed: int, work: Callable[[], Value]) -> Value:
+    """Run `work` beside other threads if it draws nothing, and otherwise alone with the seed."""
     if threading.current_thread() is not threading.main_thread():
         n_warnings = len(_thread.caught or ())
         with _turns.together():
@@ -148,6 +156,7 @@ def _take_turn(seed: int, work: Callable[[], Value]) -> Value:
 
 
 def _fingerprint() -> tuple[object, ...]:
+    """Return the state of the global generators, which changes if anything draws from them."""
     state = check_random_state(None).get_state(legacy=False)
     arrays = (np.asarray(part).tobytes() for part in state["state"].values())
     # Dask itself draws from Python's generator, which would have every long fit repeated.

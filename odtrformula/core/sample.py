@@ -1,4 +1,8 @@
-"""A study as arrays, with one entry for each person: the outcome, and the steps before it."""
+"""A study as arrays, with one entry for each person: the outcome, and the steps before it.
+
+A stage is a decision point as the user describes it. A step is the unit that is fitted. Each stage
+has one step for its decision, and may have others to account for people who were lost.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -44,11 +48,11 @@ class Step:
         return len(self.rows) == len(self.at_risk)
 
     def of(self, values: NDArray[T]) -> NDArray[T]:
-        """From an entry for everyone to the entries of those at risk."""
+        """Select the entries of those at risk, from an array with an entry for everyone."""
         return values if self.has_everyone else values.take(self.rows, axis=0)
 
     def put(self, values: NDArray[T], others: NDArray[T] | float) -> NDArray[T]:
-        """The reverse: `values` for those at risk, and `others` for the rest."""
+        """Undo `of`: give `values` to those at risk, and `others` to everyone else."""
         if self.has_everyone:
             return values
         whole = np.full((len(self.at_risk), *values.shape[1:]), others, values.dtype)
@@ -56,27 +60,30 @@ class Step:
         return whole
 
     def among(self, rows: Ints) -> Ints:
-        """Which of those at risk are in `rows`, by their positions among those at risk."""
+        """Return those of `rows` who are at risk, as positions among everyone at risk."""
         if self.has_everyone:
             return rows
         return np.searchsorted(self.rows, rows[self.at_risk[rows]])
 
     @property
     def lost(self) -> Bools:
+        """Who went through this step, and was not seen after it."""
         return self.at_risk & ~self.seen
 
     @classmethod
     def staying(cls, stage: int, at_risk: Bools, stayed: Bools, kind: StepKind = "staying") -> Self:
-        """A step with one arm."""
+        """Make a step with a single arm, at which people either stay or are lost."""
         return cls(np.broadcast_to(np.intp(0), len(at_risk)), 1, at_risk, stayed, stage, kind)
 
     @classmethod
     def of_stage(
         cls, stage: int, before: Sequence[Self], arm: Ints, n_arms: int, entered: Bools, seen: Bools
     ) -> list[Self]:
-        """All of one stage's steps, starting with the staying steps `before` its decision.
+        """Return all of one stage's steps, starting with the staying steps `before` its decision.
 
-        `arm` is -1 for those who do not face the decision.
+        `arm` is -1 for those who do not face the decision, and `entered` marks those who had not
+        been lost when the stage began. The ineligible get a step only if some of them are then
+        lost.
         """
         ineligible = entered & (arm < 0)
         for step in before:
@@ -94,12 +101,13 @@ class Sample:
     outcome: Outcome
     steps: tuple[Step, ...]  # in time order
     weight: Floats  # with a mean of 1
-    cluster: Ints | None
+    cluster: Ints | None  # codes from 0
 
     @classmethod
     def of_one_stage(
         cls, outcome: Outcome, arm: Ints, n_arms: int, weight: Floats, cluster: Ints | None
     ) -> Self:
+        """Make a plain study, in which everyone faces one decision."""
         step = Step(arm, n_arms, np.ones(len(arm), dtype=bool), outcome.seen)
         return cls(outcome, (step,), weight, cluster)
 
@@ -126,7 +134,7 @@ class Sample:
         return entered
 
     def facing(self, step: Step) -> Self:
-        """Those at risk at one step, as a study of that step alone."""
+        """Return those at risk at one step, as a study of that step alone."""
         rows, cluster = step.rows, self.cluster
         if len(rows) == len(self):
             return self if self.steps == (step,) else replace(self, steps=(step,))
@@ -136,7 +144,7 @@ class Sample:
         return type(self)(self.outcome.take(rows), (step.take(rows),), weight, cluster)
 
     def within(self, rows: Bools) -> Self:
-        """The same people, with all the weight on those in `rows`."""
+        """Return the same people, with all the weight on those in `rows`, as for a subgroup."""
         weight = self.weight * rows
         return replace(self, weight=weight / weight.mean())
 
@@ -155,7 +163,7 @@ class Column:
         return self.label or self.name
 
     def as_levels(self, most: int) -> "Column":
-        """Numbers with no more than `most` different values, as categories."""
+        """Treat a numeric column as categories, if it has no more than `most` different values."""
         present = np.unique(self.values[~np.isnan(self.values)])
         if self.levels is not None or len(present) > most:
             return self

@@ -1,50 +1,57 @@
-"""The backward loop: at each stage, last first, regress, learn or apply the rules, and pass back.
+"""The backward loop of sequential regression, which fits the steps from the last to the first.
 
-Each stage is fitted as a study of those who face it, whose response is what the later stages pass
-back. A study with one treatment goes round the loop once.
+Each step is fitted as a study of those who are at risk at it. Its response is the outcome if no
+step follows, and otherwise the next step's prediction under the rule. At each step the loop fits
+the nuisances, learns any rules, and passes a new response back. A study with one treatment goes
+round the loop once.
 """
 
 import hashlib
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from odtrformula.core.sample import Sample
 from odtrformula.crossfit.nuisances import StepInputs
-from odtrformula.crossfit.partition import Blocks, Partition
-from odtrformula.crossfit.responses import OwnFits, Response
+from odtrformula.crossfit.partition import Partition
+from odtrformula.crossfit.responses import Response
 from odtrformula.crossfit.runner import Runner
 from odtrformula.crossfit.step_fit import StepFit
 from odtrformula.crossfit.step_fitting import Position, StepFitter
 from odtrformula.crossfit.training import ResponseKind
 from odtrformula.estimators.scores import Scheme, Scores
 
-Fitted = dict[str, list[StepFit]]  # each rule's stages, in time order
+Fitted = dict[str, list[StepFit]]  # each rule's fits at every step, in time order
 
 
+@dataclass(frozen=True, eq=False)
 class BackwardLoop:
-    """The stages on one partition. `models` follow the sample's stages."""
+    """The plan for fitting every step on one partition. `run_backward` carries it out.
 
-    def __init__(
-        self,
-        sample: Sample,
-        partition: Partition,
-        models: Sequence[StepInputs],
-        labels: Sequence[str],
-        schemes: Sequence[Scheme],
-        with_pairs: bool,
-    ) -> None:
-        self.sample = sample
-        self.partition = partition
-        self.labels = labels
-        self.schemes = schemes
-        self.with_pairs = with_pairs
-        self.stages = []
-        for model, place in zip(models, _positions(sample, models, labels), strict=True):
-            own = partition.of_rows(place.rows, model.sample)
-            self.stages.append(StepFitter(model, place, own, schemes, with_pairs))
+    Making one fits nothing, so its size can be checked before any work starts.
+    """
+
+    sample: Sample
+    partition: Partition
+    models: Sequence[StepInputs]  # one for each of the sample's steps
+    labels: Sequence[str]  # the names of the rules
+    schemes: Sequence[Scheme]
+    with_pairs: bool  # whether to learn the pair rules that the corrected variance needs
+
+    @cached_property
+    def stages(self) -> list[StepFitter]:
+        """A fitter for each step, in time order, with the folds of those at risk at that step."""
+        fitters = []
+        positions = _positions(self.sample, self.models, self.labels)
+        for model, position in zip(self.models, positions, strict=True):
+            partition = self.partition.of_rows(position.step.rows, model.sample)
+            fitters.append(StepFitter(model, position, partition, self.schemes, self.with_pairs))
+        return fitters
 
     def scores(self, fits: Sequence[StepFit], label: str, scheme: Scheme) -> Scores:
+        """Turn one rule's fits at every step into the `Scores` that the estimators work from."""
         blocks = [fold for folds in self.partition.scored(scheme).values() for fold in folds]
         interventions = [
             fit.intervention(label, scheme, step)
@@ -55,81 +62,71 @@ class BackwardLoop:
 
 
 def run_backward(loops: Sequence[BackwardLoop], runner: Runner) -> list[Fitted]:
-    """The partitions go in step, so that an earlier stage is fitted under the steadied rules."""
+    """Fit every step on every partition, and return each partition's fits.
+
+    All partitions finish a step before any starts the one before it. The whole-sample rule is
+    averaged over partitions, and the earlier steps must be fitted under that averaged rule.
+    """
     first = loops[0]
     outcome = Response.of_outcome(first.sample.outcome.values)
+    # There is a response for each partition, rule and training set. All start as the outcome.
     responses = [
         {label: dict.fromkeys(loop.stages[0].scored, outcome) for label in first.labels}
         for loop in loops
     ]
     fitted: list[Fitted] = [{label: [] for label in first.labels} for _ in loops]
-    for at, stage in reversed(list(enumerate(first.stages))):
+    for at in reversed(range(len(first.stages))):
         found = [
-            loop.stages[at].fit(later, runner, len(loops) > 1)
+            loop.stages[at].fit(later, runner, is_repeated=len(loops) > 1)
             for loop, later in zip(loops, responses, strict=True)
         ]
-        for group in stage.place.groups:
-            fits, own_fits = zip(*(each.pop(group) for each in found), strict=True)
-            for repeat, fit in enumerate(StepFit.steadied(fits)):
+        for group in first.stages[at].place.groups:
+            fits, training_fits = zip(*(each.pop(group) for each in found), strict=True)
+            for repeat, fit in enumerate(StepFit.average_over_partitions(fits)):
                 for label in group:
                     fitted[repeat][label].insert(0, fit)
                     later = responses[repeat][label]
-                    responses[repeat][label] = _pass_back(
-                        later, stage.place, fit, own_fits[repeat], label
-                    )
+                    responses[repeat][label] = {
+                        each.training: each.pass_back(later[each.training], fit, label)
+                        for each in training_fits[repeat]
+                    }
     return fitted
-
-
-def _pass_back(
-    later: Mapping[Blocks, Response],
-    place: Position,
-    fit: StepFit,
-    own_fits: Mapping[Blocks, OwnFits],
-    label: str,
-) -> dict[Blocks, Response]:
-    """Each training set's response for the stage before, from that set's own fits and rule."""
-    model = fit.model
-    return {
-        training: own.pass_back(
-            later[training],
-            place.rows,
-            fit.assignment(label, {training: training}),
-            label in model.observed_rules,
-            model.costs.get(label),
-        )
-        for training, own in own_fits.items()
-    }
 
 
 def _positions(
     sample: Sample, models: Sequence[StepInputs], labels: Sequence[str]
 ) -> list[Position]:
-    """Where each step stands, from what comes before it and what comes after."""
-    wanted = [dict.fromkeys(labels, frozenset[ResponseKind]())]  # by the steps before each
+    """Work out what each step needs to know about the steps before it and after it."""
+    # Going forwards: wanted[at] has the kinds of response that each rule learns from before `at`.
+    wanted = [dict.fromkeys(labels, frozenset[ResponseKind]())]
     for model in models:
         needs = {label: {each.response for each in model.needs([label])} for label in labels}
         wanted.append({label: wanted[-1][label] | needs[label] for label in labels})
+    # Going backwards: who has a later step, and what each rule does and can cost at later steps.
     positions = []
-    goes_on = np.zeros(len(sample), dtype=bool)
+    has_later_step = np.zeros(len(sample), dtype=bool)
     futures: dict[str, tuple[Hashable, ...]] = dict.fromkeys(labels, ())
     costs = dict.fromkeys(labels, 0.0)
-    for at, (step, model) in reversed(list(enumerate(zip(sample.steps, models, strict=True)))):
-        is_final = not goes_on[step.rows].any()
-        groups: dict[Hashable, list[str]] = {}
+    for at in reversed(range(len(models))):
+        step, model = sample.steps[at], models[at]
+        is_final = not has_later_step[step.rows].any()
+        by_future: dict[Hashable, list[str]] = {}
         for label in labels:
-            groups.setdefault(() if is_final else futures[label], []).append(label)
+            by_future.setdefault(() if is_final else futures[label], []).append(label)
+        groups = [tuple(each) for each in by_future.values()]
+        # Later costs matter only to a rule that is learned at this step or an earlier one.
         scales = {label: costs[label] if wanted[at + 1][label] else 0.0 for label in labels}
-        shared = [tuple(each) for each in groups.values()]
-        positions.append(Position(step.rows, shared, is_final, wanted[at] if at else None, scales))
-        goes_on |= step.at_risk
-        for label in labels if at else ():
-            futures[label] += (_identity(model, label),)
-            costs[label] += max(model.costs.get(label, [0.0]), key=abs)
+        positions.append(Position(step, groups, is_final, wanted[at] if at > 0 else None, scales))
+        if at > 0:
+            has_later_step |= step.at_risk
+            for label in labels:
+                futures[label] += (_identity(model, label),)
+                costs[label] += max(model.costs.get(label, [0.0]), key=abs)
     return positions[::-1]
 
 
 def _identity(model: StepInputs, label: str) -> Hashable:
-    """Equal for two rules that are sure to do the same at a stage."""
+    """Return a key that is equal for two rules only if they are sure to act alike at this step."""
     if label not in model.known_rules:
         return label
     assignment = np.ascontiguousarray(model.known_rules[label])

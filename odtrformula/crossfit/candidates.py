@@ -1,4 +1,10 @@
-"""Fit and query any one learner: cloned, seeded, weighted, and checked."""
+"""Fit and query any one learner, whether it is the package's own or a user's.
+
+A `Candidate` copies and seeds its estimator for each fit, passes on weights and clusters, and
+checks the predictions. A `Library` is the candidates of one SuperLearner with their design
+matrices, and a `FitLog` records what went wrong, so that one learner's failure need not stop an
+analysis.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -23,10 +29,13 @@ from odtrformula.learners.foreign.seeding import draw_seed, seed_hidden_parts
 from odtrformula.learners.regression.family import FamilyGLM
 from odtrformula.learners.regression.glm import LinearGLM, LogisticGLM
 
-# What a library is fitted to. With a censored time, "outcome" is the event's hazard. "cost" is that
-# of later stages' treatments, and takes the outcome's library.
+# What a library is fitted to. With a censored time, "outcome" is the event's hazard. "cost" is the
+# cost of later treatments, and takes the outcome's library.
 Role = Literal["outcome", "competing", "propensity", "missingness", "censoring", "cost", "rule"]
 Fitted: TypeAlias = BaseEstimator | float  # for a constant target, just that constant
+
+# With a fit for each class, this keeps a row's probabilities from all being zero.
+_LEAST_PROBABILITY = 1e-12
 
 
 @dataclass(frozen=True)
@@ -35,8 +44,8 @@ class Candidate:
 
     name: str
     estimator: BaseEstimator
-    matrix: int
-    column_names: tuple[str, ...] | None = None
+    matrix: int  # a position in `Library.matrices`
+    column_names: tuple[str, ...] | None = None  # given if the estimator wants a data frame
     is_default: bool = False  # a member of "auto", which the package is free to tune
 
     @cached_property
@@ -45,7 +54,7 @@ class Candidate:
 
     @property
     def outcome_learner(self) -> int | None:
-        """The position of the outcome learner whose blips it stands for, if it is such."""
+        """For a rule candidate that is an outcome learner's blips, that learner's position."""
         return self.estimator.position if isinstance(self.estimator, OutcomeBlips) else None
 
     @cached_property
@@ -54,6 +63,7 @@ class Candidate:
 
     @cached_property
     def _delivery(self) -> Delivery:
+        """How weights and clusters are passed to an estimator that is not the package's own."""
         return Delivery(self.estimator)
 
     @cached_property
@@ -77,35 +87,35 @@ class Candidate:
 
     @cached_property
     def _is_plain_scikit_learn(self) -> bool:
-        """Then it predicts without the global generators, which take time to save and restore."""
+        """Whether it predicts without the global generators, which are slow to save and restore."""
         return self._is_flat and type(self.estimator).__module__.startswith("sklearn.")
 
     @cached_property
     def _is_flat(self) -> bool:
+        """Whether every setting is a scalar, so that no estimator is nested in it."""
         return all(value is None or np.isscalar(value) for value in self._parameters.values())
 
     def _fresh(self, seed: tuple[int, ...]) -> BaseEstimator:
-        if self._is_flat and self._is_ours:  # sharing its settings saves most of a small fit's cost
-            estimator = object.__new__(type(self.estimator))
-            vars(estimator).update(vars(self.estimator))
-        else:
-            estimator = clone(self.estimator)
+        """Return an unfitted copy that uses one job, with any unset seed filled in."""
         settings = {}
         for key, value in self._parameters.items():
             if key.rpartition("__")[2] == "random_state" and value is None:
                 settings[key] = draw_seed(seed, key)
             elif key.rpartition("__")[2] == "n_jobs" and value not in (None, 1):
                 settings[key] = 1  # the fits themselves are what runs in parallel
-        if self._is_flat and self._is_ours:
-            vars(estimator).update(settings)
-        elif settings:
+        if self._is_flat and self._is_ours:  # `clone` would be most of a small fit's cost
+            estimator = object.__new__(type(self.estimator))
+            vars(estimator).update(vars(self.estimator) | settings)
+            return estimator
+        estimator = clone(self.estimator)
+        if settings:
             estimator.set_params(**settings)
         if not (self._is_flat or self._is_self_contained):
             seed_hidden_parts(estimator, seed)
         return estimator
 
     def working_bytes(self, n_rows: int, width: int) -> int:
-        """About the peak memory of one fit, with its copy of the rows; a floor for others' code."""
+        """Estimate one fit's peak memory. For another package's learner this is a lower bound."""
         own = [
             part.working_cells(n_rows, width)
             for part in self.parts
@@ -128,6 +138,11 @@ class Candidate:
         seed: tuple[int, ...],
         groups: Ints | None = None,
     ) -> Fitted:
+        """Fit a fresh copy of the estimator. `groups` are clusters, for one that cross-validates.
+
+        A constant target is returned as a number, because many estimators refuse one. Another
+        package's estimator may draw from the global generators, so those are seeded for it.
+        """
         if y.min() == y.max():
             return float(y[0])
         weight = None if weight is None else weight / weight.mean()
@@ -155,7 +170,7 @@ class Candidate:
         seed: tuple[int, ...],
         groups: Ints | None = None,
     ) -> list[Fitted]:
-        """One fit, or for an estimator that knows only two classes, one per class."""
+        """Fit class codes: in one fit if the estimator can, or else each class against the rest."""
         if self.takes_many_classes:
             return [self.fit(X, y, weight, seed, groups)]
         kind = np.intp if self.is_classifier else float
@@ -170,24 +185,29 @@ class Candidate:
         seed: tuple[int, ...],
         groups: Ints | None = None,
     ) -> list[Fitted]:
-        """As `fit_classes` with two classes, where `y` is each row's probability of the second."""
+        """Fit a response from 0 to 1, as the probability of the second of two classes.
+
+        Regressors and the logistic GLM take fractions as they are. Other classifiers need classes,
+        so they get each row once for each class, with weights, or else a class drawn at random.
+        """
         if not self.is_classifier or isinstance(self.estimator, LogisticGLM):
             return [self.fit(X, y, weight, seed, groups)]
-        # A drawn class has the right mean. A bootstrap would part the two copies of a row, below,
-        # and a leaf that holds one of them ignores its weight.
+        # A bootstrap would separate the two copies of a row, and a leaf that holds only one of them
+        # ignores its weight. A drawn class is noisier, but has the right mean.
         is_bagged = any(
             name.endswith("bootstrap") and value for name, value in self._parameters.items()
         )
         if self._delivery.weight_argument is None or is_bagged:
             drawn = np.random.default_rng(draw_seed(seed, "classes")).random(len(y)) < y
             return self.fit_classes(X, drawn.astype(np.intp), 2, weight, seed, groups)
-        # Each row once for each class, weighted by its probability: the same likelihood.
+        # Weighting each copy by its class's probability gives the likelihood of the fractions.
         shares = np.column_stack([1 - y, y]) * (1 if weight is None else weight[:, None])
         row, label = np.nonzero(shares > 0)
         groups = row if groups is None else groups[row]
         return self.fit_classes(X[row], label, 2, shares[row, label], seed, groups)
 
     def _ask(self, method: Callable[[ArrayLike], ArrayLike], X: Floats) -> Floats:
+        """Call a fitted estimator's method reproducibly, and refuse a result that is not finite."""
         if self._is_self_contained or self._is_plain_scikit_learn:
             return _finite(method(self._inputs(X)))
         return _finite(with_global_seed(0, lambda: method(self._inputs(X))))
@@ -198,7 +218,7 @@ class Candidate:
         return self._ask(fitted.predict, X).reshape(len(X))
 
     def predict_classes(self, fits: list[Fitted], X: Floats, n_classes: int) -> Floats:
-        """Class probabilities, (rows, classes)."""
+        """Return class probabilities, (rows, classes), from what `fit_classes` returned."""
         if self.takes_many_classes:
             return self._probabilities(fits[0], X, n_classes)
         each = np.column_stack(
@@ -209,10 +229,11 @@ class Candidate:
         ).clip(0, 1)
         if n_classes == 2:
             return np.column_stack([1 - each, each])
-        each += 1e-12
+        each += _LEAST_PROBABILITY
         return each / each.sum(axis=1, keepdims=True)
 
     def _probabilities(self, fitted: Fitted, X: Floats, n_classes: int) -> Floats:
+        """Return one fit's class probabilities, with zero for any class that it never saw."""
         if isinstance(fitted, float) and n_classes == 2:
             return np.tile([1 - fitted, fitted], (len(X), 1))
         if isinstance(fitted, float) or not hasattr(fitted, "predict_proba"):
@@ -227,7 +248,12 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Library:
-    """Candidates with their matrices, each (arms, rows, columns) or (1, rows, columns)."""
+    """The candidates of one SuperLearner, with the design matrices that they read.
+
+    A matrix is (arms, rows, columns), with treatment set to each arm in turn, so that predicting
+    under another arm needs no new matrix. One that does not involve treatment is (1, rows,
+    columns).
+    """
 
     candidates: tuple[Candidate, ...]
     matrices: tuple[Floats, ...]
@@ -254,6 +280,11 @@ class Library:
         return Library(tuple(candidates), self.matrices)
 
     @property
+    def is_default(self) -> bool:
+        """Whether every candidate is a member of "auto"."""
+        return all(candidate.is_default for candidate in self.candidates)
+
+    @property
     def nbytes(self) -> int:
         return sum(matrix.nbytes for matrix in self.matrices)
 
@@ -274,6 +305,7 @@ class FitLog:
         return merged
 
     def all_failed(self, what: str) -> OdtrError:
+        """Return the error to raise when no learner for `what` could be fitted."""
         causes = "; ".join(f"{name!r} ({cause})" for name, cause in self.failures.items())
         spare = "auto" if "glm" in self.failures else "glm"
         return OdtrError(f"Every learner for {what} failed: {causes}. Mend them, or add {spare!r}.")

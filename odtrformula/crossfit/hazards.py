@@ -1,4 +1,7 @@
-"""Fit a hazard with any learner, on one row for each person and period."""
+"""Fit a discrete-time hazard with any learner, on one row for each person and period.
+
+A "hit" is whatever the hazard is of: the event, a competing event, or censoring.
+"""
 
 from dataclasses import dataclass
 from typing import cast
@@ -14,17 +17,33 @@ from odtrformula.crossfit.regression import PREDICTED_CELLS, Regression, uneven
 from odtrformula.learners.regression.glm import LogisticGLM
 from odtrformula.learners.regression.hazard import fit_hazard
 
+_MAX_EXPONENT = 700  # exp overflows a little above this
+# Each period's intercept starts near its solution, so a few rounds of rescaling are enough.
+_CALIBRATION_ROUNDS = 4
+# A learner may predict exactly 0 or 1 for a whole period, which no intercept could put right.
+# These limits keep the factor on its odds finite.
+_SHARE_LIMITS = 1e-9, 1 - 1e-9
+_FACTOR_LIMITS = 1e-4, 1e4
+
 
 def takes_long_rows(candidate: Candidate) -> bool:
-    """Whether it is given the person-periods, with the period's number as a last column."""
+    """Whether a learner is given a row for each person and period, with the period last.
+
+    The logistic GLM is not, because `fit_hazard` fits the same model from one row for each person.
+    """
     return not isinstance(candidate.estimator, LogisticGLM)
 
 
 @dataclass(frozen=True, eq=False)
 class HazardRegression(Regression):
-    """A prediction has a column for each arm and period. Splits are of people, never of periods."""
+    """The regression of one hazard. A prediction has a column for each arm and period.
+
+    Folds are made of people, so all of a person's periods are on the same side of every split. The
+    response is read from the outcome's follow-up, and not from the field `response`.
+    """
 
     def __post_init__(self) -> None:
+        """Refuse a learner whose person-period rows would not fit in memory."""
         n_rows = int(self.spells.length.sum())
         for candidate in filter(takes_long_rows, self.library.candidates):
             width = self.library.matrices[candidate.matrix].shape[2] + 1
@@ -45,6 +64,7 @@ class HazardRegression(Regression):
         return self.step.n_arms * self.n_periods
 
     def errors(self, predictions: Floats, rows: Ints) -> Floats:
+        """Return the errors as (rows, periods, learners), with zero where a row is not at risk."""
         spells, n_periods = self.spells.take(rows), self.n_periods
         by_arm = predictions.reshape(len(rows), self.step.n_arms, n_periods, -1)
         errors = at_arm(by_arm, self.step.arm[rows]) - spells.hits(n_periods)[..., None]
@@ -53,38 +73,46 @@ class HazardRegression(Regression):
     def fit(
         self, candidate: Candidate, rows: Ints, seed: tuple[int, ...], wanted: Ints
     ) -> tuple[list[Fitted], Floats]:
-        """In a period where nobody was hit, or everyone, that is the hazard. Others are fitted."""
+        """Fit one learner to `rows`, and predict the hazards of the `wanted` rows.
+
+        If nobody at risk in a period was hit, or everyone was, its hazard is 0 or 1 for all. Only
+        the other periods are fitted. No model is returned, as no rule applies one to new people.
+        """
         spells, n_periods = self.spells.take(rows), self.n_periods
         rate = _crude_hazard(spells, self.sample.weight[rows], n_periods)
         hazards = np.tile(rate, (len(wanted), self.step.n_arms, 1))
-        if (is_open := (rate > 0) & (rate < 1)).any():
-            length = np.append(0, is_open.cumsum())[spells.length]
-            kept = Spells(length, spells.hit & is_open[spells.length - 1]).take(
-                used := np.flatnonzero(length)
-            )
-            matrix = self.library.matrices[candidate.matrix]
-            everyone = matrix.take(wanted, axis=1).swapaxes(0, 1)
+        is_fitted = (rate > 0) & (rate < 1)
+        if is_fitted.any():
+            # Count each spell in fitted periods alone, and drop the people who have none.
+            length = np.append(0, is_fitted.cumsum())[spells.length]
+            used = np.flatnonzero(length)
+            hit = spells.hit & is_fitted[spells.length - 1]
+            rows, spells = rows[used], Spells(length[used], hit[used])
+            by_arm = self.library.matrices[candidate.matrix].take(wanted, axis=1).swapaxes(0, 1)
             if takes_long_rows(candidate):
-                periods = np.arange(1.0, n_periods + 1)[is_open]
-                found = self._by_learner(candidate, rows[used], kept, periods, seed, everyone)
+                periods = np.arange(1.0, n_periods + 1)[is_fitted]
+                found = self._fit_long_rows(candidate, rows, spells, periods, seed, by_arm)
             else:
-                X, weight = self.inputs(candidate, rows[used]), self.sample.weight[rows[used]]
-                slopes, intercepts = fit_hazard(X, kept, weight, rate[is_open])
-                found = 1 / (
-                    1 + np.exp(np.minimum(-(everyone @ slopes)[..., None] - intercepts, 700))
-                )
-            hazards[..., is_open] = found
+                X, weight = self.inputs(candidate, rows), self.sample.weight[rows]
+                slopes, intercepts = fit_hazard(X, spells, weight, rate[is_fitted])
+                linear = (by_arm @ slopes)[..., None]
+                found = 1 / (1 + np.exp(np.minimum(-linear - intercepts, _MAX_EXPONENT)))
+            hazards[..., is_fitted] = found
         return [], hazards.reshape(len(wanted), self.n_predicted)
 
-    def _by_learner(
+    def _fit_long_rows(
         self,
         candidate: Candidate,
         rows: Ints,
         spells: Spells,
         periods: Floats,
         seed: tuple[int, ...],
-        everyone: Floats,
+        by_arm: Floats,
     ) -> Floats:
+        """Fit a classifier to the person-periods, and predict every period for each wanted row.
+
+        `by_arm` is (wanted rows, arms, columns), and the result is (wanted rows, arms, periods).
+        """
         person, period = np.nonzero(spells.at_risk(len(periods)))
         X = np.column_stack([self.inputs(candidate, rows)[person], periods[period]])
         y = spells.hits(len(periods))[person, period].astype(np.intp)
@@ -93,7 +121,7 @@ class HazardRegression(Regression):
         model = candidate.fit_classes(X, y, 2, uneven(weight), seed, groups)
         factor = _odds_factors(candidate.predict_classes(model, X, 2)[:, 1], y, weight, period)
         del X
-        flat = everyone.reshape(len(everyone) * self.step.n_arms, everyone.shape[2])
+        flat = by_arm.reshape(len(by_arm) * self.step.n_arms, by_arm.shape[2])
         hazards = np.empty((len(flat), len(periods)))
         size = max(PREDICTED_CELLS // (len(periods) * (flat.shape[1] + 1)), 1)
         for start in range(0, len(flat), size):
@@ -101,10 +129,11 @@ class HazardRegression(Regression):
             X = np.column_stack([part.repeat(len(periods), axis=0), np.tile(periods, len(part))])
             found = candidate.predict_classes(model, X, 2)[:, 1].reshape(len(part), -1)
             hazards[start : start + size] = _times_odds(found, factor)
-        return hazards.reshape(*everyone.shape[:2], len(periods))
+        return hazards.reshape(*by_arm.shape[:2], len(periods))
 
 
 def _crude_hazard(spells: Spells, weight: Floats, n_periods: int) -> Floats:
+    """Return the weighted share of those at risk in each period who were hit in it."""
     hits, others = (
         np.bincount(spells.length, weight * each, n_periods + 1)[1:]
         for each in (spells.hit, ~spells.hit)
@@ -114,18 +143,21 @@ def _crude_hazard(spells: Spells, weight: Floats, n_periods: int) -> Floats:
 
 
 def _odds_factors(fitted: Floats, y: Ints, weight: Floats, period: Ints) -> Floats:
-    """An intercept for each period, as a factor on the odds, so that its expected hits are right.
+    """Return a factor on each period's odds that makes its expected hits equal those observed.
 
-    Censoring at a visit, or periods of uneven length, make steps that a smooth learner misses.
+    This amounts to an intercept for each period. Censoring at a visit, or periods of uneven length,
+    make jumps in the hazard that a smooth learner would miss.
     """
     total, observed = np.bincount(period, weight), np.bincount(period, weight * y)
     factor = np.ones(len(total))
-    for _ in range(4):
+    for _ in range(_CALIBRATION_ROUNDS):
         expected = np.bincount(period, weight * _times_odds(fitted, factor[period]))
-        share = (expected / total).clip(1e-9, 1 - 1e-9)
-        factor = (factor * observed / (total - observed) * (1 - share) / share).clip(1e-4, 1e4)
+        share = (expected / total).clip(*_SHARE_LIMITS)
+        factor = factor * observed / (total - observed) * (1 - share) / share
+        factor = factor.clip(*_FACTOR_LIMITS)
     return factor
 
 
 def _times_odds(probability: Floats, factor: Floats) -> Floats:
+    """Return the probability whose odds are `factor` times those of `probability`."""
     return probability * factor / (1 + probability * (factor - 1))

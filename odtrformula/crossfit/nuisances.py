@@ -18,20 +18,18 @@ from odtrformula.crossfit.training import Needs, RuleLearner, TrainingSet, Valid
 from odtrformula.estimators.risks import Risks
 from odtrformula.estimators.scores import Nuisances, Scheme
 
-_RULE_STREAM = 5
-
 
 @dataclass(frozen=True, eq=False)
 class StepInputs:
-    """How a step is fitted, and what each rule does at it, among those at risk."""
+    """How one step is fitted, and what each rule does at it. Rows are those at risk at the step."""
 
-    sample: Sample  # of them alone, with this one step
+    sample: Sample  # those at risk, as a study of this one step
     libraries: Mapping[Role, Library]
-    known_propensity: Floats | None
-    floor: float
-    known_rules: Mapping[str, Floats]
-    observed_rules: frozenset[str]  # those of the known rules that are treatment as it was given
-    learners: Sequence[RuleLearner]
+    known_propensity: Floats | None  # (rows, arms), where the design gives it
+    floor: float  # the least that a fitted probability may be, when it is divided by
+    known_rules: Mapping[str, Floats]  # each one's probability of giving each arm, (rows, arms)
+    observed_rules: frozenset[str]  # the known rules that leave treatment as it was given
+    learners: Sequence[RuleLearner]  # of the rules that are not known
     # By learned rule, what each arm takes off the outcome, where any arm has a cost.
     costs: Mapping[str, Floats] = field(default_factory=dict)
     offered: Bools | None = None  # (rows, arms), where some people were never offered some arm
@@ -41,35 +39,43 @@ class StepInputs:
         return self.sample.decision
 
     def needs(self, labels: Collection[str]) -> list[Needs]:
+        """List the needs of every learner that learns one of these rules."""
         return [each.needs for each in self.learners if not set(each.labels).isdisjoint(labels)]
 
 
 @dataclass(frozen=True, eq=False)
 class NuisanceFits:
-    """A step's SuperLearners, by their role and training set, and their predictions."""
+    """A step's SuperLearners, by role and training set, from which its fitted values are read.
+
+    Most methods take a training set and some pieces. The pieces say which rows are predicted and by
+    which base fits, and the training set says whose ensemble weights combine those fits.
+    """
 
     model: StepInputs
     partition: Partition
     fits: Mapping[Role, Mapping[Blocks, SuperLearner]]
-    cost_scale: float = 0.0  # "cost" is fitted as a share of this
+    cost_scale: float = 0.0  # later costs are fitted as a share of this, from 0 to 1
 
     @property
     def sample(self) -> Sample:
         return self.model.sample
 
     def _predict(self, role: Role, training: Blocks, pieces: Sequence[Piece]) -> Floats:
+        """Predict one nuisance for the pieces' rows, (rows, arms), or NaN if it has no fit."""
         if role in self.fits:
             return self.fits[role][training].predict(training, pieces)
-        rows = self.partition.rows([block for _, block in pieces])
+        rows = self.partition.predicted_rows(pieces)
         if role == "propensity" and self.model.known_propensity is not None:
             return self.model.known_propensity[rows]
         return np.full((len(rows), self.model.step.n_arms), np.nan)  # IPTW alone needs none
 
     def _collect(self, rows: Ints | None, predict: Callable[[Role], Floats]) -> Nuisances:
-        """For these rows, or else for all."""
+        """Gather each role's predictions as `Nuisances`. With `rows=None` they are of every row."""
         step, outcome = self.model.step, self.sample.outcome
         if rows is not None:
-            step, outcome = step.take(rows), outcome.take(rows) if outcome.hazards else outcome
+            step = step.take(rows)
+            if outcome.hazards:  # only a censored time is read below
+                outcome = outcome.take(rows)
         shape = len(step.arm), step.n_arms, outcome.n_periods
         hazards = {role: predict(role).reshape(shape) for role in self.sample.outcome.hazards}
         risks = Risks.of(outcome, step.arm, hazards, self.model.floor)
@@ -79,38 +85,43 @@ class NuisanceFits:
             propensity /= propensity.sum(axis=1, keepdims=True)
         return Nuisances(
             step,
-            predict("outcome") if risks is None else risks.prediction,
-            propensity,
-            predict("missingness") if "missingness" in self.fits else None,
-            self.model.floor if self.model.known_propensity is None else 0.0,
-            self.model.floor,
-            risks,
+            prediction=predict("outcome") if risks is None else risks.prediction,
+            propensity=propensity,
+            seen_probability=predict("missingness") if "missingness" in self.fits else None,
+            propensity_floor=self.model.floor if self.model.known_propensity is None else 0.0,
+            seen_floor=self.model.floor,
+            risks=risks,
         )
 
-    def on(self, training: Blocks, pieces: Sequence[Piece]) -> Nuisances:
-        """For the pieces' rows, block by block."""
-        rows = self.partition.rows([block for _, block in pieces])
+    def for_pieces(self, training: Blocks, pieces: Sequence[Piece]) -> Nuisances:
+        """Return the fitted values of the pieces' rows, in the order of the pieces."""
+        rows = self.partition.predicted_rows(pieces)
         return self._collect(rows, lambda role: self._predict(role, training, pieces))
 
     def _in_row_order(self, role: Role, scored: Mapping[Blocks, Blocks]) -> Floats:
-        parts = [self._predict(role, each, own(each, folds)) for each, folds in scored.items()]
+        """Predict each fold from the training set that scores it, with NaN for any other row."""
+        parts = [
+            self._predict(role, training, whole_set_pieces(training, folds))
+            for training, folds in scored.items()
+        ]
         rows = self.partition.rows([fold for folds in scored.values() for fold in folds])
+        # Gathering is far quicker than scattering whole rows. Unscored rows gather a row of NaN.
         position = np.full(len(self.sample), len(rows))
         position[rows] = np.arange(len(rows))
-        # Gathering is far quicker than scattering whole rows.
         return np.concatenate([*parts, np.full((1, parts[0].shape[1]), np.nan)]).take(position, 0)
 
-    def under(self, scheme: Scheme) -> Nuisances:
-        """The fitted values that score each row; NaN in rows that the scheme does not score."""
+    def for_scheme(self, scheme: Scheme) -> Nuisances:
+        """Return the fitted values that score each row, with NaN in rows that are not scored."""
         scored = self.partition.scored(scheme)
         return self._collect(None, lambda role: self._in_row_order(role, scored))
 
     def later_costs(self, training: Blocks, pieces: Sequence[Piece]) -> Floats:
+        """Predict the cost of later treatments in the outcome's units, (rows, arms)."""
         return self.cost_scale * self._predict("cost", training, pieces)
 
     def net(self, training: Blocks, pieces: Sequence[Piece]) -> Nuisances:
-        """As `on`, for the outcome less the costs of later stages. Rules are learned from these."""
-        fits = self.on(training, pieces)
+        """Return the fitted values with later costs subtracted. Rules are learned from these."""
+        fits = self.for_pieces(training, pieces)
         if "cost" not in self.fits:
             return fits
         return replace(fits, prediction=fits.prediction - self.later_costs(training, pieces))
@@ -118,10 +129,17 @@ class NuisanceFits:
     def training_set(
         self, training: Blocks, response: Floats, needs: Needs, scored: Blocks, with_pairs: bool
     ) -> TrainingSet:
+        """Gather what a rule's learner `needs` of one training set.
+
+        `response` has an entry for everyone at risk, and `scored` has the folds that the learned
+        rule will be valued on. A pseudo-outcome is an arm's doubly robust score. It comes from fits
+        to the training set's other blocks, unless the learner asks for in-sample fits, as the
+        paper's does.
+        """
         sample, partition = self.sample, self.partition
 
         def in_sample(fitted_on: Blocks, blocks: Blocks) -> Floats:
-            fits = self.net(training, own(fitted_on, blocks))
+            fits = self.net(training, whole_set_pieces(fitted_on, blocks))
             return fits.pseudo_outcomes(response[partition.rows(blocks)])
 
         splits = partition.inner_splits(training) if needs.held_out else []
@@ -145,7 +163,7 @@ class NuisanceFits:
             sample.weight[rows],
             None if sample.cluster is None else sample.cluster[rows],
             pseudo_outcomes,
-            partition.seed_for(_RULE_STREAM, training),
+            partition.seed_for("rule", training),
             partition.rows(scored),
             validation,
             inner,
@@ -158,11 +176,12 @@ class NuisanceFits:
     def _outcome_blips(
         self, training: Blocks, splits: Sequence[Piece], learner: int
     ) -> tuple[Floats, Floats]:
+        """Return one outcome learner's blips: held out for the training set, and for everyone."""
         fits = self.fits["outcome"][training]
         held_out, everyone = fits.of_learner(learner, splits), fits.for_everyone(learner, training)
         return held_out - held_out[:, :1], everyone - everyone[:, :1]
 
 
-def own(training: Blocks, blocks: Blocks) -> list[Piece]:
-    """These blocks, each predicted by the fit to all of `training`."""
+def whole_set_pieces(training: Blocks, blocks: Blocks) -> list[Piece]:
+    """Pair each block with the fit to the whole of `training`, and not with an inner fit."""
     return [(training, block) for block in blocks]

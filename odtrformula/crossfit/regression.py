@@ -1,4 +1,7 @@
-"""Fit a nuisance's library on one training set, and predict some blocks."""
+"""Fit each learner of a nuisance's library on one training set, and predict some blocks.
+
+`fit_library` is the unit of parallel work. `super_learner` decides which calls to make.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,20 +16,16 @@ from odtrformula.crossfit.partition import Blocks, Partition
 from odtrformula.errors import OdtrError
 from odtrformula.learners.regression.glm import LogisticGLM
 
-PREDICTED_CELLS = 2**23  # at once, as a learner may hold several copies of them
-_SEED_STREAM: dict[Role, int] = {
-    "outcome": 2,
-    "propensity": 3,
-    "missingness": 4,
-    "censoring": 7,
-    "competing": 8,
-    "cost": 9,
-}
+PREDICTED_CELLS = 2**23  # the most to predict at once, as a learner may hold several copies
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """One thing to learn. Whatever the role, a prediction has one column per arm."""
+    """One nuisance to fit: a response, and the library of learners that may predict it.
+
+    Whatever the role, a prediction has one column for each arm. The propensity's columns are the
+    arms' probabilities. For any other role they are the predictions with treatment set to each arm.
+    """
 
     role: Role
     library: Library
@@ -36,7 +35,7 @@ class Regression:
     partition: Partition
 
     def __post_init__(self) -> None:
-        """Each Newton step solves for all the coefficients at once, in time that is their cube."""
+        """Refuse too large a multinomial GLM, whose time is cubic in its coefficients."""
         for candidate in self.library.candidates:
             if self.n_classes > 2 and isinstance(candidate.estimator, LogisticGLM):
                 _, n_rows, width = self.library.matrices[candidate.matrix].shape
@@ -55,18 +54,21 @@ class Regression:
         return self.sample.decision
 
     def __sizeof__(self) -> int:
+        """Report the size of the data, so that Dask sends it once. See `Runner.map`."""
         return self.library.nbytes + 40 * len(self.sample)
 
     @cached_property
     def usable(self) -> Bools:
+        """Which rows can be fitted on, because they have a weight and a response."""
         return (self.sample.weight > 0) & ~np.isnan(self.response)
 
     @property
     def n_predicted(self) -> int:
+        """The number of columns in a prediction."""
         return self.step.n_arms
 
     def inputs(self, candidate: Candidate, rows: Ints) -> Floats:
-        """These rows of a learner's matrix, each at its own arm."""
+        """Return these rows of a learner's design matrix, each with the arm that it was given."""
         matrix = self.library.matrices[candidate.matrix]
         n_settings, n_rows, width = matrix.shape
         given = rows if n_settings == 1 else rows + n_rows * self.step.arm[rows]
@@ -75,7 +77,10 @@ class Regression:
     def fit(
         self, candidate: Candidate, rows: Ints, seed: tuple[int, ...], wanted: Ints
     ) -> tuple[list[Fitted], Floats]:
-        """One learner's fit to `rows`, and its predictions for the `wanted` ones."""
+        """Fit one learner to `rows`, and return the fit and its predictions for the `wanted` rows.
+
+        A binary outcome's response is a fraction wherever it is a later step's prediction.
+        """
         X, response = self.inputs(candidate, rows), self.response.take(rows)
         weight = uneven(self.sample.weight.take(rows))
         groups = None if self.sample.cluster is None else self.sample.cluster[rows]
@@ -90,10 +95,13 @@ class Regression:
             return model, np.empty((0, self.n_predicted))
         matrix = self.library.matrices[candidate.matrix]
         predictions = predict_by_arm(candidate, model, matrix, self.n_classes, wanted)
-        return model, predictions[:, -self.n_predicted :]  # with one arm, the second class
+        return model, predictions[:, -self.n_predicted :]  # with one arm, only P(class 1)
 
     def errors(self, predictions: Floats, rows: Ints) -> Floats:
-        """From (rows, arms, learners) to (rows, targets, learners)."""
+        """Turn predictions, (rows, arms, learners), into errors, (rows, targets, learners).
+
+        The propensity has a target for every arm. Other roles have one, at the arm that was given.
+        """
         arm = self.step.arm[rows]
         if self.role == "propensity":
             return predictions - one_hot(arm, self.n_classes)[:, :, None]
@@ -101,11 +109,14 @@ class Regression:
 
 
 def uneven(weight: Floats) -> Floats | None:
+    """Return the weights, or None if they are all equal, so that a learner need not take any."""
     return None if weight.min() == weight.max() else weight
 
 
 @dataclass(frozen=True)
 class LibraryFit:
+    """What every learner of a library gave on one set of rows. A failed one predicts NaN."""
+
     predictions: dict[int, Floats]  # by block: (rows, arms, learners)
     succeeded: Bools
     models: dict[int, list[Fitted]]  # by learner, where they were asked for
@@ -113,12 +124,13 @@ class LibraryFit:
 
 
 def fit_library(job: Regression, training: Blocks, blocks: Blocks, keep_models: bool) -> LibraryFit:
+    """Fit every learner on `training` and predict `blocks`. A learner's failure is only logged."""
     library, partition = job.library, job.partition
     rows = partition.ordered_rows(training)
     if not job.usable.all():
         rows = rows[job.usable[rows]]
     wanted = partition.rows(blocks)
-    seed = partition.seed_for(_SEED_STREAM[job.role], training)
+    seed = partition.seed_for(job.role, training)
     predictions = np.full((len(wanted), job.n_predicted, len(library)), np.nan)
     models, log = {}, FitLog()
     for at, candidate in enumerate(library.candidates):
@@ -126,9 +138,8 @@ def fit_library(job: Regression, training: Blocks, blocks: Blocks, keep_models: 
             model, predictions[:, :, at] = job.fit(candidate, rows, seed, wanted)
             if keep_models:
                 models[at] = model
-    by_block = {
-        b: predictions[span] for b, span in zip(blocks, partition.spans(blocks), strict=True)
-    }
+    spans = partition.spans(blocks)
+    by_block = {block: predictions[span] for block, span in zip(blocks, spans, strict=True)}
     succeeded = np.array([candidate.name not in log.failures for candidate in library.candidates])
     return LibraryFit(by_block, succeeded, models, log)
 
@@ -140,7 +151,11 @@ def predict_by_arm(
     n_classes: int,
     rows: Ints | None = None,
 ) -> Floats:
-    """(rows, arms), from a matrix for each arm or, where the arms are the classes, from one."""
+    """Predict these rows, or all rows, under each arm. The result is shaped (rows, arms).
+
+    `matrix` is (arms, rows, columns), with treatment set to each arm in turn. For the propensity it
+    is (1, rows, columns), and the arms are the classes. Large jobs are split to save memory.
+    """
     rows = np.arange(matrix.shape[1]) if rows is None else rows
     size = max(PREDICTED_CELLS // max(len(matrix) * matrix.shape[2], 1), 1)
     if len(rows) > size:

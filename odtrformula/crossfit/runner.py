@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -56,6 +57,7 @@ def _limiting_the_process() -> Iterator[None]:
 
 
 def _in_new_thread(work: Callable[[], Value]) -> Value:
+    """Return the result of `work`, run in a thread that ends as soon as it is done."""
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(work).result()
 
@@ -75,7 +77,7 @@ def single_thread() -> Iterator[None]:
 
 
 def progress_bar(total: int, show: bool | None, unit: str) -> tqdm:
-    """By default the bar appears only on long work that someone is watching."""
+    """Make a progress bar. By default it appears only on long work that someone is watching."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(
         total=total,
@@ -93,7 +95,7 @@ def run_tasks(
     in_order: bool = True,
     prefer: str | None = None,
 ) -> Iterator[Value]:
-    """Results from whichever joblib backend is active, as soon as it can give them."""
+    """Call `function` on each task with joblib's active backend, and yield the results."""
     if joblib.effective_n_jobs(n_jobs) == 1:
         return (function(*task) for task in tasks)
     call = functools.partial(_call, sklearn.get_config(), function)
@@ -108,6 +110,7 @@ def run_tasks(
 
 
 def _call(config: dict[str, Any], function: Callable[..., Value], *arguments: object) -> Value:
+    """Run one task in a worker, with one thread and the caller's scikit-learn settings."""
     # Workers inherit neither scikit-learn's settings nor a limit that is per thread. They do not
     # look for libraries while others are at work, which can deadlock with another's import.
     with _process_limit, _libraries.found.limit(limits=1), sklearn.config_context(**config):
@@ -115,6 +118,7 @@ def _call(config: dict[str, Any], function: Callable[..., Value], *arguments: ob
 
 
 def _in_rounds(calls: Iterator[Callable[[], Value]], n_jobs: int) -> Iterator[Value]:
+    """Run a few tasks for each worker at a time, so that results do not all wait for the last."""
     size = _TASKS_PER_WORKER * joblib.effective_n_jobs(n_jobs)
     with joblib.Parallel(n_jobs) as parallel:
         while some := list(islice(calls, size)):
@@ -123,7 +127,7 @@ def _in_rounds(calls: Iterator[Callable[[], Value]], n_jobs: int) -> Iterator[Va
 
 
 def _pack(call: Callable[[], Value]) -> Callable[[], Value]:
-    """The multiprocessing backend's plain pickle refuses lambdas and local classes."""
+    """Wrap a call for the multiprocessing backend, which cannot pickle lambdas or local classes."""
     return joblib.wrap_non_picklable_objects(call, keep_wrapper=False)
 
 
@@ -132,23 +136,24 @@ def _call_packed(call: Callable[[], Value]) -> Callable[[], Value]:
     return _pack(lambda: result)
 
 
+@dataclass(frozen=True)
 class Runner:
-    def __init__(self, n_jobs: int, bar: tqdm, threads: bool = False) -> None:
-        """`threads` start at once and copy nothing, but suit only fits that release the GIL."""
-        self.prefer = "threads" if threads else None
-        self.n_jobs = n_jobs
-        self.bar = bar
+    """Runs an analysis's tasks in parallel, and counts them on its progress bar."""
+
+    n_jobs: int
+    bar: tqdm
+    threads: bool = False  # they start at once and copy nothing, but need fits that release the GIL
 
     def map(self, function: Callable[..., Value], tasks: Iterable[tuple[Any, ...]]) -> list[Value]:
-        """Results in the order of `tasks`.
+        """Call `function` on each task's arguments, and return the results in the same order.
 
         Tasks should pass shared data as one object that reports its size: joblib then sends it
         to a Dask cluster once, and not with each task.
         """
-        results = []
+        results, prefer = [], "threads" if self.threads else None
         # Each fit's own `recording_warnings` then finds the filters already set.
         with explaining_memory_errors(), sorted_warnings:
-            for result in run_tasks(function, tasks, self.n_jobs, prefer=self.prefer):
+            for result in run_tasks(function, tasks, self.n_jobs, prefer=prefer):
                 results.append(result)
                 self.bar.update()
         return results

@@ -1,4 +1,4 @@
-"""Convex weights for an ensemble."""
+"""The SuperLearner's metalearner: convex weights that minimise the cross-validated risk."""
 
 from dataclasses import dataclass, field
 
@@ -8,22 +8,26 @@ from scipy.optimize import nnls
 from odtrformula.core.arrays import Floats
 from odtrformula.crossfit.candidates import FitLog, Fitted
 
+# This small ridge shares weight evenly between identical learners, whatever the rounding.
+_RIDGE = 1e-10
+
 
 @dataclass(frozen=True)
 class Ensemble:
-    """How one training set mixes a library."""
+    """The weight and the risk of each learner of a library, in one training set."""
 
     names: list[str]
     weights: Floats
     risks: Floats  # cross-validated; NaN for a lone learner that needed no validation
     log: FitLog
-    models: dict[int, list[Fitted]] = field(default_factory=dict)  # where new people need them
+    models: dict[int, list[Fitted]] = field(default_factory=dict)  # by learner, if they are kept
 
 
 def error_products(errors: Floats, weight: Floats) -> Floats:
-    """Mean products of the learners' errors: (rows, targets, learners) to (learners, learners).
+    """Return the weighted mean product of each two learners' errors.
 
-    The diagonal is each learner's risk, and ``w @ products @ w`` that of the convex mixture w.
+    `errors` is (rows, targets, learners), and the result is (learners, learners). Its diagonal is
+    each learner's risk, and ``w @ products @ w`` is the risk of the convex combination w.
     """
     scaled = (errors * np.sqrt(weight / weight.sum())[:, None, None]).reshape(-1, errors.shape[2])
     return scaled.T @ scaled
@@ -41,13 +45,12 @@ def convex_weights(products: Floats) -> Floats:
     # Scaling each learner by its own error keeps one wild learner from swamping the rest.
     scale = np.sqrt(risk.min() / risk)
     size, directions = np.linalg.eigh(products * scale * scale[:, None] / risk.min())
-    # The small ridge shares weight evenly between identical learners, whatever the rounding.
-    root = np.sqrt(size.clip(0) + 1e-10)[:, None] * directions.T
+    root = np.sqrt(size.clip(0) + _RIDGE)[:, None] * directions.T
     target = np.append(np.zeros(len(risk)), 1)
     weights = nnls(np.vstack([root, scale]), target, maxiter=100 * len(risk))[0] * scale
     return weights / weights.sum()
 
 
 def first_best(risk: Floats, tolerance: float) -> int:
-    """The first of the lowest risks, so that rounding cannot decide a tie."""
+    """Return the first learner within `tolerance` of the best, so rounding cannot decide a tie."""
     return int(np.argmax(risk <= risk.min() + tolerance))

@@ -1,4 +1,4 @@
-"""What is kept of one stage once it is fitted: the values that score each row, and its rules."""
+"""What is kept of one step once it is fitted: the values that score each row, and its rules."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,17 +18,24 @@ from odtrformula.estimators.scores import Intervention, Nuisances, Scheme
 
 @dataclass(frozen=True, eq=False)
 class StepFit:
-    """For the rules that share its outcome regression. Rows are those who face the decision."""
+    """One step on one partition, for a group of rules that share an outcome regression.
+
+    Its arrays have a row for each person at risk at the step.
+    """
 
     model: StepInputs
     partition: Partition
     nuisances: dict[Scheme, Nuisances]
     ensembles: dict[Role, dict[Blocks, Ensemble]]
-    rules: dict[str, dict[Blocks, RuleFit]]  # the learned ones
-    whole_samples: dict[str, TrainingSet]  # by learned rule, where it is yet to be steadied
+    rules: dict[str, dict[Blocks, RuleFit]]  # each learned rule, in each training set
+    whole_samples: dict[str, TrainingSet]  # by learned rule, until partitions are averaged
 
     def assignment(self, label: str, scored: Mapping[Blocks, Blocks]) -> Floats:
-        """Each fold's rows by the rule of the training set that scores it; NaN in the others."""
+        """Return a rule's probability of giving each arm, shaped (rows, arms).
+
+        `scored` maps training sets to folds. A learned rule treats each fold as it was learned in
+        that training set, and is NaN in any other fold.
+        """
         if label not in self.rules:
             return self.model.known_rules[label]
         assignment = np.full((len(self.partition.fold), self.model.step.n_arms), np.nan)
@@ -38,15 +45,18 @@ class StepFit:
         return assignment
 
     def blips(self, label: str, scheme: Scheme) -> Floats:
+        """Return the learned blips that score each row, (rows, arms), with NaN in unscored rows."""
         blips = np.full((len(self.partition.fold), self.model.step.n_arms), np.nan)
         for training, folds in self.partition.scored(scheme).items():
             blips[self.partition.rows(folds)] = self.rules[label][training].scored_blips
         return blips
 
     def by_pair(self, label: str, name: Literal["assignment", "blips"]) -> Singles | None:
-        """For each row, that of the rule learned without its fold and each other fold in turn.
+        """Return each row's assignment or blips under the rules learned without a pair of folds.
 
-        Shaped (rows, folds, arms). A row's own fold has the rule that scores it.
+        The result is (rows, folds, arms), and entry (i, u) leaves out both fold u and row i's own
+        fold. Where those are the same, or the learner gave no such rule, the entry is that of the
+        rule which scores the row. The result is None if no pair rules were learned.
         """
         sets = self.partition.scored("other_folds")
         fits = [self.rules.get(label, {}).get(training) for training in sets]
@@ -63,7 +73,7 @@ class StepFit:
         return found
 
     def intervention(self, label: str, scheme: Scheme, step: Step) -> Intervention:
-        """What a rule does at this step. `step` is the whole study's."""
+        """Return what a rule does at this step. `step` is the whole study's, with all its rows."""
         return Intervention(
             step,
             self.nuisances[scheme],
@@ -73,27 +83,21 @@ class StepFit:
         )
 
     @classmethod
-    def steadied(cls, repeats: Sequence[Self]) -> list[Self]:
-        """One stage under several partitions, which now share one whole-sample rule."""
+    def average_over_partitions(cls, repeats: Sequence[Self]) -> list[Self]:
+        """Give each partition's fit of one step the same whole-sample rules: their average.
+
+        The rules of the other training sets belong to their own partition, and are left alone.
+        """
         if len(repeats) == 1:
             return list(repeats)
-        whole = repeats[0].partition.everything
-        steady = {
-            label: learner.steady(
-                [each.rules[label][whole] for each in repeats],
-                [each.whole_samples[label] for each in repeats],
-            )
-            for learner in repeats[0].model.learners
-            for label in learner.labels
-            if label in repeats[0].rules
-        }
-
-        def rules(stage: Self) -> dict[str, dict[Blocks, RuleFit]]:
-            rows = stage.partition.rows(whole)
-            return {
-                label: stage.rules[label]
-                | {whole: replace(fit, scored_blips=fit.scored_blips[rows])}
-                for label, fit in steady.items()
-            }
-
-        return [replace(each, rules=rules(each), whole_samples={}) for each in repeats]
+        first, whole = repeats[0], repeats[0].partition.everything
+        learners = {label: each for each in first.model.learners for label in each.labels}
+        results = [replace(each, rules=dict(each.rules), whole_samples={}) for each in repeats]
+        for label in first.rules:
+            fits = [each.rules[label][whole] for each in repeats]
+            mean = learners[label].steady(fits, [each.whole_samples[label] for each in repeats])
+            for each in results:
+                # The mean's blips are in the study's order, and a partition's go fold by fold.
+                own = replace(mean, scored_blips=mean.scored_blips[each.partition.rows(whole)])
+                each.rules[label] = each.rules[label] | {whole: own}
+        return results

@@ -1,52 +1,64 @@
-"""Plan one stage's fits on one partition, and make each once."""
+"""Plan the fits of one step on one partition, and make each of them once.
+
+The probabilities of treatment and of being seen do not depend on the rule, so all rules share them.
+The outcome regression's response depends on what a rule does at later steps, so it is fitted once
+for each group of rules that agree on those.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
-from odtrformula.core.arrays import Floats, Ints
+from odtrformula.core.arrays import Floats
+from odtrformula.core.sample import Step
 from odtrformula.crossfit.candidates import Role
 from odtrformula.crossfit.hazards import HazardRegression
 from odtrformula.crossfit.nuisances import NuisanceFits, StepInputs
 from odtrformula.crossfit.partition import Blocks, Partition
 from odtrformula.crossfit.regression import Regression
-from odtrformula.crossfit.responses import OwnFits, Response
+from odtrformula.crossfit.responses import Response, TrainingFits
 from odtrformula.crossfit.runner import Runner
 from odtrformula.crossfit.step_fit import StepFit
 from odtrformula.crossfit.super_learner import Demand, SuperLearner, plan_fits
 from odtrformula.crossfit.training import ResponseKind, RuleFit, RuleLearner, TrainingSet
 from odtrformula.estimators.scores import Scheme
 
-Group = tuple[str, ...]  # rules that are the same at every later stage, so share a response
+Group = tuple[str, ...]  # rules that are the same at every later step, so share a response
 Responses = Mapping[str, Mapping[Blocks, Response]]  # by rule and training set
 Fits = dict[Role, dict[Blocks, SuperLearner]]
 
 
 @dataclass(frozen=True, eq=False)
 class Position:
-    """Where a stage stands among the others."""
+    """What one step needs to know about the steps before it and after it."""
 
-    rows: Ints  # those who face it
+    step: Step  # the whole study's, with all its rows
     groups: Sequence[Group]
-    is_final: bool  # nobody who faces it faces another
-    # By rule, what its learners at earlier stages want. None at the first stage.
+    is_final: bool  # whether nobody at risk has a later step, so that the response is the outcome
+    # By rule, the kinds of response that earlier steps learn from. It is None at the first step.
     passes_back: Mapping[str, frozenset[ResponseKind]] | None
-    cost_scales: Mapping[str, float]  # by rule, the most that later stages can take off the outcome
+    cost_scales: Mapping[str, float]  # by rule, the most that later treatments can cost
 
 
 @dataclass(frozen=True, eq=False)
 class StepFitter:
+    """Fits one step on one partition. Its properties describe that work without doing any."""
+
     model: StepInputs
     place: Position
-    partition: Partition  # of the stage's own rows
+    partition: Partition  # of those at risk at the step
     schemes: Sequence[Scheme]
     with_pairs: bool
 
     @cached_property
     def scored(self) -> dict[Blocks, Blocks]:
-        """Each training set, and the folds that it scores, which are the same in every scheme."""
+        """Each training set of any scheme, and the folds that it scores.
+
+        The whole sample is always among them, because its rule is the one that the user receives.
+        """
         scored: dict[Blocks, Blocks] = {self.partition.everything: ()}
         for scheme in self.schemes:
             scored |= self.partition.scored(scheme)
@@ -54,42 +66,51 @@ class StepFitter:
 
     @cached_property
     def paired(self) -> set[Blocks]:
+        """The training sets whose learners must also give `PairRules`."""
         return set(self.partition.scored("other_folds")) if self.with_pairs else set()
 
     @cached_property
     def planned(self) -> dict[Role, list[Blocks]]:
-        """The sets of rows that each library is fitted on, as often as it is."""
+        """The sets of rows that each library will be fitted on, with an entry for every fit."""
         planned: dict[Role, list[Blocks]] = {role: [] for role in self.model.libraries}
-        for role, sets in planned.items():
-            for group in self.place.groups if role == "outcome" else [self._labels]:
-                for shared in self._sharing_sets(role):
-                    found = list(plan_fits(self.partition, self._demands(role, group, shared)))
-                    sets += found * (1 + (role == "outcome" and bool(self._cost_scale(group))))
+        for role in planned:
+            groups = self.place.groups if role == "outcome" else [self._labels]
+            for group, sets in product(groups, self._sharing_sets(role)):
+                fits = plan_fits(self.partition, self._demands(role, group, sets))
+                planned[role] += fits
+                if role == "outcome" and self._cost_scale(group):
+                    planned[role] += fits  # the same library also fits the later costs
         return planned
 
     @property
     def n_tasks(self) -> int:
+        """The number of tasks that `fit` will give the runner, for the progress bar."""
         n_learners = sum(len(self.model.needs(group)) for group in self.place.groups)
         return sum(map(len, self.planned.values())) + n_learners * len(self.scored)
 
     def fit(
         self, responses: Responses, runner: Runner, is_repeated: bool
-    ) -> dict[Group, tuple[StepFit, dict[Blocks, OwnFits]]]:
+    ) -> dict[Group, tuple[StepFit, list[TrainingFits]]]:
+        """Fit the nuisances and learn the rules, given what the later steps passed back.
+
+        Each group of rules gets its `StepFit`, and the `TrainingFits` from which each training set
+        will pass a response back. The first step has none of those. With `is_repeated`, the fit
+        also keeps what is needed to average its rules with those of other partitions.
+        """
         probabilities, found = self._fit_probabilities(runner), {}
         for group in self.place.groups:
-            fits = self._regress(group, responses[group[0]], runner) | probabilities
+            fits = self._fit_outcome(group, responses, runner) | probabilities
             nuisances = NuisanceFits(self.model, self.partition, fits, self._cost_scale(group))
             learned = self._learn(nuisances, group, responses, runner, is_repeated)
             ensembles = {
                 role: {training: fit.ensembles[training] for training, fit in each.items()}
                 for role, each in fits.items()
             }
-            by_scheme = {scheme: nuisances.under(scheme) for scheme in self.schemes}
+            by_scheme = {scheme: nuisances.for_scheme(scheme) for scheme in self.schemes}
             sets = () if self.place.passes_back is None else self.scored
-            found[group] = (
-                StepFit(self.model, self.partition, by_scheme, ensembles, *learned),
-                {each: OwnFits.of(nuisances, each, self._kinds(group)) for each in sets},
-            )
+            rows, kinds = self.place.step.rows, self._kinds(group)
+            step_fit = StepFit(self.model, self.partition, by_scheme, ensembles, *learned)
+            found[group] = step_fit, [TrainingFits.of(nuisances, t, rows, kinds) for t in sets]
         return found
 
     @property
@@ -97,56 +118,59 @@ class StepFitter:
         return tuple(label for group in self.place.groups for label in group)
 
     def _kinds(self, group: Group) -> set[ResponseKind]:
+        """Return the kinds of response that these rules must pass back."""
         wanted = self.place.passes_back or {}
         return {kind for label in group for kind in wanted.get(label, ())}
 
     def _cost_scale(self, group: Group) -> float:
+        """Return the most that later treatments can cost. It is zero if no cost need be fitted."""
         return 0.0 if self.place.is_final else self.place.cost_scales[group[0]]
 
     def _sharing_sets(self, role: Role) -> list[Iterable[Blocks]]:
-        """Training sets share inner fits unless each has its own response, from its later fits."""
+        """Group the training sets that have the same response, and so can share inner fits.
+
+        Before the final step, each set's outcome regression has a response from its own later fits.
+        """
         is_shared = self.place.is_final or role != "outcome"
         return [self.scored] if is_shared else [[training] for training in self.scored]
 
     def _demands(self, role: Role, group: Group, sets: Iterable[Blocks]) -> dict[Blocks, Demand]:
+        """Say what each training set must predict: to score folds, learn rules and pass back."""
         partition, needs, demands = self.partition, self.model.needs(group), {}
-        keep_models = any(each.keeps(role) for each in needs)
-        is_held_out = any(each.held_out for each in needs) or bool(
-            self._kinds(group) - {"in_sample"}
-        )
+        keep = any(each.keeps(role) for each in needs)
+        passes_held_out = any(kind != "in_sample" for kind in self._kinds(group))
+        wants_held_out = passes_held_out or any(each.held_out for each in needs)
         inner_in_sample = any(each.in_sample and each.validation for each in needs)
         for training in sets:
             blocks = set(self.scored[training])
-            for each in (each for each in needs if each.in_sample):
-                blocks.update(partition.inner_blocks(training) if each.held_out else training)
-            blocks.update(() if self.place.passes_back is None else training)
-            if keep_models and role == "propensity":
+            for each in needs:
+                if each.in_sample:
+                    blocks.update(partition.inner_blocks(training) if each.held_out else training)
+            if self.place.passes_back is not None:
+                blocks.update(training)
+            if keep and role == "propensity":
                 blocks.update(partition.everything)
-            elif keep_models and not blocks:  # so that it is fitted; it predicts when it is asked
+            elif keep and not blocks:  # a set that predicts nothing would not be fitted
                 blocks.add(training[0])
-            held_out = is_held_out or (bool(blocks) and len(self.model.libraries[role]) > 1)
+            # An ensemble of several learners needs held-out predictions to choose its weights.
+            held_out = wants_held_out or (bool(blocks) and len(self.model.libraries[role]) > 1)
             if blocks or held_out:
-                demands[training] = Demand(
-                    frozenset(blocks), held_out, inner_in_sample, keep_models
-                )
+                demands[training] = Demand(frozenset(blocks), held_out, inner_in_sample, keep)
         return demands
 
     def _fit(
-        self,
-        role: Role,
-        response: Floats,
-        n_classes: int,
-        demands: Mapping[Blocks, Demand],
-        runner: Runner,
+        self, role: Role, response: Floats, demands: Mapping[Blocks, Demand], runner: Runner
     ) -> dict[Blocks, SuperLearner]:
-        model = self.model
-        is_hazard = role in model.sample.outcome.hazards
-        library = (
-            model.libraries["outcome"].without_family() if role == "cost" else model.libraries[role]
-        )
-        job = (HazardRegression if is_hazard else Regression)(
-            role, library, response, n_classes, model.sample, self.partition
-        )
+        """Fit one SuperLearner, and file it under each of the training sets that share it."""
+        sample, n_classes = self.model.sample, 2
+        if role == "propensity":
+            n_classes = self.model.step.n_arms
+        elif role in ("outcome", "cost") and not sample.outcome.is_binary:
+            n_classes = 0
+        libraries = self.model.libraries
+        library = libraries["outcome"].without_family() if role == "cost" else libraries[role]
+        kind = HazardRegression if role in sample.outcome.hazards else Regression
+        job = kind(role, library, response, n_classes, sample, self.partition)
         return dict.fromkeys(demands, SuperLearner(job, demands, runner))
 
     def _chosen_arms(self) -> Floats:
@@ -163,36 +187,36 @@ class StepFitter:
         return step.arm.astype(float)
 
     def _fit_probabilities(self, runner: Runner) -> Fits:
-        """Those that no rule affects. A hazard reads its own response from the follow-up."""
-        decision, outcome = self.model.step, self.model.sample.outcome
-        classes: dict[Role, tuple[Floats, int]] = {
-            "propensity": (self._chosen_arms(), decision.n_arms),
-            "missingness": (decision.seen.astype(float), 2),
-            "censoring": (outcome.values, 2),
-            "competing": (outcome.values, 2),
+        """Fit the nuisances that no rule affects: all but the outcome's and the cost's."""
+        step, outcome = self.model.step, self.model.sample.outcome
+        responses: dict[Role, Floats] = {
+            "propensity": self._chosen_arms(),
+            "missingness": step.seen.astype(float),
+            # A hazard takes its hits from the follow-up. These only say which rows are usable.
+            "censoring": outcome.values,
+            "competing": outcome.values,
         }
         return {
-            role: self._fit(role, *each, self._demands(role, self._labels, self.scored), runner)
-            for role, each in classes.items()
+            role: self._fit(role, response, self._demands(role, self._labels, self.scored), runner)
+            for role, response in responses.items()
             if role in self.model.libraries
         }
 
-    def _regress(self, group: Group, responses: Mapping[Blocks, Response], runner: Runner) -> Fits:
-        if "outcome" not in self.model.libraries:
+    def _fit_outcome(self, group: Group, responses: Responses, runner: Runner) -> Fits:
+        """Fit one group's outcome regression, and that of its later costs if it has any."""
+        if "outcome" not in self.model.libraries:  # IPTW alone needs none
             return {}
-        n_classes, scale = 2 * self.model.sample.outcome.is_binary, self._cost_scale(group)
+        step, scale = self.place.step, self._cost_scale(group)
         fits: Fits = {"outcome": {}, "cost": {}} if scale else {"outcome": {}}
         for sets in self._sharing_sets("outcome"):
-            response = responses[next(iter(sets))]
-            demands, values = self._demands("outcome", group, sets), self._own(response.values)
-            fits["outcome"] |= self._fit("outcome", values, n_classes, demands, runner)
+            response = responses[group[0]][next(iter(sets))]  # these rules and sets all share it
+            demands = self._demands("outcome", group, sets)
+            fits["outcome"] |= self._fit("outcome", step.of(response.values), demands, runner)
             if scale and response.cost is not None:
-                shares = np.clip(self._own(response.cost) / scale, 0, 1)
-                fits["cost"] |= self._fit("cost", shares, n_classes, demands, runner)
+                # As a share from 0 to 1, the cost suits the outcome's library even if it is binary.
+                shares = np.clip(step.of(response.cost) / scale, 0, 1)
+                fits["cost"] |= self._fit("cost", shares, demands, runner)
         return fits
-
-    def _own(self, values: Floats) -> Floats:
-        return values if len(values) == len(self.place.rows) else values[self.place.rows]
 
     def _learn(
         self,
@@ -202,8 +226,14 @@ class StepFitter:
         runner: Runner,
         is_repeated: bool,
     ) -> tuple[dict[str, dict[Blocks, RuleFit]], dict[str, TrainingSet]]:
+        """Learn the group's rules in every training set.
+
+        The result has each rule's fits and, if `is_repeated`, its training set of the whole sample.
+        """
+
         def training_set(learner: RuleLearner, label: str, training: Blocks) -> TrainingSet:
-            response = self._own(responses[label][training].corrected[learner.needs.response])
+            corrected = responses[label][training].corrected
+            response = self.place.step.of(corrected[learner.needs.response])
             scored, with_pairs = self.scored[training], training in self.paired
             return nuisances.training_set(training, response, learner.needs, scored, with_pairs)
 
@@ -211,6 +241,7 @@ class StepFitter:
         whole_samples: dict[str, TrainingSet] = {}
         for learner in self.model.learners:
             if wanted := [label for label in learner.labels if label in group]:
+                # These are generators, so that a training set is built only when its turn comes.
                 sets = (training_set(learner, wanted[0], each) for each in self.scored)
                 tasks = ((learner, each, wanted) for each in sets)
                 found = dict(zip(self.scored, runner.map(_learn_rules, tasks), strict=True))
@@ -224,5 +255,5 @@ class StepFitter:
 def _learn_rules(
     learner: RuleLearner, training: TrainingSet, labels: Sequence[str]
 ) -> dict[str, RuleFit]:
-    """A function, so that the learner travels to a worker as an argument."""
+    """Call a learner. This is a function so that the learner travels to a worker as an argument."""
     return learner.learn(training, labels)

@@ -1,4 +1,8 @@
-"""What the backward loop gives to a rule's learner, and what it takes back."""
+"""What the backward loop gives to a rule's learner, and what it takes back.
+
+A `RuleLearner` declares its `Needs`. For each training set it is given a `TrainingSet`, and returns
+a `RuleFit` for each of its rules. The learners themselves are in `policies`.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,8 +16,9 @@ from odtrformula.crossfit.candidates import Role
 from odtrformula.crossfit.stacking import Ensemble
 from odtrformula.estimators.scores import Nuisances
 
-# How a rule's response allows for the later stages: by doubly robust scores, from their fits to the
-# same rows or to others; or by their held-out effects alone.
+# How the response that a rule is learned from allows for the later steps. "in_sample" is their
+# doubly robust score from fits to the same rows, and "held_out" is that from fits to other blocks.
+# "unweighted" adds their held-out effects to the response, and uses no inverse weights.
 ResponseKind = Literal["in_sample", "held_out", "unweighted"]
 Policy_co = TypeVar("Policy_co", covariant=True)
 
@@ -22,11 +27,11 @@ Policy_co = TypeVar("Policy_co", covariant=True)
 class Validation:
     """A training set's rows, block by block, with nuisances fitted on the other blocks."""
 
-    blocks: list[slice]
+    blocks: list[slice]  # where each block lies within the arrays
     nuisances: Nuisances
     pseudo_outcomes: Floats
     response: Floats  # as it was seen; `Nuisances.completed` allows for censoring
-    bounds: tuple[float, float]
+    bounds: tuple[float, float]  # the outcome's range
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,7 @@ class TrainingSet:
     rows: Ints
     weight: Floats
     cluster: Ints | None
-    pseudo_outcomes: Floats  # (rows, arms)
+    pseudo_outcomes: Floats  # each arm's doubly robust score, (rows, arms)
     seed: tuple[int, ...]
     scored_rows: Ints  # those that its rules will be valued on
     validation: Validation | None = None
@@ -48,7 +53,7 @@ class TrainingSet:
     offered: Bools | None = None  # the arms open to every row in the study; None for all
 
     def in_study_order(self, values: Floats) -> Floats:
-        """For the whole sample, an array that follows `rows`."""
+        """Reorder an array that follows `rows` into the order of the study's rows."""
         return values[np.argsort(self.rows)]
 
 
@@ -57,16 +62,17 @@ class Choices:
     """A learned rule's arms in two bytes a row, as a large study has many folds' rules to keep."""
 
     arm: NDArray[np.int8]
-    tied: Bools  # at a budget's cut: these get `arm` with `tie_probability`, or else the control
+    tied: Bools  # those at a budget's threshold get `arm` with `tie_probability`, or else arm 0
     tie_probability: float
     n_arms: int
 
     @classmethod
     def certain(cls, arm: Ints, n_arms: int) -> Self:
+        """Make the choices of a rule that randomises nobody."""
         return cls(arm.astype(np.int8), np.zeros(len(arm), dtype=bool), 0.0, n_arms)
 
     def assignment(self, rows: Ints | slice = slice(None)) -> Floats:
-        """Each row's probability of each arm."""
+        """Return each row's probability of each arm, shaped (rows, arms)."""
         assignment, tied = one_hot(self.arm[rows].astype(np.intp), self.n_arms), self.tied[rows]
         if tied.any():
             assignment[tied] *= self.tie_probability
@@ -76,9 +82,11 @@ class Choices:
 
 @dataclass(frozen=True)
 class PairRules:
-    """Each fold of a training set by the rule learned without it: a pair of folds is left out.
+    """For each fold of a training set, what the rule learned without that fold would do in it.
 
-    Both are (rows, arms), and NaN where there is no such rule or blip.
+    The training set already lacks one fold, so each such rule is learned without a pair of folds.
+    They give the covariance between folds; see `estimators.values.pair_effects`. Both arrays are
+    (rows, arms) and follow the training set's rows, with NaN where there is no such rule or blip.
     """
 
     assignment: Singles
@@ -86,6 +94,7 @@ class PairRules:
 
     @classmethod
     def blank(cls, training: TrainingSet) -> Self:
+        """Make arrays of NaN for a learner to fill in."""
         return cls(*np.full((2, *training.pseudo_outcomes.shape), np.nan, np.float32))
 
 
@@ -105,25 +114,27 @@ class Needs:
     """Which nuisance fits a learner's training sets must come with."""
 
     in_sample: bool = False  # pseudo-outcomes from fits to the same rows
-    validation: bool = False
-    propensity: bool = False
-    outcome_learners: tuple[int, ...] = ()  # those whose own blips it wants
-    is_default: bool = False  # then it takes the steadiest response
+    validation: bool = False  # held-out nuisances, to weigh its own candidates by
+    propensity: bool = False  # the propensity of every row, and the fits that give it
+    outcome_learners: tuple[int, ...] = ()  # the outcome learners whose own blips it wants
+    is_default: bool = False  # the "unweighted" response, which has the least variance
 
     @property
     def response(self) -> ResponseKind:
-        return "in_sample" if self.in_sample else "unweighted" if self.is_default else "held_out"
+        """The kind of response that later steps must pass back for this learner."""
+        if self.in_sample:
+            return "in_sample"
+        return "unweighted" if self.is_default else "held_out"
 
     def keeps(self, role: Role) -> bool:
-        """Whether a set's own fit must apply to every row, and later to new people."""
-        return (
-            self.propensity
-            if role == "propensity"
-            else role == "outcome" and bool(self.outcome_learners)
-        )
+        """Whether this role's fitted learners must be kept, to apply the rule to other people."""
+        if role == "propensity":
+            return self.propensity
+        return role == "outcome" and bool(self.outcome_learners)
 
     @property
     def held_out(self) -> bool:
+        """Whether each block of a training set must be predicted from its other blocks."""
         return self.validation or not self.in_sample
 
 
@@ -139,7 +150,7 @@ class RuleLearner(Protocol):
     def learn(self, training: TrainingSet, labels: Sequence[str]) -> dict[str, RuleFit]: ...
 
     def steady(self, fits: Sequence[RuleFit], sets: Sequence[TrainingSet]) -> RuleFit:
-        """One rule from its whole-sample fits under several partitions.
+        """Average one rule's whole-sample fits over several partitions.
 
-        Its `scored_blips` are for every row, in the study's order.
+        The result's `scored_blips` are for every row, in the study's order.
         """

@@ -1,7 +1,7 @@
-"""The intercept-only logistic fluctuation.
+"""TMLE's fluctuation: a weighted logistic intercept, with the initial fit as its offset.
 
-The initial fit is held as odds against the outcome, exp(-offset), so that shifting it by an
-intercept needs no exponential for each row.
+The initial fit is held as the odds against the outcome, exp(-offset). The fluctuated fit is then 1
+/ (1 + odds * exp(-intercept)), which needs no exponential for each row.
 """
 
 import numpy as np
@@ -9,27 +9,36 @@ import numpy as np
 from odtrformula.core.arrays import Floats, Ints
 from odtrformula.core.kernels import kernel
 
+# A prediction of 0 or 1 has no logit, so it is clipped. The margin is never wider than this.
 OFFSET_BOUND = 0.001
+_LEAST_MARGIN = 1e-15  # much less, and 1 minus the margin would round to 1
+# If the median outcome is nearer than this to a bound, the margin there shrinks in proportion.
+_SMALL_OUTCOME = 0.1
+# Newton's method converges quadratically, so the error after so small a step is negligible.
+_TOLERANCE = 1e-7
+_MAX_ITERATIONS = 100  # enough for bisection alone
 
 
 def offset_limits(outcome: Floats, weight: Floats) -> tuple[float, float]:
-    """How near to 0 and to 1 an offset may come. `outcome` is on the unit scale, NaN if unseen.
+    """Return the limits that predictions are clipped to. `outcome` is from 0 to 1, NaN if unseen.
 
-    A clip flattens the fit beneath it, and with it double robustness. So it stays under the
-    share of the mean that one event makes up, and far under a typical outcome.
+    Clipping flattens the fit beyond the limit, which spoils double robustness. So the margin is at
+    most 1 / n, which is what one event adds to the mean, and is far below a typical outcome.
     """
 
     def margin(distance: Floats) -> float:
         sizes = weight / weight.mean() * distance
-        is_small = 2 * np.count_nonzero(sizes >= 0.1) <= (n_above := np.count_nonzero(sizes > 0))
-        typical = float(np.median(sizes[sizes > 0])) if is_small and n_above else 1.0
-        return max(min(OFFSET_BOUND, 1 / len(outcome)) * min(1.0, 10 * typical), 1e-15)
+        widest, n_positive = min(OFFSET_BOUND, 1 / len(outcome)), np.count_nonzero(sizes > 0)
+        # Counting first spares most outcomes the cost of a median.
+        if n_positive and 2 * np.count_nonzero(sizes >= _SMALL_OUTCOME) <= n_positive:
+            widest *= min(1.0, float(np.median(sizes[sizes > 0])) * (1 / _SMALL_OUTCOME))
+        return max(widest, _LEAST_MARGIN)
 
     return margin(outcome), 1 - margin(1 - outcome)
 
 
 def to_odds(prediction: Floats, limits: tuple[float, float]) -> Floats:
-    """The odds against each prediction, which is on the unit scale, clipped to be finite."""
+    """Clip predictions on the unit scale to `limits`, and return the odds against each."""
     clipped = np.clip(prediction, *limits)
     return (1 - clipped) / clipped
 
@@ -44,7 +53,10 @@ def from_unit(values: Floats, bounds: tuple[float, float]) -> Floats:
 
 @kernel
 def shifted(odds: Floats, factor: Floats, arm: Ints, assignment: Floats) -> tuple[Floats, Floats]:
-    """The fit at each row's own arm, and under the rule, where `factor` is exp(-intercept)."""
+    """Return the fluctuated fit at each row's own arm, and under the rule.
+
+    `odds` and `assignment` are (rows, arms), and `factor` is each row's exp(-intercept).
+    """
     own, under_rule = np.empty(len(arm)), np.zeros(len(arm))
     for i in range(len(arm)):
         own[i] = 1 / (1 + odds[i, arm[i]] * factor[i])
@@ -67,9 +79,10 @@ def fluctuate(outcome: Floats, odds: Floats, weight: Floats) -> float:
     crude = np.log(max(ones, 0.0)) - np.log(max(zeros, 0.0))
     if not np.isfinite(crude):
         return crude
+    # The intercept lies between those that would be right if every row had the least or most odds.
     low, high = crude + np.log(odds.min()) - 1, crude + np.log(odds.max()) + 1
     intercept = min(max(0.0, low), high)
-    for _ in range(100):
+    for _ in range(_MAX_ITERATIONS):
         factor, total, slope = np.exp(-intercept), 0.0, 0.0
         for i in range(len(outcome)):
             fitted = 1 / (1 + odds[i] * factor)
@@ -77,7 +90,7 @@ def fluctuate(outcome: Floats, odds: Floats, weight: Floats) -> float:
             slope += weight[i] * fitted * (1 - fitted)
         low, high = (intercept, high) if total < ones else (low, intercept)
         step = (ones - total) / slope
-        if abs(step) < 1e-7:
+        if abs(step) < _TOLERANCE:
             return intercept + step
         # Newton's method can overshoot on a flat logistic tail; bisection cannot.
         intercept = intercept + step if low < intercept + step < high else (low + high) / 2
@@ -88,10 +101,10 @@ def fluctuate(outcome: Floats, odds: Floats, weight: Floats) -> float:
 def targeted_totals(
     outcome: Floats, odds: Floats, arm: Ints, weight: Floats, inverse: Floats, assignment: Floats
 ) -> Floats:
-    """Target each of many rules on these rows, and sum its weighted fit on the unit scale.
+    """Target each of many rules on these rows, and sum each one's weighted fit on the unit scale.
 
-    `odds` is (rows, arms) and `assignment` is (rows, arms, rules). `inverse` is a follower's
-    weight in the fluctuation.
+    This is for choosing among candidate rules by TMLE. `odds` is (rows, arms), and `assignment` is
+    (rows, arms, rules). `inverse` is each row's weight in the fluctuation, if it follows the rule.
     """
     n_rows, n_arms, n_rules = assignment.shape
     factors, own_odds, clever = np.ones(n_rules), np.empty(n_rows), np.empty(n_rows)

@@ -1,4 +1,4 @@
-"""Kaplan-Meier and Aalen-Johansen, unadjusted: for describing a study, and checking its periods."""
+"""Unadjusted Kaplan-Meier and Aalen-Johansen curves, to describe a study and check its periods."""
 
 import numpy as np
 
@@ -6,7 +6,9 @@ from odtrformula.core.arrays import Bools, Floats
 from odtrformula.core.follow_up import CENSORED, FollowUp
 from odtrformula.core.limits import FEW
 
-_FEW_LEFT = 0.1  # the chance of being uncensored at the horizon
+# Censoring is heavy if the chance of being uncensored at the horizon is below the first of these,
+# or is below the second while only a few people reach the horizon.
+_FEW_LEFT, _MOST_LOST = 0.1, 0.5
 
 
 def cumulative_incidence(
@@ -16,9 +18,10 @@ def cumulative_incidence(
     weight: Floats,
     leaves_first: Bools | None = None,
 ) -> tuple[Floats, Floats]:
-    """The distinct times, and the event's risk by each. `has_any` includes competing events.
+    """Return the distinct times, and the Aalen-Johansen risk of the event by each.
 
-    Everyone is at risk at their own time, but for those in `leaves_first`.
+    `has_any` includes competing events. People are at risk at their own time, unless they are
+    marked in `leaves_first`.
     """
     times, at = np.unique(time, return_inverse=True)
     at_risk = np.bincount(at, weight)[::-1].cumsum()[::-1]
@@ -31,19 +34,20 @@ def cumulative_incidence(
 
 
 def risk_by(horizon: float, times: Floats, risks: Floats) -> float:
+    """Read the risk at `horizon` off a curve from `cumulative_incidence`."""
     return float(np.append(0, risks)[np.searchsorted(times, horizon, side="right")])
 
 
 def censoring_curve(time: Floats, is_censored: Bools, weight: Floats) -> tuple[Floats, Floats]:
-    """The reverse Kaplan-Meier. An event at a time comes before any censoring at it."""
+    """Return the reverse Kaplan-Meier curve, in which an event comes before censoring at a tie."""
     return cumulative_incidence(time, is_censored, is_censored, weight, ~is_censored)
 
 
 def few_remain(follow_up: FollowUp, weight: Floats) -> tuple[int, float] | None:
-    """If censoring leaves too few: how many reach the horizon, and the chance of no censoring."""
+    """If censoring is heavy, return how many reach the horizon and the chance of no censoring."""
     horizon, is_censored = follow_up.endpoint.horizon, follow_up.had(CENSORED)
     if not is_censored.any():
         return None
     kept = 1 - risk_by(horizon, *censoring_curve(follow_up.time, is_censored, weight))
     n_left = int((follow_up.time >= horizon).sum())
-    return (n_left, kept) if kept < _FEW_LEFT or (n_left < FEW and kept < 0.5) else None
+    return (n_left, kept) if kept < _FEW_LEFT or (n_left < FEW and kept < _MOST_LOST) else None

@@ -1,4 +1,4 @@
-"""The estimators by name: which fits each uses, what it estimates, and the table of them all."""
+"""The table of estimators by name, and the functions that apply them to every rule."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,6 +17,8 @@ Variance = Literal["corrected", "paper"]
 
 @dataclass(frozen=True)
 class Estimator:
+    """An estimator: the name it is shown by, the fits that it scores with, and its equation."""
+
     title: str
     scheme: Scheme
     compute: Callable[[Scores], values.RuleValue]
@@ -33,6 +35,7 @@ ESTIMATORS = {
 }
 DEFAULT = ("gcomp", "iptw", "iptw_dr", "tmle", "cv_tmle")
 
+# What a value is the value of. For a learned rule, that depends on which rows it was learned from.
 KNOWN_RULE = "known rule"
 LEARNED_ESTIMAND: dict[Scheme, str] = {
     "whole_sample": "whole-sample rule",
@@ -44,7 +47,11 @@ LEARNED_ESTIMAND: dict[Scheme, str] = {
 def estimate(
     scores: Mapping[Scheme, Sequence[Scores]], names: Sequence[str], targeting: Targeting
 ) -> tuple[Estimates, list[list[values.FoldChecks]]]:
-    """Each rule's value by each estimator, and the checks on it. `scores` lists the rules."""
+    """Estimate each rule's value by each of the named estimators, on one partition.
+
+    `scores` lists the rules under each scheme. The estimates are (rules, estimators), and the
+    checks on the folds are nested in the same order.
+    """
     any_scheme = next(iter(scores.values()))
     sample, value = any_scheme[0].sample, np.empty((len(any_scheme), len(names)))
     influence = np.empty((*value.shape, len(sample)))
@@ -56,7 +63,8 @@ def estimate(
         compute, rules = ESTIMATORS[name].compute, scores[ESTIMATORS[name].scheme]
         if name == "cv_tmle" and targeting == "fold":
             compute = partial(values.cv_tmle, sparse=values.has_sparse_folds(rules))
-        for row, (rule, found) in enumerate(zip(rules, map(compute, rules), strict=True)):
+        for row, rule in enumerate(rules):
+            found = compute(rule)
             value[row, column], influence[row, column] = found.value, found.influence
             checks[row].append(found.checks)
             if rule.has_pairs:
@@ -68,7 +76,11 @@ def estimate(
 def estimate_repeats(
     repeats: Sequence[Mapping[Scheme, Sequence[Scores]]], names: Sequence[str], targeting: Targeting
 ) -> tuple[Estimates, list[list[list[values.FoldChecks]]]]:
-    """Their mean. Only the first partition has the earlier folds, which are shown for them all."""
+    """Average the estimates over partitions. The checks are by partition, rule and estimator.
+
+    Only the first partition has the scheme "earlier_folds". Its online estimate stands for them
+    all, so its spread between partitions is unknown, and is set to NaN.
+    """
     found = [estimate({**repeats[0], **each}, names, targeting) for each in repeats]
     estimates = Estimates.pool([each for each, _ in found])
     estimates.shift[:, [ESTIMATORS[name].scheme == "earlier_folds" for name in names]] = np.nan

@@ -15,10 +15,11 @@ from odtrformula.core.arrays import Bools, Floats, Ints, Singles, at_arm, under_
 from odtrformula.core.sample import Sample, Step
 from odtrformula.estimators.risks import Risks
 
-# Which rows trained the fits that score a person.
+# Which rows trained the fits that score a person: all of them (TMLE and others), all but the
+# person's own fold (CV-TMLE), or the folds before it (the online estimator).
 Scheme = Literal["whole_sample", "other_folds", "earlier_folds"]
 
-_TINY = 1e-12
+_TINY = 1e-12  # keeps a weight finite where there is no floor
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,19 +30,19 @@ class Nuisances:
     """
 
     step: Step  # of those at risk alone
-    prediction: Floats
-    propensity: Floats
-    seen_probability: Floats | None
+    prediction: Floats  # the outcome regression, Q
+    propensity: Floats  # each arm's probability, g
+    seen_probability: Floats | None  # of being seen after the step; None if it was not fitted
     propensity_floor: float
     seen_floor: float
     risks: Risks | None = None  # for a censored time; `prediction` is then their measure
 
     def completed(self, response: Floats) -> Floats:
-        """The response itself or, in place of a censored one, its augmented outcome."""
+        """Return the response, or for a censored time the augmented outcome that replaces it."""
         return response if self.risks is None else self.risks.augmented_outcome
 
     def weighted(self, response: Floats) -> Floats:
-        """The response itself or, in place of a censored one, that weighted for the censoring."""
+        """Return the response, or for a censored time the outcome weighted for censoring."""
         return response if self.risks is None else self.risks.weighted_outcome
 
     @property
@@ -72,7 +73,13 @@ class Nuisances:
         return probability * np.maximum(self.seen_probability, max(self.seen_floor, _TINY))
 
     def pseudo_outcomes(self, response: Floats) -> Floats:
-        """The doubly robust score of each arm, (rows, arms). An unseen response is NaN."""
+        """Return each arm's doubly robust score, shaped (rows, arms).
+
+            Q(a) + 1(A = a) (Y - Q(A)) / g(A)
+
+        Here g includes the probability of being seen. An unseen response is NaN, and has no
+        residual.
+        """
         arm, scores = self.step.arm, self.prediction.copy()
         residual = np.nan_to_num(self.completed(response) - at_arm(self.prediction, arm), nan=0.0)
         scores[np.arange(len(arm)), arm] += residual / self.own_probability
@@ -92,6 +99,7 @@ class Intervention:
     pair_assignment: Singles | None = None
 
     def without(self, fold: int) -> "Intervention":
+        """Return what the rule would do, had this fold not helped to learn it."""
         if self.pair_assignment is None:
             return self
         assignment = self.pair_assignment[:, fold].astype(float)
@@ -99,18 +107,22 @@ class Intervention:
 
     @property
     def ratio(self) -> Floats:
-        """How much likelier each row's own arm and being seen are under the rule than they were."""
+        """This step's factor in the clever covariate, d(A) / g(A), or zero for someone not seen.
+
+        d(A) is the rule's probability of the arm that was given, and g(A) is the fitted probability
+        of getting that arm and being seen.
+        """
         fits = self.nuisances
         propensity = np.where(self.as_observed, 1.0, fits.own_propensity)
         followed = at_arm(self.assignment, fits.step.arm) * fits.step.seen
         return followed / (propensity * fits.own_seen_probability)
 
     def plug_in(self, response: Floats) -> Floats:
-        """Everyone's response, with the prediction under the rule in place of those at risk."""
+        """Replace the response of those at risk with their prediction under the rule."""
         return self.step.put(under_rule(self.nuisances.prediction, self.assignment), response)
 
     def doubly_robust(self, response: Floats) -> Floats:
-        """The same, with each follower's weighted residual added."""
+        """Replace the response of those at risk with Q(d) + ratio * (response - Q(A))."""
         prediction, at_risk = self.nuisances.prediction, self.nuisances.step
         residual = self.step.of(response) - at_arm(prediction, at_risk.arm)
         correction = np.where(at_risk.seen, self.ratio * residual, 0)
@@ -127,6 +139,7 @@ class Scores:
 
     @property
     def scored(self) -> Bools:
+        """Who is in a scored fold. That is everyone, except in the online estimator's burn-in."""
         scored = np.zeros(len(self.sample), dtype=bool)
         scored[np.concatenate(self.folds)] = True
         return scored
@@ -144,19 +157,22 @@ class Scores:
         return found
 
     def reaching(self, at: int) -> Floats:
-        """For those at risk at a step, their whole weight as followers of the rule up to it."""
+        """Return the weights of those at risk at a step, as followers of the rule before it.
+
+        Here and below, a follower's weight is the sampling weight times the clever covariate.
+        """
         step, weight = self.sample.steps[at], self.sample.weight
         return step.of(weight * self.clever_covariates[at - 1] if at else weight)
 
     @property
     def following(self) -> Iterator[Floats]:
-        """For each step, the whole weight of those at risk who followed the rule through it."""
+        """For each step, everyone's weight as someone at risk who followed the rule through it."""
         for clever, step in zip(self.clever_covariates, self.sample.steps, strict=True):
             yield self.sample.weight * clever * step.at_risk
 
     @property
     def follower_weight(self) -> Floats:
-        """Each person's whole weight as one who followed the rule to the end."""
+        """Each person's weight as someone who followed the rule to the end."""
         return self.clever_covariates[-1] * self.sample.weight
 
     @property
@@ -164,30 +180,30 @@ class Scores:
         return any(each.pair_assignment is not None for each in self.interventions)
 
     def without(self, fold: int) -> "Scores":
-        """The same, had this fold not helped to learn the rules that score the others."""
+        """Return the scores as they would be if this fold had not helped to learn any rule."""
         return replace(self, interventions=[each.without(fold) for each in self.interventions])
 
     @property
     def outcome(self) -> Floats:
-        """What the last step's fit is corrected towards; a stand-in where it has no weight."""
+        """The outcome that the last step is corrected towards. Unseen ones have a stand-in."""
         last, filled = self.interventions[-1], self.sample.outcome.filled
         return last.step.put(last.nuisances.completed(last.step.of(filled)), filled)
 
     @property
     def weighted_outcome(self) -> Floats:
-        """The same, without the outcome regression's help."""
+        """The outcome for IPTW, in which censoring is dealt with by weights alone."""
         last, filled = self.interventions[-1], self.sample.outcome.filled
         return last.step.put(last.nuisances.weighted(last.step.of(filled)), filled)
 
     def plug_in(self) -> Floats:
-        """Each person's predicted outcome under the rule."""
+        """Return each person's predicted outcome under the rule, from their first step."""
         response = self.outcome
         for each in reversed(self.interventions):
             response = each.plug_in(response)
         return response
 
     def doubly_robust(self, from_step: int = 0) -> Floats:
-        """Each person's doubly robust score, had the rule been followed from a step onwards."""
+        """Return each person's doubly robust score, had the rule been followed from a step on."""
         response = self.outcome
         for each in reversed(self.interventions[from_step:]):
             response = each.doubly_robust(response)

@@ -1,4 +1,9 @@
-"""Target one rule's fits, last step first, each towards the targeted fit after it."""
+"""The targeting step of TMLE for one rule, in a study of any number of steps.
+
+The last step's fit is fluctuated towards the outcome, and each earlier fit towards the targeted
+prediction of the step after it. The initial fits are not refitted. The clever covariate enters as a
+weight, and the outcome is scaled to the unit interval so that estimates stay within its range.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -27,6 +32,7 @@ class Targeted:
     bounds: tuple[float, float]
 
     def value(self, weight: Floats) -> float:
+        """Return the mean targeted prediction, under weights that have a mean of 1."""
         return float(np.clip(weight @ self.plug_in / len(weight), *self.bounds))
 
 
@@ -43,15 +49,16 @@ class Targeter:
         ]
 
     def pooled(self) -> Targeted:
-        """One intercept for all rows."""
+        """Target with one intercept for all rows at each step."""
         return self._target(None, np.zeros(len(self._odds)))
 
     def by_fold(self, fallback: Targeted) -> Targeted:
-        """An intercept for each fold. One with no follower takes that of `fallback`."""
+        """Target with an intercept for each fold. One with no follower takes that of `fallback`."""
         common = fallback.intercepts[:, 0]
         return self._target(self._scores.folds, np.where(np.isnan(common), 0, common))
 
     def _target(self, folds: Sequence[Ints] | None, fallback: Floats) -> Targeted:
+        """Fluctuate each step, last first. A group with no follower takes the step's `fallback`."""
         scores, bounds = self._scores, self._bounds
         response, residuals = scores.outcome, list[Floats]()
         intercepts = np.empty((len(scores.interventions), 1 if folds is None else len(folds)))

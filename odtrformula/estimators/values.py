@@ -1,7 +1,12 @@
-"""The estimators of a rule's value, each as its equation."""
+"""The estimators of a rule's value, each written as its equation.
+
+Each takes one rule's `Scores`, and returns the value with its influence curve. The functions after
+them decide whether the folds are large enough for CV-TMLE to target each one separately.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -9,9 +14,15 @@ from odtrformula.core.arrays import Floats, Ints
 from odtrformula.estimators.scores import Scores
 from odtrformula.estimators.targeting import Targeter
 
-SMALL_FOLD = 10  # rows, or effective followers
-_AMPLE_FOLD = 16  # with 15 effective followers, an intercept in each fold costs coverage
-_POOR_OVERLAP = 0.1  # someone's probability of an arm, over its mean
+# With fewer rows or effective followers than this, a fold's own intercept absorbs over a tenth of
+# its residual variance, so the influence curve is taken at the pooled intercept.
+SMALL_FOLD = 10
+# The default targets by fold only with this many effective followers in each. With 15, an
+# intercept in each fold already costs coverage.
+_AMPLE_FOLD = 16
+# Overlap is poor if someone's probability of an arm is below this share of its mean. One such
+# follower could then decide a fold's intercept.
+_POOR_OVERLAP = 0.1
 
 
 @dataclass(frozen=True)
@@ -22,15 +33,11 @@ class FoldChecks:
     one_outcome: bool = False  # a fold's followers all had the same, extreme outcome
     pooled_value: float = np.nan  # to compare with a value that averages the folds
 
-    @classmethod
-    def of(cls, intercepts: Floats, pooled_value: float = np.nan) -> "FoldChecks":
-        return cls(
-            np.isnan(intercepts).any().item(), np.isinf(intercepts).any().item(), pooled_value
-        )
-
 
 @dataclass(frozen=True)
 class RuleValue:
+    """One estimate of one rule's value, with an entry of its influence curve for each person."""
+
     value: float
     influence: Floats
     checks: FoldChecks = FoldChecks()
@@ -38,20 +45,24 @@ class RuleValue:
 
 
 def _mean(score: Floats, weight: Floats) -> RuleValue:
+    """Return the weighted mean of a score, and the influence curve of that mean."""
     value = float(weight @ score / weight.sum())
     return RuleValue(value, weight * (score - value))
 
 
 def gcomp(scores: Scores) -> RuleValue:
+    """The mean prediction under the rule. It has no valid influence curve, so that is NaN."""
     value = _mean(scores.plug_in(), scores.sample.weight).value
     return RuleValue(value, np.full(len(scores.sample), np.nan))
 
 
 def iptw(scores: Scores) -> RuleValue:
+    """The mean of the outcome times the clever covariate, without normalising those weights."""
     return _mean(scores.clever_covariates[-1] * scores.weighted_outcome, scores.sample.weight)
 
 
 def iptw_dr(scores: Scores) -> RuleValue:
+    """The mean doubly robust score, also known as the augmented IPTW or one-step estimator."""
     return _mean(scores.doubly_robust(), scores.sample.weight)
 
 
@@ -77,7 +88,11 @@ def cv_tmle(scores: Scores, sparse: bool) -> RuleValue:
         influence = _mean(sum(residuals, pooled.plug_in), weight).influence
     else:
         influence = weight * sum(targeted.residuals, _centre(targeted.plug_in, weight, folds))
-    checks = FoldChecks.of(targeted.intercepts, pooled.value(scores.sample.weight))
+    checks = FoldChecks(
+        unfollowed=bool(np.isnan(targeted.intercepts).any()),
+        one_outcome=bool(np.isinf(targeted.intercepts).any()),
+        pooled_value=pooled.value(scores.sample.weight),
+    )
     return RuleValue(targeted.value(weight), influence, checks, weight)
 
 
@@ -90,7 +105,12 @@ def online(scores: Scores) -> RuleValue:
 
 
 def pair_effects(scores: Scores, weight: Floats) -> Floats:
-    """At (v, u): how much fold v adds to the value because fold u helped to learn its rule."""
+    """Return a (folds, folds) matrix from which the covariance between folds is estimated.
+
+    Entry (v, u) is how much fold v's part of the value changes because fold u helped to learn the
+    rule that scores v. Each fold's outcomes shape the other's rule, so their errors are correlated,
+    and `Estimates` adds the sum of the products of (v, u) and (u, v) to the variance.
+    """
     own, effects = scores.doubly_robust(), np.zeros((len(scores.folds), len(scores.folds)))
     fold = np.empty(len(own), dtype=np.intp)
     for at, rows in enumerate(scores.folds):
@@ -103,36 +123,46 @@ def pair_effects(scores: Scores, weight: Floats) -> Floats:
 
 
 def suits_fold_targeting(rules: Sequence[Scores]) -> bool:
-    """Whether the design is plain. Elsewhere the mean of the folds' own intercepts is biased."""
-    sample, steps = rules[0].sample, [each.nuisances for each in rules[0].interventions]
-    if sample.cluster is not None or sample.weight.min() < sample.weight.max():
+    """Whether CV-TMLE should fit an intercept in each fold, as the paper does, and not pool them.
+
+    Averaging over the folds' own intercepts is biased where a few people can decide one of them:
+    with clusters, unequal weights, censoring, poor overlap or small folds.
+    """
+    sample = rules[0].sample
+    is_weighted = sample.weight.min() < sample.weight.max()
+    if sample.cluster is not None or is_weighted or sample.outcome.has_censoring:
         return False
-    if sample.outcome.has_censoring:
-        return False
-    fits = (
-        fit for each in steps for fit in (each.propensity, each.seen_probability) if fit is not None
-    )
-    is_poor = any(arm.min() < _POOR_OVERLAP * arm.mean() for each in fits for arm in each.T)
-    is_thin = (
+    for each in rules[0].interventions:  # all the rules share these probabilities
+        for fit in (each.nuisances.propensity, each.nuisances.seen_probability):
+            if fit is not None and any(arm.min() < _POOR_OVERLAP * arm.mean() for arm in fit.T):
+                return False
+    return not any(
         _has_few_units(each) or _has_few_followers(each, _AMPLE_FOLD) or _has_blank_fold(each)
         for each in rules
     )
-    return not (is_poor or any(is_thin))
 
 
 def _has_blank_fold(scores: Scores) -> bool:
     """Whether some fold has no follower, or only followers with one extreme outcome."""
-    outcome, by_step = scores.sample.outcome, (each > 0 for each in scores.following)
-    by_fold = (outcome.values[rows[follows[rows]]] for follows in by_step for rows in scores.folds)
-    return any((each == bound).all() for each in by_fold for bound in outcome.bounds)
+    outcome = scores.sample.outcome
+    for weight, rows in product(scores.following, scores.folds):
+        followers = outcome.values[rows[weight[rows] > 0]]
+        if any((followers == bound).all() for bound in outcome.bounds):
+            return True
+    return False
 
 
 def has_sparse_folds(rules: Iterable[Scores]) -> bool:
-    """Decided once for all rules: under two formulas, what two rules share would not cancel."""
+    """Whether any rule's folds are too small to give an influence curve at their own intercepts.
+
+    This is decided once for all rules. If two rules' curves came from different formulas, what they
+    have in common would not cancel in a contrast.
+    """
     return any(_has_few_units(scores) or _has_few_followers(scores, SMALL_FOLD) for scores in rules)
 
 
 def _has_few_units(scores: Scores) -> bool:
+    """Whether a fold may hold few independent units, because it is small or rows are clustered."""
     cluster = scores.sample.cluster
     is_clustered = cluster is not None and cluster.max() + 1 < len(cluster)
     return is_clustered or min(map(len, scores.folds)) < SMALL_FOLD
@@ -149,7 +179,11 @@ def _has_few_followers(scores: Scores, least: int) -> bool:
 
 
 def _fold_weights(scores: Scores) -> Floats:
-    """Folds count alike, unless of few units. Evening out sampling weights too would add bias."""
+    """Return row weights that make the folds count equally, as in the paper's mean over folds.
+
+    Only the folds' numbers of rows are evened out, as evening out their sampling weights would add
+    bias. Folds with few units keep the sampling weights as they are.
+    """
     if _has_few_units(scores):
         return scores.sample.weight
     weight = scores.sample.weight.copy()
@@ -159,6 +193,7 @@ def _fold_weights(scores: Scores) -> Floats:
 
 
 def _centre(values: Floats, weight: Floats, folds: Sequence[Ints]) -> Floats:
+    """Subtract each fold's weighted mean from its values."""
     centred = values.copy()
     for rows in folds:
         centred[rows] -= weight[rows] @ values[rows] / weight[rows].sum()
@@ -168,7 +203,10 @@ def _centre(values: Floats, weight: Floats, folds: Sequence[Ints]) -> Floats:
 def _scale_by_followers(
     residual: Floats, clever: Floats, weight: Floats, folds: Sequence[Ints]
 ) -> Floats:
-    """Targeting within a fold makes its few followers speak for all of it."""
+    """Rescale each fold's residuals as though its clever covariate had a mean of 1.
+
+    A fold's own intercept makes its followers stand for the whole fold, however few they are.
+    """
     scaled = residual.copy()
     for rows in folds:
         if (followers := weight[rows] @ clever[rows]) > 0:

@@ -11,24 +11,36 @@ from scipy import special
 from odtrformula.core.arrays import Bools, Floats, Ints, effective_size
 
 ROUNDING = 1e-12  # a sum this small beside its terms is zero
+_ZERO_EIGENVALUE = 1e-10  # beside the matrix's own scale, a smaller one is only rounding
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """A table of quantities by estimator. A curve's plain mean is its first-order error."""
+    """A table of quantities by estimator, with all that their variance depends on.
+
+    A quantity is a rule's value, or a function of values such as a contrast. Its variance is the
+    sum of three parts:
+
+    - the variance of its influence curve, whose unweighted mean is its first-order error;
+    - the covariance between folds that learning a rule creates, from `pair_effect`;
+    - what averaging over partitions or imputations would otherwise lose, from `spread`.
+
+    Each part is held in a form that is linear in the quantity. So `transform` can apply the delta
+    method to all of them alike, and a contrast needs no code of its own.
+    """
 
     value: Floats  # (quantities, estimators)
     influence: Floats  # (quantities, estimators, rows); NaN for an estimator that has none
     cluster: Ints | None
-    counted: Bools  # the clusters that each draws on, (quantities, estimators, clusters)
-    # How each fold's score moves when another helps to learn its rule, times its share of the
-    # estimate: (quantities, estimators, repeats, folds, folds). There are no folds where none does.
+    counted: Bools  # the clusters that inform each, (quantities, estimators, clusters)
+    # See `values.pair_effects`. It is (quantities, estimators, repeats, folds, folds), and its last
+    # two axes are empty if no pair rules were learned.
     pair_effect: Floats
-    shift: Floats  # each partition's estimate less their mean, (quantities, estimators, repeats)
-    # A root of the covariance that averaging the curves took away, (quantities, estimators, any).
+    shift: Floats  # each partition's estimate minus the mean, (quantities, estimators, repeats)
+    # A square root of the covariance lost by averaging curves, (quantities, estimators, any).
     spread: Floats
-    # Each imputation's estimate less their mean, (quantities, estimators, imputations). It sets the
-    # degrees of freedom; its variance is already in `spread`.
+    # Each imputation's estimate minus their mean, (quantities, estimators, imputations). It sets
+    # the degrees of freedom; its variance is already in `spread`.
     imputed: Floats
     # A limit on the degrees of freedom, (quantities, estimators), where a few of the clusters that
     # are counted carry most of the variance.
@@ -45,6 +57,7 @@ class Estimates:
         spread: Floats | None = None,
         imputed: Floats | None = None,
     ) -> Self:
+        """Make a table from values and influence curves. Any part that is left out is zero."""
         counted = np.empty((*value.shape, 0), dtype=bool)
         if cluster is not None:  # a curve is zero in the rows that have no weight in it
             counted = _unit_sums((influence != 0).astype(float), cluster) > 0
@@ -56,10 +69,10 @@ class Estimates:
 
     @classmethod
     def pool(cls, repeats: Sequence[Self]) -> Self:
-        """The mean over partitions of the same rows, with the mean of their variances.
+        """Average over partitions of the same rows. The variance is the mean of their variances.
 
-        The mean curve's variance is smaller. It is right on average, but covers too rarely where
-        a rule is near a tie.
+        The averaged influence curve has a smaller variance. That is right on average, but its
+        intervals cover too rarely where a rule is near a tie, so `spread` keeps the difference.
         """
         if len(repeats) == 1:
             return repeats[0]
@@ -78,7 +91,10 @@ class Estimates:
 
     @classmethod
     def of_imputations(cls, copies: Sequence[Self]) -> Self:
-        """Rubin's rules: the mean of their variances, and 1 + 1 / m times that between them."""
+        """Pool m imputations by Rubin's rules.
+
+        The variance is the mean of their variances, plus 1 + 1 / m times the variance between them.
+        """
         if (m := len(copies)) == 1:
             return copies[0]
         mean = cls.pool(copies)
@@ -92,6 +108,7 @@ class Estimates:
         )
 
     def on_every_cluster(self) -> Self:
+        """Count every cluster towards the degrees of freedom, even those with no influence."""
         return replace(self, counted=np.ones_like(self.counted))
 
     @property
@@ -126,9 +143,10 @@ class Estimates:
         return _unit_sums(self.influence, self.cluster) / self.influence.shape[-1]
 
     def between_folds(self) -> Floats:
-        """The covariance from pairs of folds, (estimators, quantities, quantities).
+        """Return the covariance from pairs of folds, (estimators, quantities, quantities).
 
-        It is floored at zero for each quantity and each difference, which fixes it.
+        The term is floored at zero for each quantity and for each difference of two. The
+        covariances then follow from cov(a, b) = (var(a) + var(b) - var(a - b)) / 2.
         """
         effect = self.pair_effect.swapaxes(0, 1)
         flat, mirrored = (each.reshape(*effect.shape[:2], -1) for each in (effect, effect.mT))
@@ -139,7 +157,7 @@ class Estimates:
         return (own[:, :, None] + own[:, None] - of_differences.clip(0)) / 2
 
     def covariance(self) -> Floats:
-        """Shaped (estimators, quantities, quantities)."""
+        """Return the covariance of the quantities, shaped (estimators, quantities, quantities)."""
         errors, spread = self.unit_errors.swapaxes(0, 1), self.spread.swapaxes(0, 1)
         covariance = errors @ errors.mT + spread @ spread.mT
         for each, extra in zip(covariance, self.between_folds(), strict=True):
@@ -149,6 +167,7 @@ class Estimates:
 
     @cached_property
     def std_error(self) -> Floats:
+        """The standard errors, (quantities, estimators). They agree with `covariance`."""
         sums, effect = _unit_sums(self.influence, self.cluster), self.pair_effect
         of_curves = np.einsum("qeu,qeu->qe", sums, sums) / self.influence.shape[-1] ** 2
         of_pairs = np.einsum("qervu,qeruv->qe", effect, effect) / effect.shape[2]
@@ -162,29 +181,32 @@ class Estimates:
         return np.sqrt((self.shift**2).sum(axis=-1) / (n_repeats - 1) / n_repeats)
 
     def critical_value(self, ci_prob: float) -> Floats:
+        """Return the two-sided quantile of Student's t, or of the normal with infinite degrees."""
         tail = (1 + ci_prob) / 2
         is_normal = np.isinf(self.degrees)
         return np.where(is_normal, special.ndtri(tail), special.stdtrit(self.degrees, tail))
 
     def interval(self, ci_prob: float) -> tuple[Floats, Floats]:
+        """Return the lower and upper ends of the Wald intervals."""
         margin = self.critical_value(ci_prob) * self.std_error
         return self.value - margin, self.value + margin
 
     def p_value(self) -> Floats:
-        """Two-sided, against zero. An estimate of exactly zero has p = 1, whatever its error."""
+        """Test each quantity against zero, two-sided. An estimate of exactly zero has p = 1."""
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = np.abs(self.value / self.std_error)
         statistic[(self.value == 0) & (self.std_error == 0)] = 0
         return 2 * special.stdtr(self.degrees, -statistic)
 
     def transform(self, value: Floats, jacobian: Floats) -> Self:
-        """The delta method, for functions with these values and this derivative.
+        """Apply the delta method, for functions of the quantities that have these values.
 
-        `jacobian` is shaped (estimators, functions, quantities).
+        `value` is (functions, estimators), and `jacobian` is (estimators, functions, quantities).
         """
         linear = self.influence, self.pair_effect, self.shift, self.spread, self.imputed
         influence, *others = (_mixed(jacobian, each) for each in linear)
-        # What cancels but for rounding is made exact: the ratio of two roundings is noise.
+        # Two identical rules differ only by rounding. That is set to exactly zero, or else their
+        # test statistic would be the ratio of two rounding errors.
         sizes = np.abs(self.value) + np.nan_to_num(_largest(self.influence))
         rounding = ROUNDING * np.einsum("efq,qe->fe", np.abs(jacobian), sizes)
         for each in (influence, *others):
@@ -202,49 +224,48 @@ class Estimates:
         A difference between subgroups of 3 and 57 clusters has about 2 degrees of freedom, not 59.
         As Bell and McCaffrey do, this takes each subgroup's variance from the design, as one over
         its clusters: an estimate from three clusters would be lowest just when the test rejects.
+        `reads` marks the quantities in each function, and is shaped as the Jacobian.
         """
         limits = np.broadcast_to(self.most_degrees, self.value.shape)
         found = np.full(reads.shape[1::-1], np.inf)
         for function, at in np.ndindex(found.shape):
             rows = reads[at, function]
-            sizes = np.array(
-                [each.sum() for each in {c.tobytes(): c for c in self.counted[rows, at]}.values()]
-            )
+            subgroups = {each.tobytes(): each.sum() for each in self.counted[rows, at]}
+            sizes = np.array([size for size in subgroups.values() if size > 1])
             found[function, at] = limits[rows, at].min(initial=np.inf)
-            if len(sizes := sizes[sizes > 1]) > 1:
+            if len(sizes) > 1:
                 welch = (1 / sizes).sum() ** 2 / (1 / sizes**2 / (sizes - 1)).sum()
                 found[function, at] = min(found[function, at], welch)
         return found
 
 
 def joint_p_value(estimates: Estimates, compared: Bools) -> Floats:
-    """By estimator, Wald's test that the quantities which `compared` marks for it are all equal.
+    """Test, for each estimator, that the quantities which `compared` marks for it are all equal.
 
-    With clusters or imputations it is the approximate Hotelling test, and is NaN where there are
-    too few degrees of freedom for so many quantities.
+    This is Wald's test. With clusters or imputations it is the approximate Hotelling test, and is
+    NaN where there are too few degrees of freedom for so many quantities.
     """
-    found = []
+    found = np.full(estimates.value.shape[1], np.nan)
     for at, covariance in enumerate(estimates.covariance()):
         rows = np.flatnonzero(compared[:, at])
-        own, gaps = np.diff(np.eye(len(rows)), axis=0), np.diff(estimates.value[rows, at])
-        covariance = own @ covariance[np.ix_(rows, rows)] @ own.T
+        contrasts, gaps = np.diff(np.eye(len(rows)), axis=0), np.diff(estimates.value[rows, at])
+        covariance = contrasts @ covariance[np.ix_(rows, rows)] @ contrasts.T
         if len(rows) < 2 or not np.isfinite(covariance.sum() + gaps.sum()):
-            found.append(np.nan)
             continue
+        # A generalised inverse, so that identical quantities add no degree of freedom.
         size, directions = np.linalg.eigh(covariance)
-        kept = size > 1e-10 * size.max()
+        kept = size > _ZERO_EIGENVALUE * size.max()
         statistic, k = ((gaps @ directions[:, kept]) ** 2 / size[kept]).sum(), kept.sum()
-        if np.isinf(degrees := _joint_degrees(estimates, rows, at)):
-            found.append(special.chdtrc(k, statistic) if k else 1.0)
-        elif (left := degrees - k + 1) <= 0:
-            found.append(np.nan)
-        else:
-            found.append(special.fdtrc(k, left, statistic * left / degrees / k) if k else 1.0)
-    return np.array(found)
+        degrees = _joint_degrees(estimates, rows, at)
+        if np.isinf(degrees):
+            found[at] = special.chdtrc(k, statistic) if k else 1.0
+        elif (left := degrees - k + 1) > 0:
+            found[at] = special.fdtrc(k, left, statistic * left / degrees / k) if k else 1.0
+    return found
 
 
 def _joint_degrees(estimates: Estimates, rows: Ints, at: int) -> float:
-    """Of the approximate Hotelling test (Pustejovsky and Tipton, 2018) that these are all equal.
+    """Return the degrees of the approximate Hotelling test (Pustejovsky and Tipton, 2018).
 
     The working model has independent quantities, each with a variance of one over its effective
     number of clusters. For two quantities, this is Satterthwaite's approximation.
@@ -261,11 +282,12 @@ def _joint_degrees(estimates: Estimates, rows: Ints, at: int) -> float:
 
 
 def semidefinite(covariance: Floats) -> Floats:
-    """With the same variances, and correlations that are possible. NaN rows are left alone."""
-    kept = np.ix_(*[covariance.diagonal() > 0] * 2)
+    """Make a covariance positive semidefinite, keeping its variances. NaN rows are left alone."""
+    varies = covariance.diagonal() > 0
+    kept = np.ix_(varies, varies)
     scale = np.sqrt(covariance[kept].diagonal())
     size, directions = np.linalg.eigh(covariance[kept] / scale / scale[:, None])
-    if size.min(initial=0) >= -1e-10:
+    if size.min(initial=0) >= -_ZERO_EIGENVALUE:
         return covariance
     root, mended = directions * np.sqrt(size.clip(0)), covariance.copy()
     root *= (scale / np.linalg.norm(root, axis=1))[:, None]
@@ -274,26 +296,29 @@ def semidefinite(covariance: Floats) -> Floats:
 
 
 def one_estimate(value: float, influence: Floats, cluster: Ints | None) -> Estimates:
+    """Wrap a single value and its influence curve, to get its standard error or interval."""
     return Estimates.of(np.full((1, 1), value), influence[None, None], cluster)
 
 
 def _root(table: Floats) -> Floats:
-    """The same sums of products between quantities, from no more columns than there are of them."""
+    """Shorten the last axis of (quantities, estimators, any), keeping the sums of products."""
     return np.asarray(np.linalg.qr(table.transpose(1, 2, 0), mode="r")).transpose(2, 0, 1)
 
 
 def _mixed(jacobian: Floats, table: Floats | Bools) -> Floats:
-    """From (quantities, estimators, ...) to (functions, estimators, ...)."""
+    """Apply a Jacobian, from (quantities, estimators, ...) to (functions, estimators, ...)."""
     flat = table.reshape(*table.shape[:2], -1).swapaxes(0, 1)
     return (jacobian @ flat).swapaxes(0, 1).reshape(jacobian.shape[1], *table.shape[1:])
 
 
 def _largest(table: Floats) -> Floats:
+    """Return the largest absolute entry for each quantity and estimator, without a copy."""
     axes = tuple(range(2, table.ndim))
     return np.maximum(table.max(axis=axes, initial=0), -table.min(axis=axes, initial=0))
 
 
 def _unit_sums(influence: Floats, cluster: Ints | None) -> Floats:
+    """Sum the last axis within each cluster. Without clusters, each row is its own unit."""
     if cluster is None:
         return influence
     curves = influence.reshape(-1, influence.shape[-1])
