@@ -11,7 +11,11 @@ from odtrformula.core.outcome import TimeToEvent
 from odtrformula.core.sample import Column, Sample
 from odtrformula.estimators.product_limit import censoring_curve, cumulative_incidence, risk_by
 from odtrformula.inference.characteristics import Term, moments, standardised, terms_of
-from odtrformula.reporting.table import PublicationTable
+from odtrformula.reporting.display import format_number
+from odtrformula.reporting.table import PublicationTable, from_rows
+
+_HALF = 0.5 - 1e-12  # a curve that reaches one half but for rounding has reached its median
+_MOST_DECIMALS = 12
 
 
 def baseline_table(
@@ -22,13 +26,24 @@ def baseline_table(
     covariates: Sequence[Column],
     is_imputed: bool,
 ) -> PublicationTable:
+    """Describe the outcome and the covariates in each arm.
+
+    `outcome` and `treatment` are the words to show for them. The outcome has no standardised
+    difference, which a reader could mistake for an effect.
+    """
     sizes = [f"{size:,}" for size in np.bincount(sample.decision.arm, minlength=len(arms))]
     blank = [""] * (len(arms) - 1)
     rows = [["n", *sizes, *blank]]
-    outcomes = [Column(f"Outcome: {outcome}", sample.outcome.values, None)]
+    outcomes, notes = [], []
     if isinstance(sample.outcome, TimeToEvent):
-        outcomes = []
         rows += [[*row, *blank] for row in _follow_up_rows(sample.outcome.follow_up, sample)]
+        method = "Aalen-Johansen" if sample.outcome.endpoint.competing else "Kaplan-Meier"
+        notes.append(
+            f"The unadjusted risk is by {method}. Median follow-up is by the reverse Kaplan-Meier, "
+            "and blank where it is not reached."
+        )
+    else:
+        outcomes.append(Column(f"Outcome: {outcome}", sample.outcome.values, None))
     columns = [*outcomes, *covariates]
     for column in columns:
         for term in terms_of(column):
@@ -36,30 +51,27 @@ def baseline_table(
             is_compared = column not in outcomes or term.name == f"{column.name} missing"
             label = f"{term.words}, {'n (%)' if term.is_share else 'mean (SD)'}"
             rows.append([label, *cells, *(differences if is_compared else blank)])
-    compared = difference_headings(arms)
     gaps_note = "No value is missing."
     if any(np.isnan(column.values).any() for column in columns):
         gaps_note = "Means and percentages are among those with a value."
     if is_imputed:
         gaps_note = "These are the values of the first imputation."
-    notes = [
+    first_note = (
         f"{gaps_note} A standardised difference is an arm's mean less the control's, over the root "
         "of their average variance."
-    ]
-    if endpoint := sample.outcome.endpoint:
-        method = "Aalen-Johansen" if endpoint.competing else "Kaplan-Meier"
-        notes.append(
-            f"The unadjusted risk is by {method}. Median follow-up is by the reverse Kaplan-Meier, "
-            "and blank where it is not reached."
-        )
+    )
     if np.ptp(sample.weight):
         notes.append("Counts are of rows; all other figures are weighted.")
-    header = ["Characteristic", *(f"{treatment} = {arm}" for arm in arms), *compared]
-    is_figure = [False] + [True] * (len(header) - 1)
-    return PublicationTable("Characteristics by arm", header, rows, is_figure, notes)
+    header = [
+        "Characteristic",
+        *(f"{treatment} = {arm}" for arm in arms),
+        *difference_headings(arms),
+    ]
+    return from_rows("Characteristics by arm", header, rows, 1, first_note, *notes)
 
 
 def _follow_up_rows(follow_up: FollowUp, sample: Sample) -> Iterator[list[str]]:
+    """Yield each arm's events, censoring, unadjusted risk and median follow-up."""
     endpoint, time, ended = follow_up.endpoint, follow_up.time, follow_up.status != CENSORED
     limit = endpoint.limit
     lines = {f"Had {endpoint.event} by {limit}": follow_up.had(EVENT)}
@@ -68,27 +80,25 @@ def _follow_up_rows(follow_up: FollowUp, sample: Sample) -> Iterator[list[str]]:
     lines["Censored before then"] = follow_up.had(CENSORED)
     lines["Followed to then with no event"] = ~np.any(list(lines.values()), axis=0)
     for label, flags in lines.items():
-        yield [
-            f"{label}, n (%)",
-            *_compare(Term(label, label, flags.astype(float), True), sample)[0],
-        ]
+        cells, _ = _compare(Term(label, label, flags.astype(float), is_share=True), sample)
+        yield [f"{label}, n (%)", *cells]
     risks, medians = [], []
     for rows in (sample.decision.arm == arm for arm in range(sample.decision.n_arms)):
         weight, events = sample.weight[rows], follow_up.had(EVENT)[rows]
         curve = cumulative_incidence(time[rows], events, ended[rows], weight)
         risks.append(f"{100 * risk_by(endpoint.horizon, *curve):.1f}")
         times, lost = censoring_curve(time[rows], ~ended[rows], weight)
-        median = times[lost >= 0.5 - 1e-12][:1]
+        median = times[lost >= _HALF][:1]  # empty where it is not reached
         medians.append("".join(f"{t:,.0f}" if t >= 1000 else f"{t:.4g}" for t in median))
     yield [f"Unadjusted risk by {limit}, %", *risks]
     yield [f"Median follow-up, {endpoint.time}", *medians]
 
 
 def _compare(term: Term, sample: Sample) -> tuple[list[str], list[str]]:
+    """Return a term's cell in each arm, and its standardised differences from the control."""
     decision = sample.decision
-    means, variances = moments(
-        term, one_hot(decision.arm, decision.n_arms) * sample.weight[:, None]
-    )
+    weights = one_hot(decision.arm, decision.n_arms) * sample.weight[:, None]
+    means, variances = moments(term, weights)
     cells = mean_cells(means, np.sqrt(variances))
     if term.is_share:
         counts = np.bincount(decision.arm, term.values == 1, decision.n_arms)
@@ -98,7 +108,10 @@ def _compare(term: Term, sample: Sample) -> tuple[list[str], list[str]]:
 
 
 def mean_cells(means: Floats, spreads: Floats) -> list[str]:
-    digits = min(max(2 - math.floor(math.log10(np.nan_to_num(spreads).max() or 1)), 0), 12)
+    """Write "mean (SD)" for each group, with three digits of the largest standard deviation."""
+    digits = min(
+        max(2 - math.floor(math.log10(np.nan_to_num(spreads).max() or 1)), 0), _MOST_DECIMALS
+    )
     cells = (f"{m:z.{digits}f} ({s:.{digits}f})" for m, s in zip(means, spreads, strict=True))
     return [cell.replace(" (nan)", "").replace("nan", "") for cell in cells]
 
@@ -108,4 +121,4 @@ def difference_headings(arms: Sequence[Label]) -> list[str]:
 
 
 def difference_cell(difference: float) -> str:
-    return "" if np.isnan(difference) else f"{difference:z.2f}"
+    return format_number(difference, "z.2f")

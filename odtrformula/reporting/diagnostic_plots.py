@@ -6,46 +6,34 @@ import pandas as pd
 from odtrformula.core.arrays import Label
 from odtrformula.errors import OdtrError, show, suggest
 from odtrformula.inference.view import FitView
-from odtrformula.reporting.axes import (
-    Artist,
-    Axes,
-    Where,
-    colour,
-    get_axes,
-    legend,
-    rows_height,
-    wrapped,
-)
+from odtrformula.reporting import axes
+from odtrformula.reporting.axes import Axes, Where, colour, wrapped
 from odtrformula.reporting.rule_plots import histograms
 
 _MOST_LEARNERS = 20
+_TIE_BREAK = 1e-9  # learners of equal weight are ordered by their weights in the training sets
 
 
 def propensity(view: FitView, arm: Label, where: Where) -> Axes:
+    """Draw the distribution of one arm's propensity among the people given each arm."""
     arms, treatment = view.arms, view.settings.treatment_words
     if arm is not None and arm not in arms:
         raise OdtrError(f"There is no arm {show([arm])}. {suggest(arm, arms)}")
     code = 1 if arm is None else arms.index(arm)
-    sample = view.sample
-    nuisances = view.nuisances(view.reported_scheme)
-    probability = nuisances.propensity[:, code]
-    groups = [(sample.decision.arm == at) & ~np.isnan(probability) for at in range(len(arms))]
-    ax = get_axes(where)
-    handles = histograms(
-        ax,
-        [probability[rows] for rows in groups],
-        [sample.weight[rows] for rows in groups],
-        first_colour=0,
-        span=(0, 1),
-    )
+    probability = view.nuisances(view.reported_scheme).propensity[:, code]
+    groups = [(view.sample.decision.arm == at) & ~np.isnan(probability) for at in range(len(arms))]
+    samples = [(probability[rows], view.sample.weight[rows]) for rows in groups]
+    ax = axes.get_axes(where)
+    handles = histograms(ax, samples, first_colour=0, span=(0, 1))
     ax.set(xlim=(0, 1), ylabel="People in each arm, %")
     kind = "Known" if view.settings.known_propensity else "Estimated"
     ax.set_xlabel(wrapped(f"{kind} probability of {treatment} = {arms[code]}", 70))
-    legend(ax, handles, [f"Given {label}" for label in arms])
+    axes.legend(ax, handles, [f"Given {label}" for label in arms])
     return ax
 
 
 def learner_weights(view: FitView, library: str | None, where: Where) -> Axes:
+    """Draw a bar for each learner's weight in a library, and a tick for each training set's."""
     is_fitted = view.dataset["learner_weight"].notnull().any(("learner", "training_set"))
     libraries = view.dataset["library"].values[is_fitted.values].tolist()
     if not libraries:
@@ -59,22 +47,22 @@ def learner_weights(view: FitView, library: str | None, where: Where) -> Axes:
     table: pd.DataFrame = view.dataset["learner_weight"].sel(library=library).to_pandas()
     table = table.dropna(how="all").dropna(how="all", axis=1)
     lead = table.pop("whole sample") if "whole sample" in table else table.mean(axis=1)
-    order = (lead + table.sum(axis=1) * 1e-9).sort_values(ascending=False, kind="stable").index
+    order = (
+        (lead + table.sum(axis=1) * _TIE_BREAK).sort_values(ascending=False, kind="stable").index
+    )
     shown = order[:_MOST_LEARNERS]
     labels = [wrapped(name, 30) for name in shown]
-    ax = get_axes(where, height=0.5 + rows_height(labels))
+    ax = axes.get_axes(where, height=0.5 + axes.rows_height(labels))
     position = np.arange(len(shown))
-    handles: list[Artist | tuple[Artist, ...]] = [
-        ax.barh(position, lead[shown], 0.62, color=colour(1), alpha=0.55)
-    ]
+    handles: list = [ax.barh(position, lead[shown], 0.62, color=colour(1), alpha=0.55)]
     names = ["Whole sample" if lead.name else "Mean"]
     if table.size:
         rows = position.repeat(table.shape[1])
         handles += ax.plot(table.loc[shown].to_numpy().ravel(), rows, "|", color="black", ms=9)
         names.append("Each training set")
-    ax.set_yticks(position, labels)
-    ax.set(xlim=(-0.01, 1.01), ylim=(len(shown) - 0.4, -0.6))
-    cut = f"; the largest {len(shown)} of {len(order)}" * (len(shown) < len(order))
+    axes.label_rows(ax, labels, margin=0.6)
+    ax.set_xlim(-0.01, 1.01)
+    cut = axes.cut_note(len(shown), len(order))
     ax.set_xlabel(wrapped(f"Weight in the ensemble ({library}{cut})", 55))
-    legend(ax, handles, names)
+    axes.legend(ax, handles, names)
     return ax

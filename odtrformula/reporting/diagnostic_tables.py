@@ -9,8 +9,10 @@ import xarray as xr
 
 from odtrformula.errors import shorten
 from odtrformula.inference.view import FitView
-from odtrformula.reporting.display import format_share
-from odtrformula.reporting.table import PublicationTable, stacked
+from odtrformula.reporting.display import format_number
+from odtrformula.reporting.table import WIDTH, PublicationTable, from_rows, stacked
+
+_LONGEST_DEFINITION = 600  # characters
 
 
 class Diagnostics(xr.Dataset):
@@ -23,15 +25,17 @@ class Diagnostics(xr.Dataset):
         return cls(checks.data_vars, checks.coords, checks.attrs)
 
     def _tables(self) -> list[PublicationTable]:
+        """Return the tables to print, or none if the user has selected only part of the dataset."""
         try:
             return [stability_table(self)] if "unanimous" in self else fit_tables(self)
-        except (KeyError, ValueError, TypeError, IndexError):  # a part of it has been selected
+        except (KeyError, ValueError, TypeError, IndexError):
             return []
 
     def __repr__(self) -> str:
-        if not (tables := self._tables()):
+        tables = self._tables()
+        if not tables:
             return super().__repr__()
-        held = textwrap.fill(f"The variables are {', '.join(map(str, self))}.", 100)
+        held = textwrap.fill(f"The variables are {', '.join(map(str, self))}.", WIDTH)
         return "\n\n".join([*map(repr, tables), held])
 
     def _repr_html_(self) -> str:
@@ -39,70 +43,52 @@ class Diagnostics(xr.Dataset):
 
 
 def fit_tables(checks: xr.Dataset) -> list[PublicationTable]:
-    tables = (
-        _by_stage(each, checks) for each in (followers_table, propensity_table, learners_table)
-    )
-    return [table for table in tables if table is not None]
-
-
-def _by_stage(
-    make: Callable[[xr.Dataset], PublicationTable | None], checks: xr.Dataset
-) -> PublicationTable | None:
-    if "stage" not in checks.dims:
-        return make(checks)
-    return stacked(
-        {name: make(checks.sel(stage=name, drop=True)) for name in checks["stage"].values}
-    )
+    """Tabulate the followers, the propensities and, if there are any ensembles, the learners."""
+    tables = []
+    for make in (followers_table, propensity_table, learners_table):
+        if "stage" in checks.dims:
+            names = checks["stage"].values
+            tables.append(stacked({at: make(checks.sel(stage=at, drop=True)) for at in names}))
+        else:
+            tables.append(make(checks))
+    return tables if tables[-1]._rows else tables[:-1]
 
 
 def stability_table(checks: xr.Dataset) -> PublicationTable:
-    row = [
-        checks.attrs["rule"],
-        *(f"{checks[name].item():.1%}" for name in ("agreement", "unanimous")),
-    ]
+    """Tabulate how far a learned rule's fold-specific versions agree."""
+    shares = [f"{checks[name].item():.1%}" for name in ("agreement", "unanimous")]
+    row = [checks.attrs["rule"], *shares]
     note = (
         "Agreement is the chance that two fold rules give a person the same arm. Unanimous is the "
         "share of people on whom they all agree."
     )
-    return _table("Stability", ["Rule", "Agreement", "Unanimous"], [row], 1, note)
-
-
-def _table(
-    title: str, header: list[str], rows: list[list[str]], n_text: int, note: str
-) -> PublicationTable:
-    is_figure = [at >= n_text for at in range(len(header))]
-    return PublicationTable(title, header, rows, is_figure, [note])
+    return from_rows("Stability", ["Rule", "Agreement", "Unanimous"], [row], 1, note)
 
 
 def rules_table(view: FitView, terms: Callable[[str], str]) -> PublicationTable:
-    """`terms` gives the words for a formula."""
-    texts = {
-        label: rule.text.replace(rule.formula, terms(rule.formula)) if rule.formula else rule.text
-        for label, rule in view.settings.rules.items()
-    }
-    rows = [
-        [label, shorten(texts[label], 600), *map(format_share, shares)]
-        for label, shares in zip(view.labels, view.shares, strict=True)
-    ]
+    """Tabulate each rule's definition and shares. `terms` gives the words for a formula."""
+    texts, rows = {}, []
+    for label, rule in view.settings.rules.items():
+        text = rule.text.replace(rule.formula, terms(rule.formula)) if rule.formula else rule.text
+        texts[label] = shorten(text, _LONGEST_DEFINITION)
+    for label, shares in zip(view.labels, view.shares, strict=True):
+        rows.append([label, texts[label], *(format_number(share, ".1%") for share in shares)])
     header = ["Rule", "Definition", *(f"Given {arm}" for arm in view.arms)]
     note = "A learned rule's shares are those of the rule learned on the whole sample."
-    return _table("Who gets which arm", header, rows, 2, note)
+    return from_rows("Who gets which arm", header, rows, 2, note)
 
 
 def followers_table(checks: xr.Dataset) -> PublicationTable:
-    names = ["followers", "effective_sample_size", "largest_weight"]
-    figures = checks[names].to_dataframe()
-    rows = [
-        [rule, f"{n:,}", f"{size:,.0f}", f"{top:.1f}"]
-        for rule, n, size, top in figures.itertuples()
-    ]
+    """Tabulate how many people followed each rule, and how uneven their weights are."""
+    figures = checks[["followers", "effective_sample_size", "largest_weight"]].to_dataframe()
+    rows = []
+    for rule, n_followers, effective_size, largest in figures.itertuples():
+        rows.append([rule, f"{n_followers:,}", f"{effective_size:,.0f}", f"{largest:.1f}"])
     header = ["Rule", "Followers", "Effective sample size", "Largest weight"]
     note = "Followers got an arm that the rule gives them, and have an outcome."
     if "mean_weight" in checks:
-        rows = [
-            [*row, f"{mean:.2f}"]
-            for row, mean in zip(rows, checks["mean_weight"].values, strict=True)
-        ]
+        for row, mean in zip(rows, checks["mean_weight"].values, strict=True):
+            row.append(f"{mean:.2f}")
         header.append("Mean weight")
         note = (
             "Followers got an arm that the rule gives them at every decision so far, and stayed in "
@@ -110,42 +96,39 @@ def followers_table(checks: xr.Dataset) -> PublicationTable:
         )
     if "uncensored_probability_min" in checks:
         note = "Followers got an arm that the rule gives them. These figures leave out censoring."
-    return _table("Support for each rule", header, rows, 1, note)
+    return from_rows("Support for each rule", header, rows, 1, note)
 
 
 def propensity_table(checks: xr.Dataset) -> PublicationTable:
+    """Tabulate the range of each fitted probability in each arm, and how often it was floored."""
     rows = []
     for name, label in (
         ("propensity", "getting the arm"),
         ("seen_probability", "staying in" if "mean_weight" in checks else "a seen outcome"),
         ("uncensored_probability", "no censoring before the horizon"),
     ):
-        for arm in checks["arm"].values if f"{name}_min" in checks else []:
-            low, high, hits = (
-                checks[f"{name}_{k}"].loc[arm].item() for k in ("min", "max", "bounded")
-            )
+        if f"{name}_min" not in checks:
+            continue
+        figures = checks[[f"{name}_min", f"{name}_max", f"{name}_bounded"]].to_dataframe()
+        for arm, low, high, n_floored in figures.itertuples():
             if not np.isnan(low):
-                rows.append([label, str(arm), f"{low:.3f}", f"{high:.3f}", f"{hits:,.0f}"])
+                rows.append([label, str(arm), f"{low:.3f}", f"{high:.3f}", f"{n_floored:,.0f}"])
     header = ["Probability of", "Arm", "Lowest", "Highest", "Rows raised to the floor"]
-    return _table("Propensities", header, rows, 2, "The ranges are before any floor.")
+    return from_rows("Propensities", header, rows, 2, "The ranges are before any floor.")
 
 
-def learners_table(checks: xr.Dataset) -> PublicationTable | None:
-    """None where no library has more than one learner."""
+def learners_table(checks: xr.Dataset) -> PublicationTable:
+    """Tabulate the weights and risks in each library that has more than one learner."""
     tables = checks[["learner_weight", "learner_risk"]]
     whole = tables.sel(training_set="whole sample")
     if whole["learner_weight"].isnull().all("learner").any():
         whole = whole.fillna(tables.isel(training_set=-1, drop=True))
-    rows = [
-        [library, learner, f"{weight:.2f}", "" if np.isnan(risk) else f"{risk:#.4g}"]
-        for library in checks["library"].values
-        if (found := whole.sel(library=library))["learner_weight"].count() > 1
-        for learner, weight, risk in zip(
-            *(found[name].values for name in ("learner", "learner_weight", "learner_risk")),
-            strict=True,
-        )
-        if not np.isnan(weight)
-    ]
+    rows = []
+    for library in checks["library"].values:
+        fitted = whole.sel(library=library).to_dataframe().dropna(subset="learner_weight")
+        if len(fitted) > 1:
+            for learner, weight, risk in fitted[["learner_weight", "learner_risk"]].itertuples():
+                rows.append([library, learner, f"{weight:.2f}", format_number(risk, "#.4g")])
     header = ["Library", "Learner", "Weight", "Cross-validated risk"]
     note = "Within a library, a lower risk is better. Figures are for its largest training set."
-    return _table("Learners", header, rows, 2, note) if rows else None
+    return from_rows("Learners", header, rows, 2, note)

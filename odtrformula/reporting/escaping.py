@@ -24,6 +24,7 @@ _LATEX = str.maketrans(
 
 
 def one_line(text: object) -> str:
+    """Replace line breaks and other unprintable characters with spaces."""
     return _UNPRINTABLE.sub(" ", str(text))
 
 
@@ -36,14 +37,16 @@ def for_latex(text: object) -> str:
 
 
 def for_markdown(text: object) -> str:
+    """Escape Markdown's marks, and whatever a renderer would turn into a link or an emoji."""
     return re.sub(r"[\\`*_{}\[\]<>|~&$^#@]|:(?=\S)|(?<=www)\.", r"\\\g<0>", one_line(text))
 
 
 def for_csv(text: object) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     text = one_line(text)
     return f"'{text}" if text.lstrip().startswith(tuple("=+-@\uff1d\uff0b\uff0d\uff20")) else text
 
 
 def for_plot(text: object) -> str:
+    """Escape dollar signs, between which matplotlib would typeset mathematics."""
     return one_line(text).replace("$", r"\$")

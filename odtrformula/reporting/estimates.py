@@ -1,10 +1,11 @@
-"""Values and contrasts as a paper prints them: 61.4% (54.8 to 67.9)."""
+"""Tables of values and contrasts: unrounded, or as a paper prints them, 61.4% (54.8 to 67.9)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+import pandas as pd
 
 from odtrformula.core.arrays import Floats
 from odtrformula.errors import OdtrError
@@ -18,6 +19,7 @@ from odtrformula.reporting import display
 from odtrformula.reporting.table import PublicationTable
 from odtrformula.spec.rules import is_whole_number
 
+_SUMMARY = ("estimate", "std_error", "ci_low", "ci_high", "p_value", "estimand")
 _INTERACTION = "p for interaction"
 _QUANTITIES = {
     "difference": "Difference",
@@ -36,20 +38,17 @@ _ESTIMANDS: dict[Scheme, str] = {
 class Style:
     """How one result's numbers are written."""
 
-    factor: int
+    factor: int  # 100 for percentages and percentage points
     digits: int
-    sign: str
-    quantity: str
-    interval: str
-
-    @property
-    def heading(self) -> str:
-        return f"{self.quantity} ({self.interval})"
+    interval: str = ""  # such as "95% CI"
+    sign: str = ""  # "%" after a percentage
+    quantity: str = ""  # such as "Difference"
 
     def number(self, value: float) -> str:
         return f"{self.factor * value:z.{self.digits}f}"
 
     def cell(self, estimate: float, low: float, high: float) -> str:
+        """Write an estimate, followed by its interval if it has one."""
         if np.isnan(estimate):
             return ""
         middle = self.number(estimate)
@@ -59,45 +58,56 @@ class Style:
 
 
 def style_of(view: View, digits: int | None = None, percent: bool | None = None) -> Style:
-    scale = view.scale
-    is_probability = view.settings.is_binary and scale in (
-        None,
-        "difference",
-    )
+    """Choose how to write a view's numbers, following any `digits` and `percent` from the user."""
     if percent and view.is_ratio:
         raise OdtrError("A ratio is not a percentage. Leave out percent=.")
-    percent = is_probability if percent is None else percent
+    if percent is None:
+        percent = view.settings.is_binary and view.scale in (None, "difference")
     if digits is None:
-        digits = display.decimals_for(view) - 2 * percent
-        digits = max(digits - 1, 2) if view.is_ratio else max(digits, int(percent))
-    elif not is_whole_number(digits) or not 0 <= digits <= 15:
+        digits = display.decimals_for(view)
+        digits = max(digits - 1, 2) if view.is_ratio else _digits(digits, percent)
+    elif not is_whole_number(digits) or not 0 <= digits <= display.MOST_DECIMALS:
         raise OdtrError(f"digits={digits!r} must be a whole number from 0 to 15.")
-    quantity = _QUANTITIES.get(scale or "", "Value")
-    in_points = percent and scale == "difference"
-    kind = " simultaneous" * view.is_simultaneous
-    return Style(
-        100 if percent else 1,
-        digits,
-        "%" if percent and not in_points else "",
-        quantity + ", percentage points" * in_points,
-        f"{100 * view.ci_prob:g}%{kind} CI",
-    )
+    interval = display.level(view) + (" simultaneous CI" if view.is_simultaneous else " CI")
+    quantity = _QUANTITIES.get(view.scale or "", "Value")
+    if not percent:
+        return Style(1, digits, interval, "", quantity)
+    if view.scale == "difference":
+        return Style(100, digits, interval, "", f"{quantity}, percentage points")
+    return Style(100, digits, interval, "%", quantity)
+
+
+def _digits(decimals: int, percent: bool) -> int:
+    """Return the decimal places to show. A percentage needs two fewer, but keeps at least one."""
+    return max(decimals - 2, 1) if percent else decimals
 
 
 def effect_style(view: View, std_errors: Floats) -> Style:
-    """For differences on the outcome's scale, which have about these errors."""
-    is_binary = view.settings.is_binary
-    digits = max(display.decimals_of(std_errors) - 2 * is_binary, int(is_binary))
-    return Style(100 if is_binary else 1, digits, "", "Effect", f"{100 * view.ci_prob:g}% CI")
+    """Choose how to write differences on the outcome's scale that have about these errors."""
+    digits = _digits(display.decimals_of(std_errors), view.settings.is_binary)
+    return Style(display.units(view.settings)[0], digits, f"{display.level(view)} CI")
 
 
 def pick_estimators(view: View, estimator: str | Sequence[str] | None) -> list[str]:
-    wanted = (
-        [estimator]
-        if estimator is None or isinstance(estimator, str)
-        else list(np.ravel(estimator).tolist())
-    )
+    """Check one estimator or several, and drop repeats. With none, choose the one to report."""
+    wanted = np.ravel(np.array(estimator, dtype=object)).tolist()
     return list(dict.fromkeys(view.pick_estimator(name) for name in wanted or [None]))
+
+
+def summary_frame(view: View) -> pd.DataFrame:
+    """Return the unrounded figures by row and estimator, with caveats if there are any."""
+    names = [name for name in _SUMMARY if name in view.dataset]
+    table = view.dataset[names].to_dataframe([view.dim, "estimator"])[names]
+    found = caveats(view).ravel()
+    return table.assign(caveat=found) if any(found) else table
+
+
+def covariance_frame(view: View, estimator: str | None) -> pd.DataFrame:
+    """Return one estimator's covariance matrix, labelled by rule or contrast."""
+    name, labels = view.pick_estimator(estimator), pd.Index(view.labels, name=view.dim)
+    if name == "gcomp":
+        raise OdtrError("'gcomp' has no influence curve, and so no covariance. Use 'cv_tmle'.")
+    return pd.DataFrame(view.select([name]).estimates.covariance()[0], labels, labels)
 
 
 def estimates_table(
@@ -107,37 +117,39 @@ def estimates_table(
     percent: bool | None = None,
     heading: str | None = None,
 ) -> PublicationTable:
-    names = pick_estimators(view, estimator)
-    view = view.select(names)
-    style, rows, (low, high) = style_of(view, digits, percent), [], view.interval
-    doubts = caveats(view)
-    is_learned = (view.estimand != registry.KNOWN_RULE).any()
-    for at in product(range(len(view.labels)), range(len(names))):
-        label, row = view.labels[at[0]], {}
+    """Tabulate values or contrasts for a paper, with a row for each label and estimator."""
+    view = view.select(pick_estimators(view, estimator))
+    style, doubts, (low, high) = style_of(view, digits, percent), caveats(view), view.interval
+    estimate_heading, rows = f"{style.quantity} ({style.interval})", []
+    for position, column in product(range(len(view.labels)), range(len(view.estimators))):
+        at, label, row = (position, column), view.labels[position], {}
         if view.subgroups:
-            group = view.subgroups[at[0]]
+            group = view.subgroups[position]
             size = view.settings.subgroup_sizes[group]
             row["Subgroup"] = f"{display.subgroup_words(view, group)} (n = {size:,})"
             label = label.removesuffix(f" [{group}]")
         row[view.dim.capitalize()] = label
-        if len(names) > 1:
-            row["Estimator"] = ESTIMATORS[names[at[1]]].title
+        if len(view.estimators) > 1:
+            row["Estimator"] = ESTIMATORS[view.estimators[column]].title
         cell = style.cell(view.estimate[at], low[at], high[at])
-        row[style.heading] = f"{cell} [{doubts[at]}]" if doubts[at] else cell
-        if view.p_value is not None:
-            row["p"] = display.format_p(view.p_value[at])
-        if view.p_interaction is not None and view.subgroups:
-            is_first = view.subgroups[at[0]] == view.subgroups[0]
-            row[_INTERACTION] = display.format_p(view.p_interaction[at]) * is_first
-        if is_learned:
+        row[estimate_heading] = f"{cell} [{doubts[at]}]" if doubts[at] else cell
+        row |= display.p_value_cells(view, at, "p", _INTERACTION)
+        if (view.estimand != registry.KNOWN_RULE).any():
             row["Estimand"] = display.marked(view.estimand[at])
         rows.append(row)
-    notes = [f"Estimated by {ESTIMATORS[names[0]].title}."] * (len(names) == 1)
-    notes += [
-        note
-        for scheme, note in _ESTIMANDS.items()
-        if registry.LEARNED_ESTIMAND[scheme] in view.estimand
-    ]
+    header, cells, note = list(rows[0]), [list(row.values()) for row in rows], _footnote(view)
+    is_figure = [name in (estimate_heading, "p", _INTERACTION) for name in header]
+    title = heading or display.title(view)
+    return PublicationTable(title, header, cells, is_figure, [note] if note else [])
+
+
+def _footnote(view: View) -> str:
+    """Say how a table's figures were made, and give every doubt about them."""
+    names, doubts = view.estimators, caveats(view)
+    notes = [f"Estimated by {ESTIMATORS[names[0]].title}."] if len(names) == 1 else []
+    for scheme, note in _ESTIMANDS.items():
+        if registry.LEARNED_ESTIMAND[scheme] in view.estimand:
+            notes.append(note)
     if view.subgroups and {"tmle", "cv_tmle"} & set(names):
         notes.append("Each subgroup was targeted once, over all folds.")
     if view.p_interaction is not None and any(map(rests_on_few, doubts.ravel())):
@@ -145,21 +157,15 @@ def estimates_table(
     if view.scale == "derived":
         notes.append(display.AGAINST_ZERO)
     if view.is_simultaneous:
-        adjusted = ", and p-values are adjusted to match" * (view.p_value is not None)
+        adjusted = "" if view.p_value is None else ", and p-values are adjusted to match"
         notes.append(f"An estimator's intervals hold for all of its rows at once{adjusted}.")
     notes += display.status_notes(view.settings) + display.imputation_notes(view)
     notes += _difference_notes(view) + caveat_notes(view) + variance_notes(view)
-    header = list(rows[0])
-    return PublicationTable(
-        heading or display.title(view),
-        header,
-        [list(row.values()) for row in rows],
-        [name in (style.heading, "p", _INTERACTION) for name in header],
-        [" ".join(notes)] * bool(notes),
-    )
+    return " ".join(notes)
 
 
 def _difference_notes(view: View) -> list[str]:
+    """Say for how many people each contrast's two rules differ, where that is known."""
     if view.n_differ is None or np.isnan(view.n_differ).all():
         return []
     counts = [display.format_people(each) or "an unknown number" for each in view.n_differ.ravel()]

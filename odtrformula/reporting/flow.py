@@ -3,32 +3,32 @@
 import numpy as np
 
 from odtrformula.inference.view import FitView
-from odtrformula.reporting.table import PublicationTable
+from odtrformula.reporting.table import PublicationTable, from_rows
 
-_MOST_PATHS = 40
+_MOST_PATHS = 40  # the rarer paths share one row
 
 
 def flow_table(view: FitView) -> PublicationTable:
-    sample, stages = view.sample, view.stages
-    entered = sample.entered
-    codes, words = [], []
-    for at, stage, present in zip(sample.deciding, stages, entered, strict=True):
+    """Tabulate each path's people, those of them with an outcome, and each rule's followers."""
+    sample, stages, codes, words = view.sample, view.stages, [], []
+    for at, stage, entered in zip(sample.deciding, stages, sample.entered, strict=True):
+        # A person's code at a stage is their arm, or one of the two codes after the arms.
         decision = sample.steps[at]
-        codes.append(np.where(decision.at_risk, decision.arm, decision.n_arms + ~present))
+        no_arm = np.where(entered, decision.n_arms, decision.n_arms + 1)
+        codes.append(np.where(decision.at_risk, decision.arm, no_arm))
         words.append([*map(str, stage.arms), "not eligible", "dropped out"])
     paths, path, sizes = np.unique(codes, axis=1, return_inverse=True, return_counts=True)
     shown = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_PATHS])
     followers = (each.follower_weight > 0 for each in view.scores(view.reported_scheme))
-    counts = np.ones(len(sample), bool), sample.outcome.seen, *followers
-    by_path = np.column_stack([np.bincount(path.ravel(), each) for each in counts]).astype(int)
-    blank = [""] * (len(stages) - 1)
-    lines = [
-        ([each[c] for each, c in zip(words, paths[:, at], strict=True)], by_path[at])
-        for at in shown
-    ]
+    counted = np.ones(len(sample), bool), sample.outcome.seen, *followers
+    counts = np.column_stack([np.bincount(path.ravel(), each) for each in counted]).astype(int)
+    lines, blank = [], [""] * (len(stages) - 1)
+    for at in shown:
+        lines.append(([words[stage][code] for stage, code in enumerate(paths[:, at])], counts[at]))
     if n_others := len(sizes) - len(shown):
-        lines.append(([f"{n_others:,} other paths", *blank], np.delete(by_path, shown, 0).sum(0)))
-    lines.append((["Everyone", *blank], by_path.sum(axis=0)))
+        lines.append(([f"{n_others:,} other paths", *blank], np.delete(counts, shown, 0).sum(0)))
+    lines.append((["Everyone", *blank], counts.sum(axis=0)))
+    rows = [[*names, *map("{:,}".format, figures)] for names, figures in lines]
     header = [stage.settings.treatment for stage in stages] + ["People", "With an outcome"]
     header += [f"Followed {label}" for label in view.labels]
     note = (
@@ -37,10 +37,4 @@ def flow_table(view: FitView) -> PublicationTable:
     )
     if view.learned_rules and view.reported_scheme != "whole_sample":
         note += " A learned rule is the version that scored them."
-    return PublicationTable(
-        "Paths through the study",
-        header,
-        [[*names, *(f"{n:,}" for n in figures)] for names, figures in lines],
-        [at >= len(stages) for at in range(len(header))],
-        [note],
-    )
+    return from_rows("Paths through the study", header, rows, len(stages), note)

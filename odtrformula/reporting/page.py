@@ -11,11 +11,12 @@ from odtrformula.reporting.escaping import for_html
 from odtrformula.reporting.table import PublicationTable
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_SHORT, _NARROW = 18, 6  # rows of a table that is kept on one sheet; columns at the usual size
+_SHORT = 18  # the most rows of a table that is kept on one printed sheet
+_NARROW = 6  # the most columns of a table that is set at the usual size
 
 
 def document(title: str, sections: Mapping[str, Iterable[str]]) -> str:
-    """A section with nothing in it is left out."""
+    """Join the sections into a whole page, leaving out any that is empty."""
     written = {name: "\n".join(parts) for name, parts in sections.items()}
     body = "\n".join(f"{heading(name, 2)}\n{text}" for name, text in written.items() if text)
     style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
@@ -38,11 +39,14 @@ def paragraph(text: str, kind: str = "text") -> str:
 
 
 def table(shown: PublicationTable) -> str:
-    kinds = " short" * (len(shown._rows) <= _SHORT) + " wide" * (len(shown._header) > _NARROW)
-    return f'<div class="table{kinds}">{shown.to_html()}</div>'
+    """Wrap a table in the classes by which the style sheet fits it to the page."""
+    short = " short" if len(shown._rows) <= _SHORT else ""
+    wide = " wide" if len(shown._header) > _NARROW else ""
+    return f'<div class="table{short}{wide}">{shown.to_html()}</div>'
 
 
 def figure(ax: Axes, caption: str) -> str:
+    """Embed a plot as an SVG image. It has no date, so the page is the same every time."""
     picture = io.BytesIO()
     cast(Any, ax.figure).savefig(picture, format="svg", metadata={"Date": None, "Creator": None})
     source = f"data:image/svg+xml;base64,{base64.b64encode(picture.getvalue()).decode()}"

@@ -1,32 +1,26 @@
-"""One self-contained page, which shows no single person."""
+"""The report: one self-contained HTML page, which shows no single person."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache, partial
-from typing import Protocol, TypeVar
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Protocol
 
 import numpy as np
 import xarray as xr
 
 from odtrformula.core.limits import SMALLEST_SHOWN
-from odtrformula.errors import OdtrError, OdtrWarning, import_extra
+from odtrformula.errors import OdtrWarning, import_extra
 from odtrformula.inference.caveats import caveat_notes
 from odtrformula.inference.diagnostics import diagnostics, variance_notes
 from odtrformula.inference.gain import gain_caveats
 from odtrformula.inference.heterogeneity import effect_varies
 from odtrformula.inference.view import FitView, View
-from odtrformula.reporting import (
-    diagnostic_plots,
-    diagnostic_tables,
-    display,
-    findings,
-    rule_plots,
-    summaries,
-)
+from odtrformula.reporting import applies, display, findings, rule_plots, summaries
 from odtrformula.reporting.axes import Canvas
 from odtrformula.reporting.baseline import baseline_table
 from odtrformula.reporting.curve_plot import curve_title, plot_curves
+from odtrformula.reporting.diagnostic_plots import propensity
+from odtrformula.reporting.diagnostic_tables import fit_tables, rules_table
 from odtrformula.reporting.estimates import estimates_table
 from odtrformula.reporting.flow import flow_table
 from odtrformula.reporting.forest_plot import forest
@@ -36,269 +30,305 @@ from odtrformula.reporting.summaries import Summary
 from odtrformula.reporting.table import PublicationTable
 from odtrformula.rules.outline import whom
 
-Found = TypeVar("Found")
-_COVARIATES_SHOWN, _RANKED = 2, 8
+_COVARIATES_PLOTTED = 2  # the most important to a rule, each with a plot of the effect by it
+_COVARIATES_RANKED = 8  # rows of the table of importance
+_STAGES_IN_FINDINGS = 3
 _MOST_BANDS = 3  # of contrasts through time, which overlap more than values do
-_LONG = 25  # rows of a table that goes to the appendix
+_LONG = 25  # a table with more rows goes to the appendix
+_ALL_AGREE = 1 - 1e-9  # complete agreement between fold-specific rules, but for rounding
+# The salt makes the page the same every time; text is left for the browser's fonts to draw.
+_DRAWING = {"svg.hashsalt": "odtrformula", "svg.fonttype": "none", "text.usetex": False}
+_GAIN_CAPTION = (
+    "The gain from treating people in order of their blips, before any cost or constraint."
+)
+
+Curves = Sequence[tuple[View, xr.Dataset]]
 
 
-class Summaries(Protocol):
-    """What the report asks of a result."""
+class Source(Protocol):
+    """What the report asks of a `Result`, which lies in a layer above this one."""
 
-    def heterogeneity(self, rule: str, *, stage: str) -> Summary: ...
+    def heterogeneity(self, rule: str, *, groups: int, stage: str) -> Summary: ...
     def importance(self, rule: str, *, stage: str) -> Summary: ...
-    def profile(self, rule: str, *, stage: str) -> Summary: ...
     def effect_by(self, column: str, *, rule: str, stage: str) -> Summary: ...
-    def balance(self, *, stage: str) -> Summary: ...
+    def sensitivity(self, *, estimator: str) -> Summary: ...
+    def _can_give(self, name: str, *about: str) -> bool: ...
 
 
 def default_pairs(view: FitView) -> list[tuple[list[str], list[str]]]:
-    """Each learned rule against each known one or, without both kinds, each against the last.
+    """Choose the report's contrasts, as pairs of (rules, references).
 
-    With both, also each arm for everyone against the control for everyone: the average effects.
+    Each learned rule is compared with each known one. The average effects come before those: each
+    arm for everyone, against the control for everyone. A fit that lacks either kind of rule
+    compares each rule with its last.
     """
-    labels = view.labels
-    learned = [label for label in labels if label in view.learned_rules]
+    labels, learned = view.labels, display.learned_rules(view)
     known = [label for label in labels if label not in learned]
     if not (learned and known):
-        return [(labels[:-1], labels[-1:])] * (len(labels) > 1)
+        return [(labels[:-1], labels[-1:])] if len(labels) > 1 else []
     static, first = display.static_rules(view), view.stages[0]
+    # A static rule's shares are 0 or 1, but for rounding.
     controls = [label for label in static if first.shares[labels.index(label), 0] > 0.5]
     others = [label for label in static if label not in controls]
-    return [(others, controls)] * (len(controls) == 1 and bool(others)) + [(learned, known)]
+    if len(controls) == 1 and others:
+        return [(others, controls), (learned, known)]
+    return [(learned, known)]
 
 
-def _where_it_applies(find: Callable[..., Found], *given: object, **named: object) -> Found | None:
-    try:
-        return find(*given, **named)
-    except OdtrError:
-        return None
-
-
-@dataclass(frozen=True, eq=False)
-class Report:
-    view: FitView
-    source: Summaries
-    contrasts: list[View]
-    sensitivities: Sequence[Callable[[], Summary]]  # of each of those
-    curves: list[tuple[View, xr.Dataset]]
-
-    def page(self, title: str | None) -> str:
-        matplotlib, settings = (
-            import_extra("matplotlib", "report", "The report"),
-            self.view.settings,
-        )
-        title = title or f"Treatment rules for {settings.treatment_words} and {settings.outcome}"
-        # The salt makes the page the same every time; text is left for the browser's fonts to draw.
-        drawing = {"svg.hashsalt": "odtrformula", "svg.fonttype": "none", "text.usetex": False}
-        with matplotlib.rc_context(drawing), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            warnings.simplefilter("ignore", OdtrWarning)  # the page gives each beside its table
-            return document(title, _Writer(self).sections())
+def report_page(
+    view: FitView,
+    fit: Source,
+    contrasts: Sequence[tuple[View, Source]],
+    curves: Curves,
+    title: str | None,
+) -> str:
+    """Return the page's HTML. Each contrast, and each set of curves, comes with its view."""
+    matplotlib, settings = import_extra("matplotlib", "report", "The report"), view.settings
+    title = title or f"Treatment rules for {settings.treatment_words} and {settings.outcome}"
+    with matplotlib.rc_context(_DRAWING), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.simplefilter("ignore", OdtrWarning)  # the page gives each beside its table
+        return document(title, _Writer(view, fit, contrasts).sections(curves))
 
 
 class _Writer:
-    """Sections are written in order, and may leave long lists and tables for the appendix."""
+    """Writes the report's sections, each as a series of HTML fragments.
 
-    def __init__(self, report: Report) -> None:
-        self.report, self.view, source = report, report.view, report.source
+    The sections are generators that the page reads in order. So an early one can leave long lists
+    and tables for the appendix.
+    """
+
+    def __init__(self, view: FitView, fit: Source, contrasts: Sequence[tuple[View, Source]]):
+        self.view, self.fit, self.contrasts = view, fit, [own for own, _ in contrasts]
         self.appendix, self.long_tables = Appendix(), list[str]()
-        self.heterogeneity = cache(partial(_where_it_applies, source.heterogeneity))
-        self.importance = cache(partial(_where_it_applies, source.importance))
-        self.observational = [each for each in self.view.stages if not _is_randomised(each)]
-        balances = (
-            _where_it_applies(source.balance, stage=each.settings.treatment)
-            for each in self.observational
-        )
-        self.balances = list(filter(None, balances))
-        self.fit_tables = diagnostic_tables.fit_tables(diagnostics(self.view))
-        wanted = (
-            zip(report.contrasts, report.sensitivities, strict=True) if self.observational else ()
-        )
-        bounds = ((view, _where_it_applies(find)) for view, find in wanted if not view.subgroups)
-        self.sensitivities = [(found, view.settings) for view, found in bounds if found]
+        self.notes = caveat_notes(view, estimator=view.pick_estimator()) + variance_notes(view)
+        self.notes += view.settings.warnings
+        self.observational = [stage for stage in view.stages if not _is_randomised(stage)]
+        # The findings and a later section both use these summaries, so they are computed first.
+        self.balances: list[Summary] = []
+        self.sensitivities: list[tuple[Summary, View]] = []
+        self.heterogeneity: dict[tuple[FitView, str], Summary] = {}
+        self.importance: dict[tuple[FitView, str], Summary | None] = {}
+        self.describable = [each for each in view.stages if applies.has_one_population(view, each)]
+        for stage in self.describable:
+            if stage in self.observational and stage.covariates:
+                self.balances.append(summaries.balance(stage))
+            for label in view.labels:
+                self._explain(stage, label)
+        for own, result in contrasts:
+            self._bound(own, result)
 
-    def sections(self) -> dict[str, Iterator[str]]:
+    def _explain(self, stage: FitView, label: str) -> None:
+        """Compute a rule's tests of heterogeneity and its importances, where they apply."""
+        if not applies.has_heterogeneity(stage, label):
+            return
+        name, key = stage.settings.treatment, (stage, label)
+        self.heterogeneity[key] = self.fit.heterogeneity(label, groups=applies.N_GROUPS, stage=name)
+        if _is_constant(stage, label) and not self._is_clear(stage, label):
+            return
+        has_terms = stage.settings.rules[label].formula != applies.NO_TERMS
+        if has_terms and self.fit._can_give("importance()", label, name):
+            rank = partial(self.fit.importance, label, stage=name)
+            self.importance[key] = applies.unless(applies.UNDEFINED_WHEN_SHUFFLED, rank)
+
+    def _is_clear(self, stage: FitView, label: str) -> bool:
+        """Whether a rule's tests show that the effect varies."""
+        return effect_varies(self.heterogeneity[stage, label].dataset, stage.ci_prob)[0]
+
+    def _bound(self, contrast: View, result: Source) -> None:
+        """Compute a contrast's sensitivity to unmeasured confounding, where that applies."""
+        name = contrast.pick_estimator()
+        is_wanted = self.observational and applies.has_sensitivity(self.view, contrast)
+        if is_wanted and result._can_give("sensitivity()", name):
+            bound = partial(result.sensitivity, estimator=name)
+            if found := applies.unless(applies.WEIGHTS_TOO_LARGE, bound):
+                self.sensitivities.append((found, contrast))
+
+    def sections(self, curves: Curves) -> dict[str, Iterator[str]]:
+        """Return each section by its heading."""
+        followers, propensities, *learners = fit_tables(diagnostics(self.view))
         return {
             "Findings": map(paragraph, filter(None, self._findings())),
             "Warnings": self._warnings(),
             "Data": self._data(),
             "Methods": map(paragraph, methods(self.view, self.appendix)),
             "Values": _estimates([self.view]),
-            "Contrasts": _estimates(self.report.contrasts),
-            "Through time": _curves(self.report.curves),
-            "Rules": (part for stage in self.view.stages for part in self._rules(stage)),
+            "Contrasts": _estimates(self.contrasts),
+            "Through time": _curves(curves),
+            "Rules": self._rules(),
             "Confounding": self._confounding(),
-            "Diagnostics": map(table, self.fit_tables[:2]),
-            "Appendix": self._appendix(),
+            "Diagnostics": map(table, [followers, propensities]),
+            "Appendix": self._appendix(learners),
         }
 
     def _findings(self) -> Iterator[str]:
+        """Yield the text of each opening paragraph, which may be empty."""
         view = self.view
         yield findings.of_values(view)
-        yield " ".join(findings.of_contrasts(self.report.contrasts))
-        for label in (label for label in view.labels if label in view.learned_rules):
+        yield " ".join(findings.of_contrasts(self.contrasts))
+        for label in display.learned_rules(view):
             sentences = list(findings.of_personalising(view, label))
-            for stage in (each for each in view.stages[:3] if label in each.learned_rules):
-                asked = (self.heterogeneity, self.importance)
-                found = (each(label, stage=stage.settings.treatment) for each in asked)
-                sentences.append(
-                    findings.of_rule(stage, label, *(s.dataset if s else None for s in found))
-                )
+            for stage in view.stages[:_STAGES_IN_FINDINGS]:
+                if label in stage.learned_rules:
+                    tests = self.heterogeneity.get((stage, label))
+                    ranked = self.importance.get((stage, label))
+                    sentences.append(findings.of_rule(stage, label, tests, ranked))
             yield " ".join(sentences)
         if self.observational:
-            bounds = [(found.dataset, settings) for found, settings in self.sensitivities]
-            yield findings.of_confounding([each.dataset for each in self.balances], bounds)
-        yield "The warnings below bear on these findings." * bool(self._notes())
-
-    def _notes(self) -> list[str]:
-        view = self.view
-        notes = caveat_notes(view, estimator=view.pick_estimator()) + variance_notes(view)
-        return notes + view.settings.warnings
+            yield findings.of_confounding(self.balances, self.sensitivities)
+        if self.notes:
+            yield "The warnings below bear on these findings."
 
     def _warnings(self) -> Iterator[str]:
-        yield from [paragraph(n, "warning") for n in self._notes()] or [
-            paragraph("There were none.")
-        ]
+        yield from (paragraph(note, "warning") for note in self.notes)
+        if not self.notes:
+            yield paragraph("There were none.")
 
     def _table_or_pointer(self, shown: PublicationTable) -> str:
+        """Return a short table. Move a long one to the appendix, and return a note that says so."""
         if len(shown._rows) <= _LONG:
             return table(shown)
         self.long_tables.append(table(shown))
         return paragraph(f"The appendix has the table '{shown._title}'.", "note")
 
     def _data(self) -> Iterator[str]:
+        """Describe the people at baseline, and their paths through any stages."""
         first, settings = self.view.stages[0], self.view.stages[0].settings
         covariates, is_imputed = list(first.covariates.values()), settings.imputations > 1
         words = settings.outcome, settings.treatment_words
         yield table(baseline_table(first.sample, *words, first.arms, covariates, is_imputed))
-        if self.view.settings.stages:
+        if first is not self.view:
             yield table(flow_table(self.view))
 
-    def _rules(self, view: FitView) -> Iterator[str]:
-        is_stage = view is not self.view
-        if is_stage:
-            yield heading(f"Stage {view.settings.treatment_words}", 3)
-            yield paragraph(
-                "Shares are of those who would face this decision under the rule. The rest is of "
-                "those who faced it in the study, with any later stages following the rule."
-            )
-        yield table(diagnostic_tables.rules_table(view, self.appendix.terms))
-        for label in view.labels:
-            if view.settings.rules[label].tree or label in view.learned_rules:
-                yield heading(f"The rule: {label}", 3 + is_stage)
-                yield from self._whom(view, label)
-                yield from self._why(view, label)
+    def _rules(self) -> Iterator[str]:
+        """Describe what the rules do at each stage. Trees and learned rules get a subsection."""
+        for stage in self.view.stages:
+            level = 3
+            if stage is not self.view:
+                yield heading(f"Stage {stage.settings.treatment_words}", level)
+                yield paragraph(
+                    "Shares are of those who would face this decision under the rule. The rest is "
+                    "of those who faced it in the study, with any later stages following the rule."
+                )
+                level += 1
+            yield table(rules_table(stage, self.appendix.terms))
+            for label in stage.labels:
+                if stage.settings.rules[label].tree or label in stage.learned_rules:
+                    yield heading(f"The rule: {label}", level)
+                    yield from self._whom_it_treats(stage, label)
+                    yield from self._how_the_effect_varies(stage, label)
 
-    def _whom(self, view: FitView, label: str) -> Iterator[str]:
-        rule, stage = view.settings.rules[label], view.settings.treatment
+    def _whom_it_treats(self, stage: FitView, label: str) -> Iterator[str]:
+        """Show a rule's equation or tree, its stability, and the people who get each arm."""
+        rule, is_constant = stage.settings.rules[label], _is_constant(stage, label)
         yield from (paragraph(line, "code") for line in rule.equations or ())
-        if _is_constant(view, label):
-            yield paragraph(findings.of_rule(view, label, None, None))
+        if is_constant:
+            yield paragraph(findings.of_rule(stage, label, None, None))
         elif rule.tree:
             caption = "The tree. Its effects are from the rows that chose it, so are overstated."
-            yield figure(rule_plots.tree(view, label, Canvas()), caption)
+            yield figure(rule_plots.tree(stage, label, Canvas()), caption)
         elif rule.mimic and "question" in rule.mimic:
             caption = "A short tree that mimics the rule. It is a description, and was not valued."
-            yield figure(rule_plots.tree(view, label, Canvas()), caption)
-        if rule.agreement is not None and rule.agreement < 1 - 1e-9:
+            yield figure(rule_plots.tree(stage, label, Canvas()), caption)
+        if rule.agreement is not None and rule.agreement < _ALL_AGREE:
             yield paragraph(
                 f"Two of its fold-specific versions give the same arm to {whom(rule.agreement)}, "
                 "on average."
             )
-        found = _where_it_applies(self.report.source.profile, label, stage=stage)
-        if found and not _is_constant(view, label):
+        if not is_constant and stage in self.describable and stage.covariates:
+            found = summaries.profile(stage, label)
             if len(found.table()._rows) > _LONG:
                 yield figure(found._draw(Canvas()), "How those given each arm differ most.")
             yield self._table_or_pointer(found.table())
 
-    def _why(self, view: FitView, label: str) -> Iterator[str]:
-        stage, source = view.settings.treatment, self.report.source
-        if not (tests := self.heterogeneity(label, stage=stage)):
+    def _how_the_effect_varies(self, stage: FitView, label: str) -> Iterator[str]:
+        """Show the evidence that the effect varies as a rule expects, and with which covariates."""
+        tests, settings = self.heterogeneity.get((stage, label)), stage.settings
+        if tests is None:
             return
         yield table(tests.table())
-        is_clear, _ = effect_varies(tests.dataset, view.ci_prob)
-        if _is_constant(view, label) and not is_clear:
+        is_clear = self._is_clear(stage, label)
+        if _is_constant(stage, label) and not is_clear:
             return
-        yield figure(
-            tests._draw(Canvas()), "The effect in groups of equal size, by out-of-fold blip."
-        )
-        if view.settings.rules[label].kind == "optimal" and not _is_constant(view, label):
-            caption = (
-                "Blips: each person's estimated effect, from the rule learned without their fold."
-            )
-            yield figure(rule_plots.blip(view, label, None, Canvas()), caption)
-            caption = (
-                "The gain from treating people in order of their blips, before any cost or "
-                "constraint."
-            )
+        caption = "The effect in groups of equal size, by out-of-fold blip."
+        yield figure(tests._draw(Canvas()), caption)
+        if settings.rules[label].kind == "optimal" and not _is_constant(stage, label):
             yield figure(
-                rule_plots.gain(view, label, Canvas()),
-                " ".join([caption, *gain_caveats(view, label)]),
+                rule_plots.blip(stage, label, None, Canvas()),
+                "Blips: each person's estimated effect, from the rule learned without their fold.",
             )
-        if not (ranked := self.importance(label, stage=stage)):
+            caption = " ".join([_GAIN_CAPTION, *gain_caveats(stage, label)])
+            yield figure(rule_plots.gain(stage, label, Canvas()), caption)
+        ranked = self.importance.get((stage, label))
+        if ranked is None:
             return
         rises = ranked["importance"].to_series()
-        yield table(summaries.importance(rises.to_dict(), view, label, _RANKED).table())
-        for name in rises.index[rises > 0][:_COVARIATES_SHOWN] if is_clear else ():
-            if found := _where_it_applies(source.effect_by, name, rule=label, stage=stage):
+        yield table(summaries.importance(rises.to_dict(), stage, label, _COVARIATES_RANKED).table())
+        if not is_clear:
+            return
+        for name in rises.index[rises > 0][:_COVARIATES_PLOTTED]:
+            effect_by = partial(self.fit.effect_by, name, rule=label, stage=settings.treatment)
+            if found := applies.unless(applies.TOO_SPARSE, effect_by):
                 caption = (
-                    f"The effect by {view.settings.words(name)}. It was picked for looking "
+                    f"The effect by {settings.words(name)}. It was picked for looking "
                     "important in these data, so the variation is likely to be overstated."
                 )
                 yield figure(found._draw(Canvas()), caption)
 
     def _confounding(self) -> Iterator[str]:
+        """Show balance, overlap and sensitivity, for the stages that were not randomised."""
         for found in self.balances:
             yield figure(found._draw(Canvas()), f"{found.table()._title}.")
             yield self._table_or_pointer(found.table())
         for stage in self.observational:
             for arm in stage.arms[1:] if len(stage.arms) == 2 else stage.arms:
-                ax = diagnostic_plots.propensity(stage, arm, Canvas())
+                ax = propensity(stage, arm, Canvas())
                 yield figure(ax, f"Overlap: the probability of {arm}, by the arm that was given.")
-        yield from (table(each.table()) for each, _ in self.sensitivities)
+        yield from (table(found.table()) for found, _ in self.sensitivities)
 
-    def _appendix(self) -> Iterator[str]:
+    def _appendix(self, learner_tables: list[PublicationTable]) -> Iterator[str]:
+        """Give what the other sections left out, and what is needed to repeat the fit."""
         view, settings = self.view, self.view.settings
-        for stage in view.stages:
-            yield paragraph(f"The model as written: {stage.settings.formula}", "note")
+        for decision in settings.decisions:
+            yield paragraph(f"The model as written: {decision.formula}", "note")
         for terms, name in self.appendix.lists.items():
             yield paragraph(f"{name.capitalize()}: {terms}", "note")
         yield from self.long_tables
-        for result in (view, *self.report.contrasts):
+        for result in (view, *self.contrasts):
             if others := [name for name in result.estimators if name != result.pick_estimator()]:
                 title = f"Other estimators. {display.title(result)}"
                 yield table(estimates_table(result, others, heading=title))
-        yield from map(table, self.fit_tables[2:])
+        yield from map(table, learner_tables)
         versions = ", ".join(f"{name} {version}" for name, version in settings.versions.items())
         yield paragraph(f"Random seed {view.seed}. Fitted with {versions}.", "note")
 
 
 def _is_randomised(stage: FitView) -> bool:
-    """As far as the model says: its propensity is known, or is fitted as a constant."""
+    """Whether the model says so: its propensity is known, or is fitted as a constant."""
     model = stage.settings.propensity_model
-    return model is None or model.formula == "~ 1"
+    return model is None or model.formula == applies.NO_TERMS
 
 
-def _is_constant(view: FitView, label: str) -> bool:
-    return (
-        np.nan_to_num(view.shares[view.labels.index(label)]).max()
-        > 1 - SMALLEST_SHOWN / view.n_rows
-    )
+def _is_constant(stage: FitView, label: str) -> bool:
+    """Whether a rule gives one arm to all but a group that is too small to describe."""
+    largest_share = np.nan_to_num(stage.shares[stage.labels.index(label)]).max()
+    return largest_share > 1 - SMALLEST_SHOWN / stage.n_rows
 
 
 def _estimates(results: list[View]) -> Iterator[str]:
+    """Show each result's table, and a forest plot if it has several rows."""
     for result in results:
         yield table(estimates_table(result))
         if len(result.labels) > 1:
             yield figure(forest(result, None, Canvas()), f"{display.title(result)}.")
 
 
-def _curves(curves: list[tuple[View, xr.Dataset]]) -> Iterator[str]:
+def _curves(curves: Curves) -> Iterator[str]:
+    """Plot each result through time, unless its bands would hide one another."""
     for view, found in curves:
         if view.dim == "contrast" and len(view.labels) > _MOST_BANDS:
             continue
-        ax = plot_curves(view, found, view.is_simultaneous, Canvas())
-        caption = "A learned rule is the one that was learned for the horizon."
-        is_learned = any(rule.is_learned for rule in view.settings.rules.values())
-        yield figure(ax, f"{curve_title(view, found)}. {caption * is_learned}".strip())
+        caption = f"{curve_title(view, found)}."
+        if any(rule.is_learned for rule in view.settings.rules.values()):
+            caption += " A learned rule is the one that was learned for the horizon."
+        yield figure(plot_curves(view, found, view.is_simultaneous, Canvas()), caption)

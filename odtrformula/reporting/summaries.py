@@ -10,18 +10,22 @@ from odtrformula.core.limits import FEW, SMALLEST_SHOWN
 from odtrformula.core.sample import Column
 from odtrformula.errors import NotFoundError, show, suggest
 from odtrformula.estimators.registry import ESTIMATORS
+from odtrformula.inference import characteristics
 from odtrformula.inference.caveats import caveat_notes, effect_notes, rests_on_few
 from odtrformula.inference.heterogeneity import TESTS
 from odtrformula.inference.sensitivity import UNSTABLE, UNSTABLE_NOTE, Exposure
-from odtrformula.inference.view import FitView, View
+from odtrformula.inference.view import FitView, View, pick
 from odtrformula.reporting import display, summary_plots
 from odtrformula.reporting.axes import Axes, Where
 from odtrformula.reporting.baseline import difference_cell, difference_headings, mean_cells
 from odtrformula.reporting.estimates import Style, effect_style
-from odtrformula.reporting.table import PublicationTable
+from odtrformula.reporting.summary_plots import along, difference_label, strongest
+from odtrformula.reporting.table import PublicationTable, from_records
 
 _TEST_NAMES = ("Calibration slope", "Area under the targeting curve", "Top less bottom group")
-_CURVE_ROWS = slice(None, None, 8)
+_CURVE_ROWS = slice(None, None, 8)  # the points of a curve that its table shows
+_BOUNDS, _LIMITS = ("lower", "upper"), ("ci_low", "ci_high")
+_SLOPE = Style(factor=1, digits=2)  # the calibration slope has no units
 
 
 class Summary:
@@ -41,10 +45,7 @@ class Summary:
         self._draw = draw
 
     def __getitem__(self, name: str) -> xr.DataArray:
-        if name not in self.dataset.variables:
-            choices = suggest(name, self.dataset.variables)
-            raise NotFoundError(f"The summary has no variable {show([name])}. {choices}")
-        return self.dataset[name]
+        return variable(self.dataset, name, "summary")
 
     def __repr__(self) -> str:
         return repr(self._table)
@@ -84,17 +85,23 @@ class Summary:
         return self._draw(ax)
 
 
+def variable(dataset: xr.Dataset, name: str, owner: str) -> xr.DataArray:
+    """Read a variable of a result or a summary, or suggest the name that was meant."""
+    if name not in dataset.variables:
+        choices = suggest(name, dataset.variables)
+        raise NotFoundError(f"The {owner} has no variable {show([name])}. {choices}")
+    return dataset[name]
+
+
 def _table(title: str, rows: list[dict[str, str]], n_text: int, *notes: str) -> PublicationTable:
-    """A column that is empty is left out. The first `n_text` hold text."""
-    names = list(dict.fromkeys(name for row in rows for name in row))
-    kept = [name for name in names if any(row.get(name) for row in rows)]
-    cells = [[row.get(name, "") for name in kept] for row in rows]
-    is_figure = [name not in (*names[:n_text], "Caveat") for name in kept]
-    return PublicationTable(title, kept, cells, is_figure, [" ".join(filter(None, notes))])
+    """Make a table with one footnote. The first `n_text` columns, and any caveats, are text."""
+    text_columns = [*list(rows[0])[:n_text], "Caveat"]
+    return from_records(title, rows, text_columns, [display.phrases(*notes, separator=" ")])
 
 
 def _arm_cell(view: FitView, arm: object) -> dict[str, str]:
-    return {"Arm": str(arm) * (len(view.arms) > 2)}
+    """Name the arm, unless it is the only active one. The empty column is then left out."""
+    return {"Arm": str(arm) if len(view.arms) > 2 else ""}
 
 
 def _cell(style: Style, row: xr.Dataset) -> str:
@@ -102,32 +109,30 @@ def _cell(style: Style, row: xr.Dataset) -> str:
 
 
 def _effect_words(view: FitView) -> str:
+    """Say which arms the effects compare, and on what scale."""
     arms = view.arms[1] if len(view.arms) == 2 else "each arm"
     settings = view.settings
+    units = ", in percentage points" if settings.is_binary else ""
     return (
         f"Effects are those of {settings.treatment_words} ({arms} against {view.arms[0]}) on the "
-        f"{display.subject(settings)}{', in percentage points' * settings.is_binary}."
+        f"{display.subject(settings)}{units}."
     )
 
 
 def heterogeneity(found: xr.Dataset, view: FitView, rule: str, notes: list[str]) -> Summary:
+    """Tabulate the tests of heterogeneity, and the effect in each group of expected benefit."""
     style = effect_style(view, found["std_error"].values[:, 1:])
-    plain, groups = Style(1, 2, "", "", ""), found["measure"].values[len(TESTS) :].tolist()
+    groups, rows = found["measure"].values[len(TESTS) :].tolist(), []
     ends = {groups[0]: " (least expected benefit)", groups[-1]: " (most)"}
     names = [*_TEST_NAMES, *(f"Effect in {name}{ends.get(name, '')}" for name in groups)]
-    rows = [
-        _arm_cell(view, arm)
-        | {
-            "Measure": name,
-            f"Estimate ({style.interval})": _cell(
-                style if at else plain, row := own.isel(measure=at)
-            ),
-            "p": display.format_p(row["p_value"].item()),
-            "Caveat": row["caveat"].item(),
-        }
-        for arm, own in zip(view.arms[1:], along(found, "arm"), strict=True)
-        for at, name in enumerate(names)
-    ]
+    for arm, own in zip(view.arms[1:], along(found, "arm"), strict=True):
+        for name, measure in zip(names, along(own, "measure"), strict=True):
+            row = _arm_cell(view, arm) | {"Measure": name}
+            own_style = _SLOPE if name == _TEST_NAMES[0] else style
+            row[f"Estimate ({style.interval})"] = _cell(own_style, measure)
+            row["p"] = display.format_p(measure["p_value"].item())
+            rows.append(row | {"Caveat": measure["caveat"].item()})
+    notes = notes + effect_notes(found["caveat"].values, found["measure"].values.tolist())
     table = _table(
         f"Does the effect vary as the rule {rule!r} expects?",
         rows,
@@ -143,27 +148,22 @@ def heterogeneity(found: xr.Dataset, view: FitView, rule: str, notes: list[str])
     return Summary(found, table, partial(summary_plots.groups, found, view))
 
 
-def along(found: xr.Dataset, dim: str) -> list[xr.Dataset]:
-    return [found.isel({dim: at}) for at in range(found.sizes[dim])]
-
-
 def effect_by(found: xr.Dataset, view: FitView, by: Column, notes: list[str]) -> Summary:
+    """Tabulate the effect at each level of a column, or at some points of a curve along it."""
     style, is_curve = effect_style(view, found["std_error"].values), "value" in found.dims
     shown, rows = found.isel(value=_CURVE_ROWS) if is_curve else found, []
     for arm, own in zip(view.arms[1:], along(shown, "arm"), strict=True):
         test = display.format_p(own["p_value"].item())
-        for at, row in enumerate(along(own, "value" if is_curve else "level")):
+        for at, point in enumerate(along(own, "value" if is_curve else "level")):
+            row = _arm_cell(view, arm)
             if is_curve:
-                where = {f"At {by.words}": f"{row['value'].item():.4g}"}
+                row[f"At {by.words}"] = f"{point['value'].item():.4g}"
             else:
-                where = {"Level": row["level"].item().replace(by.name, by.words, 1)}
-                where["People"] = f"{row['people'].item():,}"
-            cells = {
-                f"Effect ({style.interval})": _cell(style, row),
-                "p for variation": test * (not at),
-                "Caveat": row["caveat"].item(),
-            }
-            rows.append(_arm_cell(view, arm) | where | cells)
+                row["Level"] = point["level"].item().replace(by.name, by.words, 1)
+                row["People"] = f"{point['people'].item():,}"
+            row[f"Effect ({style.interval})"] = _cell(style, point)
+            row["p for variation"] = test if at == 0 else ""
+            rows.append(row | {"Caveat": point["caveat"].item()})
     method = "They are means of cross-fitted doubly robust scores."
     if is_curve:
         method = "The curve is a natural spline through cross-fitted doubly robust scores."
@@ -184,19 +184,16 @@ def effect_by(found: xr.Dataset, view: FitView, by: Column, notes: list[str]) ->
 def importance(
     rises: dict[str, float], view: FitView, rule: str, most: int | None = None
 ) -> Summary:
+    """Rank covariates by their rises in squared error. The table shows the first `most`."""
     names = sorted(rises, key=lambda name: -rises[name])
     rise = np.array([rises[name] for name in names])
     variables = {"importance": rise, "share": rise.clip(0) / (rise.clip(0).sum() or 1)}
     digits = display.decimals_of(np.abs(rise).max(keepdims=True)) + 1
     found = xr.Dataset({k: ("covariate", v) for k, v in variables.items()}, {"covariate": names})
-    rows = [
-        {
-            "Covariate": view.settings.words(name),
-            "Rise in error": f"{own:z.{digits}f}",
-            "Share": f"{share:.0%}",
-        }
-        for name, own, share in zip(names[:most], *variables.values(), strict=False)
-    ]
+    rows = []
+    for name, own, share in zip(names[:most], rise, variables["share"], strict=False):
+        row = {"Covariate": view.settings.words(name), "Rise in error": f"{own:z.{digits}f}"}
+        rows.append(row | {"Share": f"{share:.0%}"})
     table = _table(
         f"What drives the rule {rule!r}",
         rows,
@@ -204,54 +201,49 @@ def importance(
         "The rise is in the out-of-fold squared error of the blips, when one covariate is "
         "shuffled. Near or below zero, it adds nothing that the others lack. This ranks "
         "covariates, and tests nothing: noise gets a share too.",
-        f"These are the first {len(rows)} of {len(names)}." * (len(rows) < len(names)),
+        f"These are the first {len(rows)} of {len(names)}." if len(rows) < len(names) else "",
     )
     return Summary(found, table, partial(summary_plots.importance, found, view))
 
 
-def profile(found: xr.Dataset, view: FitView, rule: str) -> Summary:
-    heads = [f"Given {arm}" for arm in view.arms]
-    gaps = difference_headings(view.arms)
-    sizes = zip(heads, found["people"].values, found["share"].values, strict=True)
-    rows = [
-        {"Characteristic": "People, n (%)"} | {h: f"{n:,.0f} ({100 * s:.1f})" for h, n, s in sizes}
-    ]
+def profile(view: FitView, label: str | None) -> Summary:
+    """Describe the people to whom a rule gives each arm. None stands for the only learned rule."""
+    rule = view.pick_learned(label) if label is None else pick(label, view.labels)
+    found = characteristics.profile(view, rule)
+    header = ["Characteristic", *(f"Given {arm}" for arm in view.arms)]
+    header += difference_headings(view.arms)
+    sizes = zip(found["people"].values, found["share"].values, strict=True)
+    cells = [f"{people:,.0f} ({100 * share:.1f})" for people, share in sizes]
+    lines = [["People, n (%)", *cells, *[""] * (len(view.arms) - 1)]]
     for term in along(found, "term"):
-        means, kind = term["mean"].values, "%" if term["is_share"] else "mean (SD)"
-        cells = mean_cells(means, term["sd"].values)
+        means = term["mean"].values
         if term["is_share"]:
-            cells = ["" if np.isnan(mean) else f"{100 * mean:.1f}" for mean in means]
-        row = {"Characteristic": f"{term['label'].item()}, {kind}"} | dict(
-            zip(heads, cells, strict=True)
-        )
+            kind, cells = "%", [display.format_number(100 * mean, ".1f") for mean in means]
+        else:
+            kind, cells = "mean (SD)", mean_cells(means, term["sd"].values)
         differences = map(difference_cell, term["std_difference"].values[1:])
-        rows.append(row | dict(zip(gaps, differences, strict=True)))
-    is_hidden = ((found["people"] > 0) & found["mean"].isnull().all("term")).any().item()
-    is_by_fold = found.attrs["scheme"] != "whole_sample" and rule in view.learned_rules
-    table = _table(
-        f"Whom the rule {rule!r} gives each arm of {view.settings.treatment_words}",
-        rows,
-        1,
-        f"A standardised difference is against those given {view.arms[0]}.",
-        "Each person has the arm from the version of the rule that scored them." * is_by_fold,
-        f"A group of under {SMALLEST_SHOWN} is not described." * is_hidden,
-    )
+        lines.append([f"{term['label'].item()}, {kind}", *cells, *differences])
+    rows = [dict(zip(header, line, strict=True)) for line in lines]
+    notes = [f"A standardised difference is against those given {view.arms[0]}."]
+    if found.attrs["scheme"] != "whole_sample" and rule in view.learned_rules:
+        notes.append("Each person has the arm from the version of the rule that scored them.")
+    if ((found["people"] > 0) & found["mean"].isnull().all("term")).any():
+        notes.append(f"A group of under {SMALLEST_SHOWN} is not described.")
+    title = f"Whom the rule {rule!r} gives each arm of {view.settings.treatment_words}"
+    table = _table(title, rows, 1, *notes)
     return Summary(found, table, partial(summary_plots.profile, found, view))
 
 
-def balance(found: xr.Dataset, view: FitView) -> Summary:
-    def columns(term: xr.Dataset) -> dict[str, str]:
-        return {
-            f"{when.capitalize()}{f', {arm}' * (len(view.arms) > 2)}": difference_cell(
-                term[when].values[at]
-            )
-            for at, arm in enumerate(view.arms[1:], 1)
-            for when in ("before", "after")
-        }
-
-    rows = [
-        {"Characteristic": term["label"].item()} | columns(term) for term in along(found, "term")
-    ]
+def balance(view: FitView) -> Summary:
+    """Compare the arms' covariates, before and after weighting by the inverse propensity."""
+    found, rows = characteristics.balance(view), []
+    for term in along(found, "term"):
+        row = {"Characteristic": term["label"].item()}
+        for at, arm in enumerate(view.arms[1:], 1):
+            ending = f", {arm}" if len(view.arms) > 2 else ""
+            row[f"Before{ending}"] = difference_cell(term["before"].values[at])
+            row[f"After{ending}"] = difference_cell(term["after"].values[at])
+        rows.append(row)
     sizes = zip(view.arms, found["effective_sample_size"].values, strict=True)
     table = _table(
         f"Balance between the arms of {view.settings.treatment_words}, before and after weighting",
@@ -265,53 +257,43 @@ def balance(found: xr.Dataset, view: FitView) -> Summary:
 
 
 def sensitivity(found: xr.Dataset, view: View, exposures: list[Exposure]) -> Summary:
+    """Tabulate each contrast's bounds: for the assumed confounder, then for the benchmarks."""
     style, rows = effect_style(view, np.array([each.std_error for each in exposures])), []
     notes = [UNSTABLE_NOTE] if any(each.is_unstable for each in exposures) else []
 
-    def row(name: str, shares: tuple[float, float], own: xr.Dataset, prefix: str) -> dict[str, str]:
-        ends = [
-            style.number(own[prefix + end].item())
-            for end in ("lower", "upper", "ci_low", "ci_high")
-        ]
-        return {
-            "Hidden confounder": name,
-            "Of the outcome": f"{shares[0]:.1%}",
-            "Of the weights": f"{shares[1]:.1%}",
-            "Bounds": " to ".join(ends[:2]),
-            style.interval: " to ".join(ends[2:]),
-        }
+    def cells(name: str, cf_y: float, cf_d: float, own: xr.Dataset, prefix: str) -> dict[str, str]:
+        """Describe one confounder, whose bounds are the variables that start with `prefix`."""
+        row = {"Hidden confounder": name, "Of the outcome": f"{cf_y:.1%}"}
+        row["Of the weights"] = f"{cf_d:.1%}"
+        for heading, ends in (("Bounds", _BOUNDS), (style.interval, _LIMITS)):
+            row[heading] = " to ".join(style.number(own[prefix + end].item()) for end in ends)
+        return row
 
     doubts = [
-        "; ".join(filter(None, [display.doubt(view, at), UNSTABLE if each.is_unstable else ""]))
+        display.phrases(display.doubt(view, at), UNSTABLE if each.is_unstable else "")
         for at, each in enumerate(exposures)
     ]
     found = found.assign_coords(caveat=("contrast", doubts))
-    for own in along(found, "contrast"):
-        first, second = view.settings.pairs[own["contrast"].item()]
-        label = {"Difference": f"{first} - {second}"}
-        aside = f" [{own['caveat'].item()}]" * bool(own["caveat"].item())
-        rows.append(
-            label
-            | {"Estimate": style.number(own["estimate"].item()) + aside}
-            | row("Assumed", (found.cf_y, found.cf_d), own, "")
-        )
-        for each in summary_plots.strongest(own, summary_plots.MOST_BENCHMARKS):
+    for own, doubt in zip(along(found, "contrast"), doubts, strict=True):
+        label, estimate = difference_label(own, view), style.number(own["estimate"].item())
+        opening = {"Difference": label, "Estimate": f"{estimate} [{doubt}]" if doubt else estimate}
+        rows.append(opening | cells("Assumed", found.cf_y, found.cf_d, own, ""))
+        for each in strongest(own, summary_plots.MOST_BENCHMARKS):
             name = f"Like {view.settings.words(each['covariate'].item())}"
             shares = each["benchmark_cf_y"].item(), each["benchmark_cf_d"].item()
-            rows.append({"Difference": ""} | row(name, shares, each, "benchmark_"))
-        notes += [robustness(own, label["Difference"])] * (not aside)
+            rows.append(cells(name, *shares, each, "benchmark_"))
+        if not doubt:
+            notes.append(robustness(own, label))
+    reach = "worst that it could do"
+    if abs(found.rho) != 1:
+        reach = f"most that it could do with rho = {found.rho:g}"
     table = _table(
-        f"Sensitivity to unmeasured confounding{', percentage points' * view.settings.is_binary}",
+        f"Sensitivity to unmeasured confounding{display.units(view.settings)[1]}",
         rows,
         3,
         "A confounder's strength is the share that it would explain of the outcome's remaining "
-        "variance, and of the variance of the inverse propensity weights. The bounds are the "
-        + (
-            "worst that it could do."
-            if abs(found.rho) == 1
-            else f"most that it could do with rho = {found.rho:g}."
-        ),
-        f"Estimated by {ESTIMATORS[view.estimators[0]].title}.",
+        f"variance, and of the variance of the inverse propensity weights. The bounds are the "
+        f"{reach}. Estimated by {ESTIMATORS[view.estimators[0]].title}.",
         *notes,
         *caveat_notes(view),
     )
@@ -319,7 +301,7 @@ def sensitivity(found: xr.Dataset, view: View, exposures: list[Exposure]) -> Sum
 
 
 def robustness(found: xr.Dataset, label: str) -> str:
-    """Of one contrast."""
+    """Say how strong a confounder would have to be to explain one contrast away."""
     names = ("robustness_value", "robustness_value_ci", "e_value", "e_value_ci")
     value, of_interval, e_value, e_limit = (found[name].item() for name in names)
     if not of_interval:

@@ -1,9 +1,12 @@
-"""A finished table, and the formats that it can be written in."""
+"""A finished table, and the formats that it can be written in.
+
+Every table that the package shows is a `PublicationTable`, and this module alone renders them.
+"""
 
 import csv
 import io
 import textwrap
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,9 +25,15 @@ _WRITERS = {
     ".xlsx": "to_excel",
 }
 _MINUS = "\N{MINUS SIGN}"
+WIDTH = 100  # characters in a line of printed notes
+_NARROWEST = 3  # characters in a column, as Markdown's line of dashes needs
+_WIDEST_IN_EXCEL = 60
+
+Escape = Callable[[str], str]  # makes a cell safe for one format
 
 
 def writer_for(path: PathLike) -> str:
+    """Return the name of the method that writes the format of this file's ending."""
     if (suffix := Path(path).suffix.lower()) not in _WRITERS:
         raise OdtrError(f"{str(path)!r} names no table format. End it in one of {show(_WRITERS)}.")
     return _WRITERS[suffix]
@@ -40,27 +49,28 @@ class PublicationTable:
     _is_figure: list[bool]  # by column; the others hold users' text
     _notes: list[str]
 
-    def _cells(
-        self, text: Callable[[str], str], figure: Callable[[str], str]
-    ) -> Iterator[list[str]]:
-        yield [text(name) for name in self._header]
+    def _cells(self, text: Escape, figure: Escape) -> list[list[str]]:
+        """Return the header and then the rows, with each kind of cell escaped in its own way."""
+        escapes = [figure if is_figure else text for is_figure in self._is_figure]
+        rows = [[text(name) for name in self._header]]
         for row in self._rows:
-            pairs = zip(row, self._is_figure, strict=True)
-            yield [figure(cell) if is_figure else text(cell) for cell, is_figure in pairs]
+            rows.append([escape(cell) for escape, cell in zip(escapes, row, strict=True)])
+        return rows
 
-    def _padded(self, text: Callable[[str], str]) -> list[list[str]]:
-        rows = list(self._cells(text, str))
-        widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
-        pads = [str.rjust if is_figure else str.ljust for is_figure in self._is_figure]
-        return [[pad(c, w) for pad, c, w in zip(pads, row, widths, strict=True)] for row in rows]
+    def _padded(self, text: Escape) -> list[tuple[str, ...]]:
+        """Return the cells padded to their columns' widths, with figures aligned on the right."""
+        unpadded, columns = zip(*self._cells(text, str), strict=True), []
+        for column, is_figure in zip(unpadded, self._is_figure, strict=True):
+            pad, width = str.rjust if is_figure else str.ljust, max(_NARROWEST, *map(len, column))
+            columns.append([pad(cell, width) for cell in column])
+        return list(zip(*columns, strict=True))
 
     def __repr__(self) -> str:
-        lines = ["  ".join(row).rstrip() for row in self._padded(one_line)]
-        notes = [textwrap.fill(one_line(note), 100) for note in self._notes]
-        return "\n".join([one_line(self._title), "", *lines, "", *notes]).rstrip()
+        notes = [textwrap.fill(one_line(note), WIDTH) for note in self._notes]
+        return "\n".join([one_line(self._title), "", *text_rows(self), "", *notes]).rstrip()
 
     def _repr_html_(self) -> str:
-        return f'<div class="tex2jax_ignore mathjax_ignore">{self._html()}</div>'
+        return for_notebook(self._html())
 
     def to_pandas(self) -> pd.DataFrame:
         """The cells, as text.
@@ -133,10 +143,8 @@ class PublicationTable:
         >>> "tabular" in fit.table().to_latex()
         True
         """
-        header, *rows = (
-            " & ".join(row) + r" \\"
-            for row in self._cells(for_latex, lambda cell: for_latex(cell).replace("{-}", "$-$"))
-        )
+        cells = self._cells(for_latex, lambda cell: for_latex(cell).replace("{-}", "$-$"))
+        header, *rows = (" & ".join(row) + r" \\" for row in cells)
         sides = "".join("r" if is_figure else "l" for is_figure in self._is_figure)
         lines = [
             r"\begin{table}[htb]",
@@ -151,19 +159,13 @@ class PublicationTable:
         return _deliver("\n".join(lines) + "\n", path)
 
     def _html(self) -> str:
-        rows = []
-        for at, row in enumerate(self._cells(for_html, lambda c: for_html(c).replace("-", _MINUS))):
-            tag = "td" if at else "th"
-            sides = ("right" if is_figure else "left" for is_figure in self._is_figure)
-            cells = (
-                f'<{tag} style="text-align:{side}">{cell}</{tag}>'
-                for cell, side in zip(row, sides, strict=True)
-            )
-            rows.append(f"<tr>{''.join(cells)}</tr>\n")
+        """Render the table with its caption and notes, and with true minus signs in its figures."""
+        rows = html_rows(self, for_html, lambda cell: for_html(cell).replace("-", _MINUS))
+        header, *body = (f"{row}\n" for row in rows)
         notes = "".join(f'<p class="note">{for_html(note)}</p>\n' for note in self._notes)
         return (
-            f"<table>\n<caption>{for_html(self._title)}</caption>\n<thead>{rows[0]}</thead>\n"
-            f"<tbody>{''.join(rows[1:])}</tbody>\n</table>\n{notes}"
+            f"<table>\n<caption>{for_html(self._title)}</caption>\n<thead>{header}</thead>\n"
+            f"<tbody>{''.join(body)}</tbody>\n</table>\n{notes}"
         )
 
     def to_html(self, path: PathLike | None = None) -> str | None:
@@ -220,11 +222,11 @@ class PublicationTable:
         >>> fit.table().to_excel("values.xlsx")
         """
         xlsxwriter = import_extra("xlsxwriter", "report", "Writing Excel")
-        rows, content = list(self._cells(one_line, str)), io.BytesIO()
+        rows, content = self._cells(one_line, str), io.BytesIO()
         with xlsxwriter.Workbook(content, {"in_memory": True}) as book:
             sheet = book.add_worksheet("Table")
             for at, column in enumerate(zip(*rows, strict=True)):
-                sheet.set_column(at, at, min(max(map(len, column)) + 2, 60))
+                sheet.set_column(at, at, min(max(map(len, column)) + 2, _WIDEST_IN_EXCEL))
                 style = {"num_format": "@", "align": "right" if self._is_figure[at] else "left"}
                 head, body = book.add_format({**style, "bold": True}), book.add_format(style)
                 for line, cell in enumerate(column):
@@ -241,17 +243,58 @@ def _write_text_cell(sheet: Any, row: int, column: int, text: str, style: Any) -
 
 
 def _deliver(text: str, path: PathLike | None, encoding: str = "utf-8") -> str | None:
+    """Write the text to `path`, or return it if there is no path."""
     if path is None:
         return text
     write_text(path, text, encoding)
     return None
 
 
-def stacked(by_stage: Mapping[str, PublicationTable | None]) -> PublicationTable | None:
-    """Tables with the same columns, as one whose first column is the stage."""
-    tables = {name: table for name, table in by_stage.items() if table is not None}
-    if (first := next(iter(tables.values()), None)) is None:
-        return None
-    rows = [[name, *row] for name, table in tables.items() for row in table._rows]
+def text_rows(table: PublicationTable, text: Escape = one_line) -> list[str]:
+    """Render the header and each row as a line of aligned text."""
+    return ["  ".join(row).rstrip() for row in table._padded(text)]
+
+
+def html_rows(table: PublicationTable, text: Escape, figure: Escape, style: str = "") -> list[str]:
+    """Render the header and each row as a `tr` element. `style` is added to every cell's CSS."""
+    sides, rows = ["right" if is_figure else "left" for is_figure in table._is_figure], []
+    for at, row in enumerate(table._cells(text, figure)):
+        tag, pairs = "td" if at else "th", zip(row, sides, strict=True)
+        cells = (f'<{tag} style="text-align:{side}{style}">{cell}</{tag}>' for cell, side in pairs)
+        rows.append(f"<tr>{''.join(cells)}</tr>")
+    return rows
+
+
+def for_notebook(html: str) -> str:
+    """Stop a notebook from typesetting a label that holds two dollar signs as mathematics."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
+
+
+def from_rows(
+    title: str, header: list[str], rows: list[list[str]], n_text: int, *notes: str
+) -> PublicationTable:
+    """Make a table whose first `n_text` columns hold text, and whose others hold figures."""
+    is_figure = [at >= n_text for at in range(len(header))]
+    return PublicationTable(title, header, rows, is_figure, list(notes))
+
+
+def from_records(
+    title: str, records: list[dict[str, str]], text_columns: Collection[str], notes: list[str]
+) -> PublicationTable:
+    """Make a table from each row's cells by heading, leaving out any column that is empty.
+
+    The first record has every heading. The others may lack some.
+    """
+    header = [name for name in records[0] if any(record.get(name) for record in records)]
+    rows = [[record.get(name, "") for name in header] for record in records]
+    is_figure = [name not in text_columns for name in header]
+    return PublicationTable(title, header, rows, is_figure, notes)
+
+
+def stacked(by_stage: Mapping[str, PublicationTable]) -> PublicationTable:
+    """Join tables that have the same columns into one, whose first column is the stage."""
+    first, rows = next(iter(by_stage.values())), []
+    for stage, table in by_stage.items():
+        rows += [[stage, *row] for row in table._rows]
     header, is_figure = ["Stage", *first._header], [False, *first._is_figure]
     return PublicationTable(first._title, header, rows, is_figure, first._notes)
