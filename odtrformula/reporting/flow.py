@@ -11,10 +11,11 @@ _MOST_PATHS = 40  # the rarer paths share one row
 def flow_table(view: FitView) -> PublicationTable:
     """Tabulate each path's people, those of them with an outcome, and each rule's followers."""
     sample, stages, codes, words = view.sample, view.stages, [], []
-    for at, stage, entered in zip(sample.deciding, stages, sample.entered, strict=True):
+    for at, stage in zip(sample.deciding, stages, strict=True):
         # A person's code at a stage is their arm, or one of the two codes after the arms.
         decision = sample.steps[at]
-        no_arm = np.where(entered, decision.n_arms, decision.n_arms + 1)
+        left = np.any([step.lost for step in sample.steps[:at]], axis=0)
+        no_arm = np.where(left, decision.n_arms + 1, decision.n_arms)
         codes.append(np.where(decision.at_risk, decision.arm, no_arm))
         words.append([*map(str, stage.arms), "not eligible", "dropped out"])
     paths, path, sizes = np.unique(codes, axis=1, return_inverse=True, return_counts=True)

@@ -132,6 +132,10 @@ def test_saving_and_reporting(tmp_path):
     xr.testing.assert_equal(*(each.subgroups("W", breaks=[0]).dataset for each in (fit, loaded)))
     assert str(loaded.flow()) == str(fit.flow())
     assert re.search(f"Everyone +{N:,} +{LEFT.Y.count():,}", str(fit.flow()))
+    counts = fit.flow().to_pandas().iloc[:-1]
+    by_path = counts.iloc[:, 2].astype(str).str.replace(",", "").astype(int).groupby(counts["A2"])
+    assert by_path.sum()["not eligible"] == (LEFT.R == 0).sum()
+    assert by_path.sum()["dropped out"] == (LEFT.A2.isna() & (LEFT.R != 0)).sum()
     loaded.report(tmp_path / "report.html")
     assert "Paths through the study" in (tmp_path / "report.html").read_text("utf-8")
 
