@@ -18,18 +18,20 @@ from odtrformula.data.copies import imputed_copies, is_bookkeeping
 from odtrformula.data.table import as_frame
 from odtrformula.errors import OdtrError, show, warn
 from odtrformula.estimators.variance import Estimates
-from odtrformula.inference.caveats import caveats, joined
+from odtrformula.inference.caveats import caveats, joined_by_cell
 from odtrformula.inference.datasets import estimate_variables
+from odtrformula.inference.layout import IMPUTED
 from odtrformula.inference.settings import Settings
-from odtrformula.inference.view import IMPUTED, FitView, View
+from odtrformula.inference.view import FitView, View
 from odtrformula.inference.weightless import padded_like, unpadded
 from odtrformula.spec.expression import Scope
 
 
 def read_copies(data: object, named: str) -> tuple[list[pd.DataFrame], list[str]]:
-    """One frame, or one for each imputation on the first's index, and any notes on them.
+    """Read the data as a frame for each imputation, and return them with any notes.
 
-    `named` is text that mentions any of the imputation software's own columns that the model reads.
+    Data that were not imputed give one frame, and all frames have the first's index. `named` is
+    text that mentions any of the imputation software's own columns that the model reads.
     """
     given = data if isinstance(data, list | tuple) else [data]
     _check_number_of_copies(len(given))
@@ -51,7 +53,7 @@ def _check_number_of_copies(n_copies: int) -> None:
 
 
 def check_copies(copies: Sequence[CompiledStudy]) -> list[str]:
-    """Refuse copies that are not of one study, and give the notes on them."""
+    """Refuse copies that are not of one study, and return the notes on them."""
 
     def design(each: CompiledStudy) -> dict[str, object]:
         study, outcome = each.study, each.study.sample.outcome
@@ -68,10 +70,10 @@ def check_copies(copies: Sequence[CompiledStudy]) -> list[str]:
     first = design(copies[0]) if len(copies) > 1 else {}
     for number, each in enumerate(copies[1:], 2):
         _check_same_steps(copies[0], each, number)
-        for what in (what for what, own in design(each).items() if own != first[what]):
+        if differing := [what for what, own in design(each).items() if own != first[what]]:
             raise OdtrError(
-                f"Imputations 1 and {number} differ in {what}. Only the values that were missing "
-                "may differ, and each must be one that the column could have."
+                f"Imputations 1 and {number} differ in {differing[0]}. Only the values that were "
+                "missing may differ, and each must be one that the column could have."
             )
     notes = of_each_kind(note for each in copies for note in each.study.notes)
     if len(copies) > 1 and not imputed_columns(copies):
@@ -88,7 +90,7 @@ def check_copies(copies: Sequence[CompiledStudy]) -> list[str]:
 
 
 def _check_same_steps(first: CompiledStudy, copy: CompiledStudy, number: int) -> None:
-    """Copies are pooled step by step, so people must be lost at the same steps in each."""
+    """Refuse a copy that loses people at other steps, because copies are pooled step by step."""
     own, other = ([(s.stage, s.kind) for s in each.study.sample.steps] for each in (first, copy))
     if own != other:
         raise OdtrError(
@@ -99,27 +101,29 @@ def _check_same_steps(first: CompiledStudy, copy: CompiledStudy, number: int) ->
 
 
 def _is_shuffled(copy: CompiledStudy, first: CompiledStudy) -> bool:
-    """Whether two copies' first arms differ at least half as often as unrelated people's do."""
+    """Tell whether a copy's rows seem to be in another order than the first's.
+
+    They do if the first treatment differs at least half as often as it would between unrelated
+    people.
+    """
     own, other = copy.study.sample.steps[0].arm, first.study.sample.steps[0].arm
     shares = np.unique(own, return_counts=True)[1] / len(own)
     return bool(np.mean(own != other) > (1 - shares @ shares) / 2)
 
 
 def imputed_columns(copies: Sequence[CompiledStudy]) -> list[str]:
-    """The columns whose values differ between the copies."""
+    """List the columns whose values differ between the copies."""
     first, *others = (each.study.table.frame for each in copies)
-    return [
-        str(name)
-        for at, (name, column) in enumerate(first.items())
-        if not is_bookkeeping(name)
-        and not all(
-            column.astype(object).equals(each.iloc[:, at].astype(object)) for each in others
-        )
-    ]
+    found = []
+    for at, (name, column) in enumerate(first.items()):
+        same = (column.astype(object).equals(each.iloc[:, at].astype(object)) for each in others)
+        if not is_bookkeeping(name) and not all(same):
+            found.append(str(name))
+    return found
 
 
 def of_each_kind(notes: Iterable[str], known: Iterable[str] = ()) -> list[str]:
-    """The first of the notes that differ only in their figures, unless such a one is `known`."""
+    """Keep the first of any notes that differ only in their figures, and none like one `known`."""
     found = dict.fromkeys(map(_kind, known), "")
     for note in notes:
         found.setdefault(_kind(note), note)
@@ -127,13 +131,18 @@ def of_each_kind(notes: Iterable[str], known: Iterable[str] = ()) -> list[str]:
 
 
 def _kind(note: str) -> str:
+    """Strip the figures from a note, so that the same note on another copy matches it."""
     return re.sub(r"(?<![\w'])\d[\d,.]*(?: rows?)?", "", note)
 
 
 def analyse_copies(
     copies: Sequence[CompiledStudy], specs: object, request: Request, scope: Scope
 ) -> Analysis:
-    """Every copy has the same partitions, so that the copies differ by their imputations alone."""
+    """Analyse each copy and pool the results. Data that were not imputed are one copy.
+
+    Every copy has the same partitions, so that the results differ by their imputations alone. A
+    rule cannot be averaged over copies, so the user gets the most typical copy's.
+    """
     first = analyse(copies[0], specs, replace(request, n_imputations=len(copies)), scope)
     if len(copies) == 1:
         return first
@@ -159,7 +168,7 @@ def analyse_copies(
 
 
 def _refuse_imputed_outcome(copies: Sequence[CompiledStudy], names: list[str]) -> None:
-    """A rule cannot be learned if imputing these columns has changed the outcome as it is coded."""
+    """Refuse to learn a rule if imputing these columns has changed the coded outcome."""
 
     def coded(each: CompiledStudy) -> np.ndarray:
         return np.concatenate(list(each.study.sample.outcome.recorded.values()))
@@ -182,6 +191,7 @@ def _refuse_imputed_outcome(copies: Sequence[CompiledStudy], names: list[str]) -
 
 
 def _leak_notes(view: FitView, settings: Settings) -> list[str]:
+    """Write a note on each learned rule that reads an imputed column."""
     treatments = [stage.settings.treatment for stage in view.stages]
     used = {label: {*settings.rules[label].columns, *treatments} for label in view.learned_rules}
     return [
@@ -195,44 +205,43 @@ def _leak_notes(view: FitView, settings: Settings) -> list[str]:
 
 
 def _most_typical(views: Sequence[FitView], label: str) -> int:
-    """The imputation whose rule agrees most with the others'."""
-    scheme = views[0].rule_scheme
-    given = np.array(
-        [each.dataset["assignment"].sel(rule=label, scheme=scheme).values.ravel() for each in views]
-    )
-    given = np.nan_to_num(given)
+    """Find the imputation whose version of a learned rule agrees most with the others'."""
+    where = {"rule": label, "scheme": views[0].rule_scheme}
+    given = np.nan_to_num([each.dataset["assignment"].sel(where).values.ravel() for each in views])
     return int(np.argmax(given @ given.mean(axis=0)))
 
 
 def _with_rules_of(
     chosen: dict[str, int], views: Sequence[FitView], settings: Settings
 ) -> Settings:
-    stages = [
-        replace(
-            stage,
-            rules=stage.rules
-            | {label: views[at].settings.stages[k].rules[label] for label, at in chosen.items()},
-        )
-        for k, stage in enumerate(settings.stages)
-    ]
+    """Describe each learned rule as it is in the imputation that was `chosen` for it."""
+    stages = []
+    for k, stage in enumerate(settings.stages):
+        rules = {label: views[at].settings.stages[k].rules[label] for label, at in chosen.items()}
+        stages.append(replace(stage, rules=stage.rules | rules))
     rules = {label: views[at].settings.rules[label] for label, at in chosen.items()}
     return replace(settings, stages=stages, rules=settings.rules | rules)
 
 
 def _pooled(views: Sequence[FitView], chosen: dict[str, int], settings: Settings) -> xr.Dataset:
+    """Build the pooled dataset: the first copy's, with estimates by Rubin's rules.
+
+    Each per-person variable that differs between copies is also kept for all of them, so that
+    subgroups and summaries can be pooled later.
+    """
     first, datasets = views[0], [each.dataset for each in views]
     estimates = Estimates.of_imputations([each.estimates for each in views])
-    doubts = np.apply_along_axis(
-        lambda row: np.array(joined(row), object), 0, list(map(caveats, views))
-    )
+    doubts = joined_by_cell([caveats(each) for each in views])
     pooled = estimate_variables("rule", estimates, first.estimand, doubts, first.ci_prob)
     share = sum((each["share"] for each in datasets[1:]), datasets[0]["share"]) / len(views)
     for label, at in chosen.items():
         share.loc[{"rule": label}] = datasets[at]["share"].sel(rule=label)
     by_copy = {}
     for name, variable in first.dataset.variables.items():
-        own = [each.variables[name] for each in datasets] if "obs" in variable.dims else []
-        if name not in pooled and not all(map(variable.equals, own)):
+        if "obs" not in variable.dims or name in pooled:
+            continue
+        own = [each.variables[name] for each in datasets]
+        if not all(map(variable.equals, own)):
             by_copy[f"{IMPUTED}{name}"] = (*variable.dims, "imputation"), np.stack(own, axis=-1)
     dataset = first.dataset.drop_vars(list(pooled), errors="ignore").assign(pooled | by_copy)
     fit_id = hashlib.sha256("".join(each.attrs["fit_id"] for each in datasets).encode())

@@ -1,4 +1,4 @@
-"""Write down how an analysis was made."""
+"""Write down how an analysis was made, as the records that its dataset keeps."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -27,6 +27,7 @@ from odtrformula.rules.tree import TreeRule
 def stage_record(
     model: CompiledModel, fitted: Collection[Role], arms: list[str], rules: dict[str, RuleRecord]
 ) -> StageRecord:
+    """Record one decision. `fitted` names the regressions that the estimators needed."""
     regressions = _regressions(model, fitted)
     return StageRecord(
         formula=model.spec.formula,
@@ -50,8 +51,8 @@ def _regressions(model: CompiledModel, fitted: Collection[Role]) -> dict[Role, R
     }
 
 
-def _overview(stages: list[StageRecord], arms: list[str]) -> StageRecord:
-    """What stands for the stages, where one line is wanted."""
+def _across_stages(stages: list[StageRecord], arms: list[str]) -> dict[str, Any]:
+    """Give the fields of `Settings` that describe all of a study's stages in one line."""
     rules = {}
     for label in stages[0].rules:
         own = {stage.treatment: stage.rules[label] for stage in stages}
@@ -60,11 +61,9 @@ def _overview(stages: list[StageRecord], arms: list[str]) -> StageRecord:
             "; ".join(f"{name}: {each.text}" for name, each in own.items()),
             list(dict.fromkeys(name for each in own.values() for name in each.columns)),
         )
-    formula, treatment = (
-        separator.join(getattr(stage, name) for stage in stages)
-        for separator, name in (("; ", "formula"), (", ", "treatment"))
-    )
-    return StageRecord(formula, treatment, arms, None, None, None, None, rules, None, [])
+    formula = "; ".join(stage.formula for stage in stages)
+    treatment = ", ".join(stage.treatment for stage in stages)
+    return {"formula": formula, "treatment": treatment, "arms": arms, "rules": rules}
 
 
 def settings(
@@ -76,11 +75,11 @@ def settings(
     levels: Mapping[str, list[Label] | None],
     warnings: list[str],
 ) -> Settings:
+    """Record the whole analysis. `levels` has each stored covariate's levels, or None."""
     study, spec, outcome = compiled.study, compiled.spec, compiled.study.sample.outcome
-    labels, endpoint = spec.labels, outcome.endpoint
-    shown = [*levels, *(stage.treatment for stage in stages)]
+    labels, shown = spec.labels, [*levels, *(stage.treatment for stage in stages)]
     return Settings(
-        **(_overview(stages, arms) if compiled.is_staged else stages[0]).as_settings(),
+        **(_across_stages(stages, arms) if compiled.is_staged else stages[0].as_settings()),
         outcome=labels.get(outcome.label, outcome.label),
         labels={name: labels[name] for name in shown if name in labels},
         outcome_columns=list(study.roles.outcome_columns),
@@ -100,7 +99,7 @@ def settings(
         targeting=pooled.targeting,
         variance=pooled.variance,
         repeats=len(pooled.runs),
-        endpoint=endpoint,
+        endpoint=outcome.endpoint,
         censoring_model=_regressions(compiled.steps[0], ["censoring"]).get("censoring"),
         covariate_levels=dict(levels),
         warnings=warnings,
@@ -110,6 +109,7 @@ def settings(
 
 
 def rule_record(source: Known | Plan, rule: Rule) -> RuleRecord:
+    """Record one rule at one stage: what was asked for, and what was learned."""
     tree = rule._outline() if isinstance(rule, TreeRule) else None
     record = RuleRecord("known", rule._text, list(rule.columns), tree)
     if isinstance(source, Known):
@@ -119,6 +119,7 @@ def rule_record(source: Known | Plan, rule: Rule) -> RuleRecord:
         options["cost"] = {str(arm): cost for arm, cost in source.spec.cost.items()}
     if isinstance(source, EnsemblePlan):
         options |= {"kind": "optimal", "learners": source.library.names}
-        options |= vars(rule._origin.description) if isinstance(rule, LearnedRule) else {}
+        if isinstance(rule, LearnedRule):
+            options |= vars(rule._origin.description)
         options["denoised"] = any(each.is_default for each in source.library.candidates) or None
     return replace(record, **options)

@@ -14,15 +14,21 @@ from odtrformula.core.sample import Column
 from odtrformula.estimators.scores import Scores
 from odtrformula.inference.characteristics import terms_of
 
-_ROWS = 5_000
-_SHIFTS = 8  # other rows whose part stands in for each row's own
-_ROWS_PER_COLUMN = 10  # for curved terms
+_ROWS = 5_000  # at most; a benchmark is a rough guide, and more rows would only cost time
+_SHIFTS = 8  # other rows whose part stands in for each row's own, when it is averaged away
+_ROWS_PER_COLUMN = 10  # with fewer, the three columns of a curved term would fit noise
+_RIDGE = 1e-7  # keeps the projection defined when covariates are collinear
+_LARGEST_SHARE = 0.99  # at 1 the bounds would be infinite
 
 
 def benchmarks(
     scores: Scores, gap: Floats, columns: Sequence[Column], residual_variance: float
 ) -> dict[str, list[float]]:
-    """Each covariate's cf_y and cf_d. `gap` is between the two rules' probabilities of each arm."""
+    """Find each covariate's strength as a confounder, as the pair cf_y and cf_d.
+
+    They are the shares that it explains of the outcome's residual variance and of the weights' mean
+    square. `gap` is the difference between the two rules' probabilities of each arm.
+    """
     fits, rng = scores.interventions[0].nuisances, np.random.default_rng(0)
     rows = rng.permutation(np.flatnonzero(scores.sample.weight > 0))[:_ROWS]
     weight = scores.sample.weight[rows] / scores.sample.weight[rows].sum()
@@ -33,11 +39,10 @@ def benchmarks(
     for prediction, chance in zip(fits.prediction[rows].T, probability.T, strict=True):
         own = weight * chance
         lost += [own @ part[:, 0] ** 2 for part in _own_parts(blocks, prediction[:, None], own)]
-    # Being unseen is one more thing that can happen, beside each arm.
-    rest = (1 - probability.sum(axis=1, keepdims=True)).clip(1e-9)
-    logits = np.log(
-        np.hstack([probability, rest]) if fits.seen_probability is not None else probability
-    )
+    logits = np.log(probability)
+    if fits.seen_probability is not None:  # being unseen is one more category, beside the arms
+        unseen = (1 - probability.sum(axis=1, keepdims=True)).clip(1e-9)
+        logits = np.hstack([logits, np.log(unseen)])
     total, found = weight @ (gap**2 / probability).sum(axis=1), {}
     for column, loss, part in zip(columns, lost, _own_parts(blocks, logits, weight), strict=True):
         shifted = (np.roll(part, shift, axis=0) - part for shift in range(1, _SHIFTS + 1))
@@ -45,35 +50,33 @@ def benchmarks(
         # Averaged over the part, 1 / g is one over the mean of g.
         left = weight @ (gap**2 / without[:, : gap.shape[1]]).sum(axis=1)
         shares = loss / (residual_variance or 1), 1 - left / total if total else 0
-        found[column.name] = np.clip(shares, 0, 0.99).tolist()
+        found[column.name] = np.clip(shares, 0, _LARGEST_SHARE).tolist()
     return found
 
 
 def _basis(column: Column, rows: Ints, is_curved: bool) -> Floats:
+    """Give a covariate's standardised columns. If curved, it is a spline that bends at 0 and 1."""
     parts: list[Floats] = []
     for term in terms_of(column):
         values = term.values[rows]
         known = values[~np.isnan(values)]
-        values = (
-            np.nan_to_num((values - known.mean()) / (known.std() or 1))
-            if known.size
-            else np.zeros(len(rows))
-        )
-        parts += (
-            [values, np.abs(values), values.clip(1)]
-            if is_curved and not term.is_share
-            else [values]
-        )
+        if known.size:
+            values = (values - known.mean()) / (known.std() or 1)
+        values = np.nan_to_num(values)
+        parts.append(values)
+        if is_curved and not term.is_share:
+            parts += [np.abs(values), values.clip(1)]
     return np.column_stack(parts)
 
 
 def _own_parts(blocks: Sequence[Floats], targets: Floats, weight: Floats) -> Iterator[Floats]:
-    """For each block: the part of the targets' projection that the other blocks cannot give."""
+    """Yield, for each block of columns, the part of the targets' projection that only it gives."""
     X = np.hstack([np.ones((len(weight), 1)), *blocks])
     gram = (X.T * weight) @ X
-    inverse = np.linalg.inv(gram + 1e-7 * weight.sum() * np.eye(len(gram)))
+    inverse = np.linalg.inv(gram + _RIDGE * weight.sum() * np.eye(len(gram)))
     coefficients = inverse @ ((X.T * weight) @ (targets - weight @ targets / weight.sum()))
     start = 1
     for block in blocks:
-        own, start = slice(start, start + block.shape[1]), start + block.shape[1]
+        own = slice(start, start + block.shape[1])
+        start = own.stop
         yield X @ (inverse[:, own] @ np.linalg.solve(inverse[own, own], coefficients[own]))

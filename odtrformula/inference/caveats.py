@@ -1,4 +1,9 @@
-"""Doubts about one estimate. Each is a few words that stay with its row, and a note."""
+"""Caveats: reasons to doubt one estimate.
+
+A caveat is a few words that stay with the estimate's row in every table and plot, and a note that
+explains them. The words are stored in saved results, so they must not change. "floor binds" means
+poor overlap, and "few differ" that two rules are nearly identical.
+"""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -21,7 +26,7 @@ FEW_EVENTS = "few events"
 FEW_UNCENSORED = "few uncensored"
 CENSORING_MISFIT = "censoring misfit"
 FEW_DIFFER = "few differ"
-FLOOR = "floor binds"
+POOR_OVERLAP = "floor binds"
 FEW_UNITS = "few clusters"
 
 _NOTES = {
@@ -39,8 +44,8 @@ _NOTES = {
     FEW_DIFFER: "in {rows} the rules differ for too few people: among them, fewer than "
     f"{FEW} followed one of the two, or nearly all had the same outcome. The interval and p-value "
     "are unreliable.",
-    FLOOR: "the estimate for {rows} rests on a rule that gives some people an arm that they hardly "
-    "ever get, or hardly ever have an outcome under. Their part is extrapolated.",
+    POOR_OVERLAP: "the estimate for {rows} rests on a rule that gives some people an arm that they "
+    "hardly ever get, or hardly ever have an outcome under. Their part is extrapolated.",
     FEW_UNITS: f"the estimate for {{rows}} rests on fewer than {FEW_CLUSTERS} clusters, so its "
     "interval tends to be too narrow.",
 }
@@ -49,31 +54,39 @@ _EFFECT_OUT_OF_RANGE = (
     "rows with large weights made it. The estimator 'cv_tmle' in subgroups() stays in range."
 )
 _SEPARATOR = "; "
-_SLACK = 1e-6  # of the outcome's range
+_SLACK = 1e-6  # of the outcome's range, so that rounding does not put a value outside it
+# Censoring is called misfitted when the weights of the uncensored miss their total by this many
+# standard errors, which chance hardly ever does, and also by this share, which is enough to matter.
+_MISFIT_ERRORS, _MISFIT_SHARE = 3.5, 0.05
 
 
 def joined(caveats: Iterable[str]) -> str:
-    """Each once, and in one order."""
+    """Join caveats into one text, with each once and in a fixed order."""
     found = {name for each in caveats for name in each.split(_SEPARATOR)}
     return _SEPARATOR.join(name for name in _NOTES if name in found)
 
 
+def joined_by_cell(tables: Iterable[np.ndarray]) -> np.ndarray:
+    """Join tables of caveats that have one shape, cell by cell."""
+    return np.apply_along_axis(lambda cell: np.array(joined(cell), object), 0, list(tables))
+
+
 def rests_on_few(caveat: str) -> bool:
-    """Whether an estimate's error is too unreliable for it to take part in a test."""
+    """Tell whether an estimate's standard error is too unreliable to take part in a test."""
     return any(kind in caveat for kind in (FEW_FOLLOWERS, FEW_EVENTS, FEW_UNCENSORED, FEW_DIFFER))
 
 
 def value_caveats(
     scores: Mapping[Scheme, Sequence[Scores]], names: Sequence[str], values: Floats
 ) -> np.ndarray:
-    """Text shaped as `values` is, (rules, estimators)."""
+    """Find the caveats on each rule's value, shaped (rules, estimators) as `values` is."""
     by_scheme = {scheme: list(map(_of_rule, rules)) for scheme, rules in scores.items()}
     found = np.array([by_scheme[ESTIMATORS[name].scheme] for name in names], dtype=object).T
     return _with_range(found, values, next(iter(scores.values()))[0].sample.outcome.bounds)
 
 
 def effect_caveats(view: FitView, rule: str, groups: Bools) -> np.ndarray:
-    """For each arm's effect against the control in each group: text shaped (arms - 1, groups).
+    """Find the caveats on each arm's effect in each group, shaped (arms - 1, groups).
 
     `groups` is shaped (groups, rows). An effect is the difference between the values of two rules,
     which give one arm each and then follow `rule` at any later stages. It has their caveats, so
@@ -90,21 +103,19 @@ def effect_caveats(view: FitView, rule: str, groups: Bools) -> np.ndarray:
     found = np.full((len(by_arm) - 1, len(groups)), FEW_FOLLOWERS, dtype=object)
     for at in np.flatnonzero(groups.any(axis=1)):
         within = sample.within(first.step.put(groups[at], False))
-        control, *others = (
-            _of_rule(Scores(within, [each, *later], scores.folds)) for each in by_arm
-        )
-        found[:, at] = [joined([control, each]) for each in others]
+        of_arms = [_of_rule(Scores(within, [each, *later], scores.folds)) for each in by_arm]
+        found[:, at] = [joined([of_arms[0], each]) for each in of_arms[1:]]
     return found
 
 
 def with_effect_range(view: FitView, found: np.ndarray, effects: Floats) -> np.ndarray:
-    """The caveats `found`, with a mark on each effect that exceeds the outcome's whole range."""
+    """Add a caveat to each effect that is larger than the outcome's whole range."""
     span = view.sample.outcome.span
     return _with_range(found, effects, (-span, span))
 
 
 def effect_notes(found: np.ndarray, labels: Sequence[str]) -> list[str]:
-    """What each of the caveats from `effect_caveats` means, and which groups have it."""
+    """Explain each of the caveats from `effect_caveats`, and name the groups that have it."""
     notes = []
     for kind, note in (_NOTES | {OUT_OF_RANGE: _EFFECT_OUT_OF_RANGE}).items():
         flagged = [label for label, own in zip(labels, found.T, strict=True) if kind in joined(own)]
@@ -113,16 +124,13 @@ def effect_notes(found: np.ndarray, labels: Sequence[str]) -> list[str]:
     return notes
 
 
-def _of_followers(weight: Floats, outcomes: Floats) -> str:
-    if effective_size(weight) <= FEW - 1e-6:
-        return FEW_FOLLOWERS
-    return FEW_EVENTS * is_nearly_constant(outcomes)
-
-
 def _of_rule(scores: Scores) -> str:
-    sample, follows = scores.sample, scores.follower_weight > 0
-    weight = scores.follower_weight[follows]
-    found = [_of_followers(weight, sample.outcome.values[follows])]
+    """Find the caveats on one rule's value, other than its being out of range."""
+    sample, follows, found = scores.sample, scores.follower_weight > 0, []
+    if effective_size(scores.follower_weight[follows]) <= FEW - 1e-6:
+        found.append(FEW_FOLLOWERS)
+    elif is_nearly_constant(sample.outcome.values[follows]):
+        found.append(FEW_EVENTS)
     last = scores.interventions[-1]
     if risks := last.nuisances.risks:
         remaining = risks.follow_up.take(np.flatnonzero(last.step.of(follows)))
@@ -133,30 +141,37 @@ def _of_rule(scores: Scores) -> str:
         if _misses_censoring(risks, weights, clusters):
             found.append(CENSORING_MISFIT)
     if any(_meets_floor(each, scores.reaching(at)) for at, each in enumerate(scores.interventions)):
-        found.append(FLOOR)
+        found.append(POOR_OVERLAP)
     if sample.cluster is not None:
         n_clusters = np.count_nonzero(np.bincount(sample.cluster, sample.weight))
-        found += [FEW_UNITS] * int(n_clusters < FEW_CLUSTERS)
+        if n_clusters < FEW_CLUSTERS:
+            found.append(FEW_UNITS)
     return joined(found)
 
 
 def _misses_censoring(risks: Risks, weight: Floats, cluster: Ints | None) -> bool:
-    """Under a right model, the uncensored, once weighted, stand for everyone."""
+    """Tell whether followers were censored far more or less often than the model expects.
+
+    Under a right model, the inverse weights of the uncensored sum to the weight of everyone.
+    """
     inverse = np.nan_to_num(risks.event_weight, nan=1.0)
     excess = weight * (~risks.follow_up.spells(CENSORED).hit * inverse - 1)
     sums = excess if cluster is None else np.bincount(cluster, excess)
     # The variance that the model expects does not wait for a large weight to turn up.
     variance = max(sums @ sums, weight**2 @ (inverse**2 - 1) / 2)
-    return bool(abs(excess.sum()) > max(3.5 * np.sqrt(variance), 0.05 * weight.sum()))
+    limit = max(_MISFIT_ERRORS * np.sqrt(variance), _MISFIT_SHARE * weight.sum())
+    return bool(abs(excess.sum()) > limit)
 
 
 def is_nearly_constant(outcomes: Floats) -> bool:
-    # Such a value would be the median of the first few.
+    """Tell whether all but a few of the outcomes are the same."""
+    # A value that nearly everyone has is also the median of the first few, which is quick to find.
     first = np.sort(outcomes[: 2 * FEW])
     return not len(first) or int((outcomes != first[len(first) // 2]).sum()) < FEW / 2
 
 
 def _meets_floor(step: Intervention, weight: Floats) -> bool:
+    """Tell whether anyone with weight is given an arm whose probabilities had to be truncated."""
     fits = step.nuisances
     floored = fits.propensity < np.where(step.as_observed, 0, fits.propensity_floor)[..., None]
     if fits.seen_probability is not None:
@@ -167,7 +182,7 @@ def _meets_floor(step: Intervention, weight: Floats) -> bool:
 
 
 def _outcome_range(view: View) -> tuple[float, float]:
-    """The least and greatest outcome; unbounded for an old contrast, which does not record them."""
+    """Give the least and greatest outcome. An old contrast's file does not record them."""
     if recorded := view.settings.outcome_range:
         return recorded[0], recorded[1]
     if view.has_fits:
@@ -176,7 +191,7 @@ def _outcome_range(view: View) -> tuple[float, float]:
 
 
 def _with_range(found: np.ndarray, values: Floats, bounds: tuple[float, float]) -> np.ndarray:
-    """Extreme weights or extrapolation can give a value that the outcome could not have."""
+    """Add a caveat to each value outside the bounds, as extreme weights or extrapolation give."""
     found, slack = found.copy(), _SLACK * (bounds[1] - bounds[0])
     beyond = (values < bounds[0] - slack) | (values > bounds[1] + slack)
     found[beyond] = [joined([each, OUT_OF_RANGE]) for each in found[beyond]]
@@ -184,7 +199,10 @@ def _with_range(found: np.ndarray, values: Floats, bounds: tuple[float, float]) 
 
 
 def caveats(view: View) -> np.ndarray:
-    """Text shaped (labels, estimators). A file of format 1 holds none, but its range is checked."""
+    """Read a result's caveats, shaped (labels, estimators).
+
+    A file of format 1 holds none, so its values are only checked against the outcome's range.
+    """
     if "caveat" in view.dataset:
         return view.dataset.variables["caveat"].values
     blank = np.full(view.estimate.shape, "", dtype=object)
@@ -194,11 +212,11 @@ def caveats(view: View) -> np.ndarray:
 def caveat_notes(
     view: View, kinds: Collection[str] = tuple(_NOTES), estimator: str | None = None
 ) -> list[str]:
-    """What each caveat means, and whose it is: by one estimator, or by any."""
+    """Explain each caveat and name the rows that have it, under one estimator or under any."""
     notes = []
     found = np.where([estimator in (None, name) for name in view.estimators], caveats(view), "")
-    for kind in (kind for kind in _NOTES if kind in kinds):
-        if (flagged := np.array([[kind in each for each in row] for row in found])).any():
+    for kind in _NOTES:
+        if kind in kinds and (flagged := np.char.find(found.astype(str), kind) >= 0).any():
             note = _NOTES[kind].format(
                 rows=show(np.array(view.labels, object)[flagged.any(axis=1)]),
                 estimators=show(np.array(view.estimators, object)[flagged.any(axis=0)]),

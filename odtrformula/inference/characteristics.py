@@ -1,6 +1,6 @@
 """Compare covariates between groups: those whom a rule gives each arm, or the weighted arms."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ from odtrformula.core.sample import Column
 from odtrformula.errors import OdtrError
 from odtrformula.inference.view import FitView
 
-_MOST_LEVELS = 20
+_MOST_LEVELS = 20  # of one column that get their own lines; the rest share one
 
 
 @dataclass(frozen=True)
@@ -26,16 +26,16 @@ class Term:
 
 
 def terms_of(column: Column) -> Iterator[Term]:
+    """Yield a column's lines: itself or an indicator of each level, and one for missing values."""
     values, levels, gaps = column.values, column.levels, np.isnan(column.values)
 
     def term(ending: str, own: np.ndarray, is_share: bool = True) -> Term:
-        return Term(
-            column.name + ending, column.words + ending, np.where(gaps, np.nan, own), is_share
-        )
+        own = np.where(gaps, np.nan, own)
+        return Term(column.name + ending, column.words + ending, own, is_share)
 
     if levels is None:
         is_flag = bool(np.isin(values[~gaps], (0, 1)).all())
-        yield term(" = 1" * is_flag, values, is_flag)
+        yield term(" = 1" if is_flag else "", values, is_flag)
     else:
         sizes = np.bincount(values[~gaps].astype(int), minlength=len(levels))
         common = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_LEVELS])
@@ -49,7 +49,7 @@ def terms_of(column: Column) -> Iterator[Term]:
 
 
 def moments(term: Term, weights: Floats) -> tuple[Floats, Floats]:
-    """Each group's mean and variance, from each row's weight in it, (rows, groups)."""
+    """Compute a term's mean and variance in each group. `weights` is shaped (rows, groups)."""
     means, variances = np.full((2, weights.shape[1]), np.nan)
     for at, weight in enumerate(weights.T):
         if (rows := ~np.isnan(term.values) & (weight > 0)).any():
@@ -62,74 +62,83 @@ def moments(term: Term, weights: Floats) -> tuple[Floats, Floats]:
 
 
 def standardised(means: Floats, variances: Floats) -> Floats:
-    """Each group's mean less the first's, over the root of their average variance."""
+    """Give each group's standardised difference from the first: (m - m0) / sqrt((v + v0) / 2)."""
     with np.errstate(all="ignore"):
-        return (means[..., 1:] - means[..., :1]) / np.sqrt(
-            (variances[..., 1:] + variances[..., :1]) / 2
-        )
+        spread = np.sqrt((variances[..., 1:] + variances[..., :1]) / 2)
+        return (means[..., 1:] - means[..., :1]) / spread
 
 
-def _terms(view: FitView, purpose: str, lean: bool) -> list[Term]:
-    """With `lean`, one of two levels stands for both."""
+def _terms(view: FitView, purpose: str) -> list[Term]:
+    """List the terms of every covariate. Where one has two levels, the second stands for both."""
     terms = []
     for column in view.covariates.values():
-        terms += list(terms_of(column))[lean and len(column.levels or ()) == 2 :]
+        own = list(terms_of(column))
+        terms += own[1:] if len(column.levels or ()) == 2 else own
     if not terms:
         raise OdtrError(f"{purpose} needs covariates, and the model has none.")
     return terms
 
 
-def _over_copies(view: FitView, tables: Sequence[xr.Dataset]) -> xr.Dataset:
+def _over_copies(view: FitView, table_of: Callable[[FitView], xr.Dataset]) -> xr.Dataset:
+    """Make a table for each imputation, and average them."""
+    tables = [table_of(copy) for copy in view.copies]
     mean = xr.concat(tables, "copy", join="left", coords="minimal", compat="override").mean("copy")
     return mean.assign_coords(arm=view.dataset["arm"].values)
 
 
-def _labels(terms: list[Term]) -> dict[str, object]:
-    words, is_share = [each.words for each in terms], [each.is_share for each in terms]
-    return {
+def _by_term(terms: list[Term], tables: dict[str, Floats]) -> xr.Dataset:
+    """Label tables that are shaped (terms, arms)."""
+    labels = {
         "term": [each.name for each in terms],
-        "label": ("term", words),
-        "is_share": ("term", is_share),
+        "label": ("term", [each.words for each in terms]),
+        "is_share": ("term", [each.is_share for each in terms]),
     }
+    return xr.Dataset({name: (("term", "arm"), each) for name, each in tables.items()}, labels)
+
+
+def _differences(means: Floats, variances: Floats) -> Floats:
+    """Give the standardised differences, with NaN in the control's own column."""
+    return np.insert(standardised(means, variances), 0, np.nan, axis=1)
 
 
 def profile(view: FitView, rule: str) -> xr.Dataset:
-    """By the arm that the rule gives. Someone whom it randomises counts in each arm, in part."""
+    """Describe the people to whom a rule gives each arm.
+
+    Someone whom it randomises counts partly in each. An arm that very few are given is left blank,
+    so that no individual is described.
+    """
     scheme = view.rule_scheme
 
     def of(copy: FitView) -> xr.Dataset:
         scores = copy.scores(scheme)[copy.labels.index(rule)]
         given = np.nan_to_num(scores.interventions[0].assignment)
-        weights, terms = given * copy.sample.weight[:, None], _terms(copy, "profile()", True)
+        weights, terms = given * copy.sample.weight[:, None], _terms(copy, "profile()")
         shown = weights * (np.count_nonzero(given, axis=0) >= SMALLEST_SHOWN)
         means, variances = np.swapaxes([moments(each, shown) for each in terms], 0, 1)
-        differences = np.insert(standardised(means, variances), 0, np.nan, axis=1)
+        differences = _differences(means, variances)
         tables = {"mean": means, "sd": np.sqrt(variances), "std_difference": differences}
-        found = xr.Dataset({k: (("term", "arm"), v) for k, v in tables.items()}, _labels(terms))
-        return found.assign(
-            people=("arm", given.sum(0)), share=("arm", weights.sum(0) / weights.sum())
-        )
+        people, share = given.sum(0), weights.sum(0) / weights.sum()
+        return _by_term(terms, tables).assign(people=("arm", people), share=("arm", share))
 
-    return _over_copies(view, list(map(of, view.copies))).assign_attrs(scheme=scheme)
+    return _over_copies(view, of).assign_attrs(scheme=scheme)
 
 
 def balance(view: FitView) -> xr.Dataset:
-    """Both differences are over the spread before weighting, so only the means can change them."""
+    """Compare the arms' covariates before and after weighting by the inverse propensity.
+
+    Both differences are divided by the spread before weighting, so only the means can change them.
+    """
 
     def of(copy: FitView) -> xr.Dataset:
         fits, decision = copy.nuisances(copy.reported_scheme), copy.sample.decision
         before = one_hot(decision.arm, decision.n_arms) * copy.sample.weight[:, None]
-        after, terms = (
-            np.nan_to_num(before / fits.own_propensity[:, None]),
-            _terms(copy, "balance()", True),
-        )
+        after = np.nan_to_num(before / fits.own_propensity[:, None])
+        terms = _terms(copy, "balance()")
         means, variances = np.swapaxes([moments(each, before) for each in terms], 0, 1)
         weighted = np.array([moments(each, after)[0] for each in terms])
-        tables = {
-            name: (("term", "arm"), np.insert(standardised(each, variances), 0, np.nan, axis=1))
-            for name, each in (("before", means), ("after", weighted))
-        }
+        tables = {"before": _differences(means, variances)}
+        tables["after"] = _differences(weighted, variances)
         sizes = list(map(effective_size, after.T))
-        return xr.Dataset(tables, _labels(terms)).assign(effective_sample_size=("arm", sizes))
+        return _by_term(terms, tables).assign(effective_sample_size=("arm", sizes))
 
-    return _over_copies(view, list(map(of, view.copies)))
+    return _over_copies(view, of)

@@ -10,8 +10,8 @@ import xarray as xr
 from odtrformula.core.arrays import Bools, Floats
 from odtrformula.errors import OdtrError, check_choice, shorten, show, warn
 from odtrformula.estimators.registry import KNOWN_RULE
-from odtrformula.estimators.variance import joint_p_value
-from odtrformula.inference.caveats import FEW_DIFFER, caveats, joined, rests_on_few
+from odtrformula.estimators.variance import Estimates, joint_p_value
+from odtrformula.inference.caveats import FEW_DIFFER, caveats, joined_by_cell, rests_on_few
 from odtrformula.inference.datasets import derived_dataset, estimate_variables
 from odtrformula.inference.delta import LOG, LOGIT, Dual, Smooth, differentiate, rule_value
 from odtrformula.inference.differences import between
@@ -22,6 +22,9 @@ Labels = str | Sequence[str]
 # By label: a function's value and derivative, and the positions of the rules that it reads.
 _Functions = dict[str, tuple[Dual, list[int]]]
 
+# A value this small beside the other is taken as zero. A fit to no events is zero but for rounding,
+# and would give an astronomical ratio.
+_ZERO = 1e-8
 _SCALES: dict[str, tuple[str, Smooth]] = {
     "difference": ("{} - {}", (lambda x: x, np.ones_like)),
     "ratio": ("{} / {}", LOG),
@@ -30,7 +33,7 @@ _SCALES: dict[str, tuple[str, Smooth]] = {
 
 
 def read_scale(scale: str, family: str) -> tuple[str, Smooth]:
-    """How a contrast is labelled, and the link on which it is a difference."""
+    """Check a scale, and return its label's template and the link on which it is a difference."""
     check_choice("scale", scale, _SCALES)
     if scale == "odds_ratio" and family != "binomial":
         raise OdtrError("An odds ratio needs a binary outcome. Use scale='difference' or 'ratio'.")
@@ -38,6 +41,7 @@ def read_scale(scale: str, family: str) -> tuple[str, Smooth]:
 
 
 def as_list(labels: Labels, argument: str) -> list[str]:
+    """Turn one label or several into a list, which may not be empty."""
     listed = [labels] if isinstance(labels, str) or not np.ndim(labels) else list(labels)
     if not listed:
         raise OdtrError(f"{argument} is empty. Give at least one.")
@@ -47,39 +51,42 @@ def as_list(labels: Labels, argument: str) -> list[str]:
 def contrast(
     view: View, rule: Labels, reference: Labels, scale: str, strict: bool = True
 ) -> xr.Dataset:
-    """Unless `strict`, what is undefined is NaN without a word, as it may be early in a curve."""
+    """Compare each rule with each reference, and return the contrasts as a dataset.
+
+    Unless `strict`, a contrast that is undefined is NaN without a warning, as a ratio may be early
+    in a curve.
+    """
     template, (link, slope) = read_scale(scale, view.settings.family)
     _require_values(view)
-    sides = [list(map(str, as_list(*side))) for side in ((rule, "rule"), (reference, "reference"))]
+    sides = map(str, as_list(rule, "rule")), map(str, as_list(reference, "reference"))
     pairs = list(dict.fromkeys(product(*sides)))
     # In a result by subgroup, plain rule labels stand for each subgroup in turn.
-    is_plain = not set(view.labels).issuperset(sides[0] + sides[1])
+    is_plain = not all(label in view.labels for pair in pairs for label in pair)
     groups = list(dict.fromkeys(view.subgroups or ())) if is_plain else []
     functions: _Functions = {}
     for suffix, pair in product([f" [{group}]" for group in groups] or [""], pairs):
         used = [view.labels.index(pick(label + suffix, view.labels)) for label in pair]
         sign = _orientation(view.estimate[used], scale)
         with np.errstate(all="ignore"):
-            (a, da), (b, db) = (
-                (link(sign * x), sign * slope(sign * x) * dx)
-                for x, dx in (rule_value(view, position) for position in used)
-            )
-            functions[template.format(*pair) + suffix] = (a - b, da - db), used
+            (a, da), (b, db) = (rule_value(view, position) for position in used)
+            value = link(sign * a) - link(sign * b)
+            gradient = sign * slope(sign * a) * da - sign * slope(sign * b) * db
+        functions[template.format(*pair) + suffix] = (value, gradient), used
     return _build(view, functions, scale, [group for group in groups for _ in pairs], strict)
 
 
 def _orientation(pair: Floats, scale: str) -> Floats:
-    """What to multiply two rules' values by before their link: NaN where it is undefined."""
+    """Find the sign to give two rules' values before their link. It is NaN if that is undefined."""
     if scale == "difference":
         return np.ones(pair.shape[1])
-    # A fit to no events is zero but for rounding, and would give an astronomical ratio.
     room = np.abs(pair * (1 - pair) if scale == "odds_ratio" else pair)
-    is_edge = room.min(axis=0) < 1e-8 * np.abs(pair).max(axis=0)
+    is_edge = room.min(axis=0) < _ZERO * np.abs(pair).max(axis=0)
     is_negative = (pair.max(axis=0) < 0) & (scale == "ratio")  # two such have a positive ratio
     return np.select([is_edge, is_negative], [np.nan, -1.0], 1.0)
 
 
 def derive(view: View, expression: Labels | Mapping[str, str], strict: bool = True) -> xr.Dataset:
+    """Estimate smooth functions of the rules' values, which are written as text."""
     _require_values(view)
     if not isinstance(expression, Mapping):
         expression = {text: text for text in as_list(expression, "expression")}
@@ -103,6 +110,10 @@ def _require_values(view: View) -> None:
 def _build(
     view: View, functions: _Functions, scale: str, groups: list[str], strict: bool
 ) -> xr.Dataset:
+    """Apply the delta method to the functions, and return them as a result's dataset.
+
+    `groups` has each function's subgroup, or is empty.
+    """
     value = np.empty((len(functions), len(view.estimators)))
     jacobian = np.empty((value.shape[1], len(functions), len(view.labels)))
     estimand = np.full(value.shape, KNOWN_RULE, dtype=object)
@@ -110,9 +121,8 @@ def _build(
         defined = np.isfinite(found) & np.isfinite(gradient).all(axis=0)
         if strict:
             _report_undefined(label, defined, view.estimators, scale)
-        value[row], jacobian[:, row] = (
-            np.where(defined, each, np.nan).T for each in (found, gradient)
-        )
+        value[row] = np.where(defined, found, np.nan)
+        jacobian[:, row] = np.where(defined, gradient, np.nan).T
         for of_rule in view.estimand[used]:
             estimand[row] = np.where(of_rule == KNOWN_RULE, estimand[row], of_rule)
     estimates, is_log = view.estimates.transform(value, jacobian), scale in ("ratio", "odds_ratio")
@@ -126,12 +136,7 @@ def _build(
     labels = {"contrast": list(functions)} | ({"subgroup": groups} if groups else {})
     pairs = {label: [view.labels[at] for at in used] for label, (_, used) in functions.items()}
     if strict and len(set(groups)) > 1:
-        # Each subgroup has the same pairs, in the same order. An error from few people can be
-        # near zero, and would decide the test.
-        pair = np.arange(len(groups))[:, None] % groups.count(groups[0])
-        is_sound = np.array([[not rests_on_few(each) for each in row] for row in doubts])
-        by_pair = [joint_p_value(estimates, is_sound & (pair == at)) for at in np.unique(pair)]
-        tests = np.array(by_pair)[pair.ravel()]
+        tests = _interaction_tests(estimates, doubts, groups.count(groups[0]))
         variables["p_interaction"] = ("contrast", "estimator"), tests
     settings = replace(view.settings, rules=rules, pairs={} if scale == "derived" else pairs)
     dataset = derived_dataset(view, variables, labels, settings)
@@ -139,22 +144,35 @@ def _build(
     return dataset
 
 
+def _interaction_tests(estimates: Estimates, doubts: np.ndarray, n_pairs: int) -> Floats:
+    """Test, for each row, that its pair of rules has the same contrast in every subgroup.
+
+    Each subgroup has the same pairs, in the same order. Rows that rest on few people are left
+    out, because their standard errors can be near zero and would decide the test.
+    """
+    pair = np.arange(len(doubts)) % n_pairs
+    is_sound = ~np.vectorize(rests_on_few)(doubts)
+    by_pair = [joint_p_value(estimates, is_sound & (pair == at)[:, None]) for at in range(n_pairs)]
+    return np.array(by_pair)[pair]
+
+
 def _support(view: View, functions: list[list[int]]) -> tuple[Floats, np.ndarray]:
-    """For how many people each function's two rules differ, and its caveats, with its rules'."""
+    """Count the people for whom each function's two rules differ, and find its caveats.
+
+    A function also has the caveats of every rule that it reads.
+    """
     n_differ, of_rules = np.full((len(functions), len(view.estimators)), np.nan), caveats(view)
     doubts = np.empty(n_differ.shape, dtype=object)
     for row, used in enumerate(functions):
         few = np.zeros(len(view.estimators), dtype=bool)
         if len(set(used)) == 2 or len(used) == 2:
             n_differ[row], few = between(view, min(used), max(used))
-        doubts[row] = [
-            joined([*inherited, FEW_DIFFER * bool(is_few)])
-            for inherited, is_few in zip(of_rules[used].T, few, strict=True)
-        ]
+        doubts[row] = joined_by_cell([*of_rules[used], np.where(few, FEW_DIFFER, "")])
     return n_differ, doubts
 
 
 def _report_undefined(label: str, defined: Bools, estimators: list[str], scale: str) -> None:
+    """Raise an error if a function is undefined for every estimator, and warn if for some."""
     if defined.all():
         return
     cause = {

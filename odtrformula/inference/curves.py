@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.optimize import isotonic_regression
 
 from odtrformula.core.arrays import Bools, Floats, at_arm
-from odtrformula.core.follow_up import Endpoint, FollowUp, Measure
+from odtrformula.core.follow_up import FollowUp, Measure
 from odtrformula.core.outcome import TimeToEvent
 from odtrformula.errors import OdtrError, check_choice
 from odtrformula.estimators import registry
@@ -24,30 +24,44 @@ from odtrformula.inference.weightless import unpadded
 
 SHOWN: tuple[Measure, ...] = ("risk", "survival")
 _FIGURES = ("estimate", "std_error", "ci_low", "ci_high", "band_low", "band_high")
-_POINTS = 2**14
-# Events below which a limit is widened: a pointwise one, and a band, which reaches further out.
+_POINTS = 2**14  # draws behind a band's critical value, which make its simulation error negligible
+# The numbers of events below which limits are widened: pointwise ones, and then a band's, which
+# reach further into the tail and so need more events for the normal approximation.
 _SCARCE = (10, 40)
+LARGEST_LOG = 700  # its exponential is still finite
 _KEPT = "curve_"  # the prefix of a saved contrast's or subgroup's curves
 
 
 @dataclass(frozen=True)
 class Lineage:
-    """How a result came from a fit, for what needs its per-person fits, as curves do."""
+    """How a result came from a fit, so that curves and bounds can go back to the fitted values.
+
+    A fit may be split into subgroups, whose rows are `groups`, and its values may then be
+    contrasted by `compare`.
+    """
 
     fit: xr.Dataset
     values: xr.Dataset  # the fit's, or its subgroups'
     groups: Sequence[dict[str, Bools]] = ()  # by imputation
     compare: Callable[[View], xr.Dataset] | None = None
 
+    def views(self, estimator: str) -> tuple[FitView, View]:
+        """Return views of `fit` and of `values`, for one estimator."""
+        fit, values = (View(unpadded(each)).select([estimator]) for each in (self.fit, self.values))
+        return fit.fits("A curve or a bound"), values
+
     def within(self, repeats: Repeats, imputation: int) -> Repeats:
-        """The scores of each row of `values`."""
+        """Turn the fit's scores into those of each row of `values`."""
         return within_each(repeats, self.groups[imputation]) if self.groups else repeats
 
 
 def curves(
     view: View, lineage: Lineage | None, estimator: str | None, measure: Measure | None
 ) -> xr.Dataset:
-    endpoint, name = _endpoint(view), view.pick_estimator(estimator)
+    """Compute a result's curves from its fit or, without one, read those saved with it."""
+    if (endpoint := view.settings.endpoint) is None:
+        raise OdtrError("Curves need a censored time: a model of the form Surv(time, status) ~ ...")
+    name = view.pick_estimator(estimator)
     if measure is None:
         is_risk = endpoint.measure == "risk" or (endpoint.measure == "rmst" and endpoint.competing)
         measure = "risk" if is_risk else "survival"
@@ -68,22 +82,23 @@ def curves(
             "This result has no fits to draw curves from. Start from the whole fit, or its saved "
             "file, and take subgroups() and contrast() of that."
         )
-    what = f"{'risk' if measure == 'risk' else f'{endpoint.freedom} free'} of {endpoint.event}"
-    found.attrs = {"measure": measure, "label": what, "estimator": name, "ci_prob": view.ci_prob}
+    what = "risk" if measure == "risk" else f"{endpoint.freedom} free"
+    label = f"{what} of {endpoint.event}"
+    found.attrs = {"measure": measure, "label": label, "estimator": name, "ci_prob": view.ci_prob}
     doubts = caveats(view.select([name]))[:, 0]
     return found.assign_coords(caveat=(view.dim, doubts)) if any(doubts) else found
 
 
 def measures(view: View) -> list[Measure]:
-    """Those that it has curves of."""
+    """List the measures that a result has curves of."""
     endpoint = view.settings.endpoint
-    return [
-        each for each in SHOWN if endpoint and (view.scale != "derived" or each == endpoint.measure)
-    ]
+    if endpoint is None:
+        return []
+    return [each for each in SHOWN if view.scale != "derived" or each == endpoint.measure]
 
 
 def with_curves(dataset: xr.Dataset, lineage: Lineage) -> xr.Dataset:
-    """For saving a result that holds no fits."""
+    """Add every curve to the dataset of a result that holds no fits, so that it can be saved."""
     view = View(unpadded(dataset))
     if not (shown := measures(view)):
         return dataset
@@ -97,30 +112,24 @@ def with_curves(dataset: xr.Dataset, lineage: Lineage) -> xr.Dataset:
     return dataset.assign(variables).assign_coords(labels)
 
 
-def _endpoint(view: View) -> Endpoint:
-    if view.settings.endpoint is None:
-        raise OdtrError("Curves need a censored time: a model of the form Surv(time, status) ~ ...")
-    return view.settings.endpoint
-
-
 def _compute(view: View, lineage: Lineage, name: str, measure: Measure) -> xr.Dataset:
-    fit, values = (View(unpadded(each)).select([name]) for each in (lineage.fit, lineage.values))
-    fits, ends = fit.fits("A curve"), _endpoint(view).ends
-    targeting = "pooled" if lineage.groups else fit.settings.targeting
-    by_time = [
-        Estimates.of_imputations(
-            [
-                registry.estimate_repeats(lineage.within(repeats, at), [name], targeting)[0]
-                for at, repeats in enumerate(copies)
-            ]
-        )
-        for copies in zip(*(_at_each_time(copy, measure) for copy in fits.copies), strict=True)
-    ]
+    """Estimate one measure by one estimator at each period's end, with limits and a band.
+
+    The rules' curves are made monotone and their variances padded. Only then is any contrast taken,
+    so that it agrees with them.
+    """
+    fits, values = lineage.views(name)
+    targeting = "pooled" if lineage.groups else fits.settings.targeting
+    by_time = []
+    for copies in zip(*(_at_each_time(copy, measure) for copy in fits.copies), strict=True):
+        scores = (lineage.within(repeats, at) for at, repeats in enumerate(copies))
+        by_copy = [registry.estimate_repeats(each, [name], targeting)[0] for each in scores]
+        by_time.append(Estimates.of_imputations(by_copy))
     rules = next(iter(lineage.within(fits.repeats[:1], 0)[0].values()))
-    steady = _monotone(np.hstack([each.value for each in by_time]), measure)
+    curve = _monotone(np.hstack([each.value for each in by_time]), measure)
     padded = [
         replace(each, value=value[:, None], spread=np.dstack([each.spread, padding]))
-        for each, value, padding in zip(by_time, steady.T, _padding(steady, rules), strict=True)
+        for each, value, padding in zip(by_time, curve.T, _padding(curve, rules), strict=True)
     ]
     if lineage.compare is not None:
         padded = [View(lineage.compare(_as_view(values, each))).estimates for each in padded]
@@ -131,7 +140,8 @@ def _compute(view: View, lineage: Lineage, name: str, measure: Measure) -> xr.Da
     counts = _at_risk(view, fits, rules, lineage)
     variables = {key: ((view.dim, "time"), table) for key, table in tables.items()}
     numbers = {"at_risk": ((view.dim, "time"), counts[:, 1:]), "entered": (view.dim, counts[:, 0])}
-    return xr.Dataset(variables | numbers, {view.dim: view.dataset[view.dim].values, "time": ends})
+    labels = {view.dim: view.dataset[view.dim].values, "time": _follow_up(fits).endpoint.ends}
+    return xr.Dataset(variables | numbers, labels)
 
 
 def _follow_up(view: FitView) -> FollowUp:
@@ -141,8 +151,10 @@ def _follow_up(view: FitView) -> FollowUp:
 
 
 def _at_each_time(view: FitView, measure: Measure) -> Iterator[Repeats]:
-    """The rules stay those that were learned for the horizon."""
-    follow_up = _follow_up(view)
+    """Yield the scores with each period's end in turn as the horizon.
+
+    The rules stay those that were learned for the fit's own horizon.
+    """
 
     def cut(rules: list[Scores], n_periods: int) -> list[Scores]:
         fits = rules[0].interventions[0].nuisances
@@ -155,12 +167,12 @@ def _at_each_time(view: FitView, measure: Measure) -> Iterator[Repeats]:
             for each in rules
         ]
 
-    for n_periods in range(1, follow_up.n_periods + 1):
+    for n_periods in range(1, view.sample.outcome.n_periods + 1):
         yield [{s: cut(rules, n_periods) for s, rules in each.items()} for each in view.repeats]
 
 
 def _monotone(curves: Floats, measure: Measure) -> Floats:
-    """The nearest that never turn back, and that end where they did, as the tables do."""
+    """Find the nearest monotone curves that keep their last value, which the tables report."""
     risks = (curves if measure == "risk" else 1 - curves).clip(0, 1)
     for risk in risks:
         risk[:-1] = np.minimum(isotonic_regression(risk[:-1]).x, risk[-1]) if len(risk) > 1 else 0
@@ -168,17 +180,18 @@ def _monotone(curves: Floats, measure: Measure) -> Floats:
 
 
 def _as_view(values: View, estimates: Estimates) -> View:
-    """The same rows, with these estimates."""
+    """Make a view with the rows of `values` and these estimates, for a contrast to read."""
     blank = np.full(values.estimand.shape, "", dtype=object)
     variables = estimate_variables("rule", estimates, values.estimand, blank, values.ci_prob)
     labels = {"rule": values.labels, "base_rule": values.base_rules}
-    labels |= {"subgroup": values.subgroups} if values.subgroups else {}
+    if values.subgroups:
+        labels["subgroup"] = values.subgroups
     settings = replace(values.settings, family="binomial")
     return View(derived_dataset(values, variables, labels, settings))
 
 
 def _padding(values: Floats, rules: Sequence[Scores]) -> Iterator[Floats]:
-    """For each time, columns of `Estimates.spread` the size of one more event, while they are few.
+    """Yield, for each time, columns of `Estimates.spread` that are the size of one more event.
 
     With few events the error is itself too small, and with none it is zero. So limits are taken as
     if there had been some more, as Agresti and Coull's are. Being linear, this reaches contrasts.
@@ -196,6 +209,11 @@ def _padding(values: Floats, rules: Sequence[Scores]) -> Iterator[Floats]:
 
 
 def _limits(padded: list[Estimates], n_rules: int, view: View) -> dict[str, Floats]:
+    """Tabulate the estimates, with pointwise limits and a simultaneous band, by row and time.
+
+    The last 2 * n_rules columns of each `spread` come from `_padding`. They widen the limits, but
+    are no part of the reported standard error.
+    """
     by_time = [replace(each, spread=each.spread[..., : -2 * n_rules]) for each in padded]
     extra = np.hstack([each.spread[..., -2 * n_rules :] for each in padded]) ** 2
     centre = np.hstack([each.value for each in by_time])
@@ -203,18 +221,17 @@ def _limits(padded: list[Estimates], n_rules: int, view: View) -> dict[str, Floa
     pointwise = np.hstack([each.critical_value(view.ci_prob) for each in by_time])
     band = np.maximum(_band_widths(by_time, view.ci_prob), pointwise.max(axis=1))[:, None]
     tables = {"estimate": centre}
-    for name, width, part in zip(
-        ("ci", "band"), (pointwise, band), np.dsplit(extra, 2), strict=True
-    ):
+    pointwise_extra, band_extra = np.dsplit(extra, 2)
+    for name, width, part in (("ci", pointwise, pointwise_extra), ("band", band, band_extra)):
         margin = width * np.sqrt(error**2 + width**2 * part.sum(axis=2))
         tables |= {f"{name}_low": centre - margin, f"{name}_high": centre + margin}
     if view.is_ratio:
-        tables = {name: np.exp(np.minimum(table, 700)) for name, table in tables.items()}
+        tables = {name: np.exp(np.minimum(table, LARGEST_LOG)) for name, table in tables.items()}
     return {name: (tables | {"std_error": error})[name] for name in _FIGURES}
 
 
 def _band_widths(by_time: list[Estimates], ci_prob: float) -> Floats:
-    """For each row, the multiple of its errors that holds at every time at once."""
+    """Find each row's critical value for a band that covers at every time at once."""
     widths = np.zeros(len(by_time[0].value))
     for row in range(len(widths)):
         kept = [each for each in by_time if each.std_error[row, 0] > 0]
@@ -234,17 +251,17 @@ def _band_widths(by_time: list[Estimates], ci_prob: float) -> Floats:
 
 
 def _at_risk(view: View, fit: FitView, rules: Sequence[Scores], lineage: Lineage) -> np.ndarray:
-    """At the start and at each period's end: a rule's followers or, for a contrast, everyone."""
+    """Count those at risk at the start and at each period's end.
+
+    A rule's row counts its followers, and a contrast's counts everyone in its subgroup.
+    """
     follow_up, arm = _follow_up(fit), fit.sample.decision.arm
     if view.dim == "rule":
-        members = [
-            at_arm(each.interventions[0].assignment, arm) * each.sample.weight > 0 for each in rules
-        ]
+        members = [at_arm(r.interventions[0].assignment, arm) * r.sample.weight > 0 for r in rules]
+    elif view.subgroups:
+        members = [lineage.groups[0][group] for group in view.subgroups]
     else:
-        everyone = np.ones(len(arm), dtype=bool)
-        groups = view.subgroups or [""] * len(view.labels)
-        members = [(lineage.groups or [{}])[0].get(group, everyone) for group in groups]
+        members = [np.ones(len(arm), dtype=bool)] * len(view.labels)
     times = [0, *follow_up.endpoint.ends]
-    return np.array(
-        [rows.sum() - np.sort(follow_up.time[rows]).searchsorted(times) for rows in members]
-    )
+    exits = (np.sort(follow_up.time[rows]) for rows in members)
+    return np.array([len(each) - each.searchsorted(times) for each in exits])

@@ -18,22 +18,29 @@ Variables = dict[str, tuple[str | tuple[str, ...], np.ndarray]]
 
 _REQUIRED = ("estimate", "std_error", "ci_low", "ci_high", "estimand", "influence", "cluster")
 _REQUIRED_ATTRS = ("ci_prob", "clustered", "fit_id", "random_seed", "settings")
+# The order that every variable's dimensions are in, which the views rely on.
 _DIMENSIONS = (
-    *("stage", "staying"),
-    *("scheme", "rule", "contrast", "learned_rule", "estimator", "other_rule", "run", "repeat"),
-    "obs",
-    *("component", "scored", "left_out", "arm", "covariate", "library", "learner", "training_set"),
-    "time",
-    "imputation",
+    *("stage", "staying", "scheme", "rule", "contrast", "learned_rule", "estimator", "other_rule"),
+    *("run", "repeat", "obs", "component", "scored", "left_out", "arm", "covariate", "library"),
+    *("learner", "training_set", "time", "imputation"),
 )
 
 
 def figures(estimates: Estimates, ci_prob: float, is_log: bool = False) -> dict[str, Floats]:
-    """With `is_log`, the estimate and its interval are taken back from the logarithm."""
+    """Give the estimates with their standard errors and confidence limits, by name.
+
+    With `is_log`, the estimates and limits are exponentiated, and the errors stay on the log scale.
+    """
     with np.errstate(over="ignore"):
         shown = (estimates.value, *estimates.interval(ci_prob))
         value, low, high = (np.exp(each) if is_log else each for each in shown)
     return {"estimate": value, "std_error": estimates.std_error, "ci_low": low, "ci_high": high}
+
+
+def by_active_arm(view: View, dim: str, by_arm: list[dict[str, np.ndarray]]) -> xr.Dataset:
+    """Stack one estimator's figures, which lie along `dim`, for each arm but the control."""
+    tables = {name: (("arm", dim), [each[name][:, 0] for each in by_arm]) for name in by_arm[0]}
+    return xr.Dataset(tables, {"arm": view.dataset["arm"][1:].values})
 
 
 def estimate_variables(
@@ -44,12 +51,16 @@ def estimate_variables(
     ci_prob: float,
     is_log: bool = False,
 ) -> Variables:
+    """Write estimates as a dataset's variables, along `dim`, which is "rule" or "contrast".
+
+    They include everything that `View.estimates` needs to read the estimates back.
+    """
     tables = figures(estimates, ci_prob, is_log)
     if dim == "contrast":
         tables["p_value"] = estimates.p_value()
-    # Every partition scores the one steadied rule, so their spread misses that rule's own.
-    is_steadied = estimand == LEARNED_ESTIMAND["whole_sample"]
-    tables["seed_error"] = np.where(is_steadied, np.nan, estimates.seed_error)
+    # Every partition scores the same averaged rule, so their spread misses that rule's own error.
+    is_averaged = estimand == LEARNED_ESTIMAND["whole_sample"]
+    tables["seed_error"] = np.where(is_averaged, np.nan, estimates.seed_error)
     tables |= {"estimand": estimand, "caveat": caveats}
     dims = (dim, "estimator")
     variables: Variables = {name: (dims, table) for name, table in tables.items()}
@@ -73,7 +84,10 @@ def new_dataset(
     attrs: Mapping[str, object],
     shared: xr.Dataset | None = None,
 ) -> xr.Dataset:
-    """With `shared`, its coordinates too. Arrays are taken as they are, which is far quicker."""
+    """Build a dataset without xarray's conversions and checks, which is far quicker.
+
+    It takes the estimators and the per-person coordinates from `shared`, if that is given.
+    """
     labels = {name: xr.Variable(*each, fastpath=True) for name, each in coords.items()}
     indexes: dict[Hashable, xr.Index] = {}
     for name, (dim, values) in coords.items():
@@ -90,12 +104,13 @@ def new_dataset(
 def derived_dataset(
     source: View, variables: Variables, labels: Mapping[str, list[str]], settings: Settings
 ) -> xr.Dataset:
-    """New quantities on the same rows. `labels` are along one dimension, which the first names."""
+    """Build the dataset of new quantities, such as contrasts, about the same people as `source`.
+
+    All the `labels` lie along one dimension, which the first of them names.
+    """
     dataset, dim = source.dataset, next(iter(labels))
     coords: Variables = {name: (dim, np.array(each, object)) for name, each in labels.items()}
-    return new_dataset(
-        variables, coords, {**dataset.attrs, "settings": settings.to_json()}, dataset
-    )
+    return new_dataset(variables, coords, dataset.attrs | {"settings": settings.to_json()}, dataset)
 
 
 def checked(dataset: object) -> xr.Dataset:
@@ -103,7 +118,8 @@ def checked(dataset: object) -> xr.Dataset:
     if not isinstance(dataset, xr.Dataset):
         raise OdtrError(f"Result takes a fit's dataset, not a {type(dataset).__name__}.")
     absent = [name for name in _REQUIRED if name not in dataset.variables]
-    if absent := absent + [name for name in _REQUIRED_ATTRS if name not in dataset.attrs]:
+    absent += [name for name in _REQUIRED_ATTRS if name not in dataset.attrs]
+    if absent:
         raise OdtrError(f"This dataset lacks {show(absent)}. Pass a fit's whole dataset.")
     if dataset.variables["estimate"].ndim != 2 or "obs" not in dataset.dims:
         raise OdtrError("This dataset has lost a dimension. Select with lists: rule=['all'].")
@@ -114,16 +130,11 @@ def checked(dataset: object) -> xr.Dataset:
         )
     view = View(dataset)
     _check_partitions(view)
-    arms = view.settings.arms  # they are known by position
-    if (
-        "arm" in dataset.coords
-        and list(map(str, np.ravel(dataset.variables["arm"]).tolist())) != arms
-    ):
+    arms, found = view.settings.arms, dataset.variables.get("arm")  # they are known by position
+    if found is not None and list(map(str, np.ravel(found).tolist())) != arms:
         raise OdtrError(f"This dataset's arms have been changed. Keep {show(arms, 20)}, in order.")
-    stages, found = (
-        [each.treatment for each in view.settings.stages],
-        dataset.variables.get("stage"),
-    )
+    stages = [each.treatment for each in view.settings.stages]
+    found = dataset.variables.get("stage")
     if found is not None and (found.ndim != 1 or found.values.tolist() != stages):
         raise OdtrError("This dataset lacks some of its stages, and its estimates need them all.")
     endpoint, times = view.settings.endpoint, dataset.variables.get("time")
@@ -132,32 +143,29 @@ def checked(dataset: object) -> xr.Dataset:
             "This dataset holds only some of the times, but its estimates are for the horizon. "
             "Pass them all; for earlier times, use curves()."
         )
-    ranks = (
-        [_DIMENSIONS.index(dim) for dim in variable.dims if dim in _DIMENSIONS]
-        for variable in dataset.variables.values()
-    )
-    if all(rank == sorted(rank) for rank in ranks):
-        return dataset
-    return dataset.transpose(*_DIMENSIONS, ..., missing_dims="ignore")
+    for variable in dataset.variables.values():
+        ranks = [_DIMENSIONS.index(dim) for dim in variable.dims if dim in _DIMENSIONS]
+        if ranks != sorted(ranks):
+            return dataset.transpose(*_DIMENSIONS, ..., missing_dims="ignore")
+    return dataset
 
 
 def _check_partitions(view: View) -> None:
-    """Without all of them, a contrast's interval would not match its values'."""
+    """Refuse a dataset that lacks a part of the variance, as its contrasts' intervals would."""
     dataset, settings = view.dataset, view.settings
     sizes = {"repeat": settings.repeats, "scored": settings.n_folds, "left_out": settings.n_folds}
     sizes |= {"imputation": settings.imputations, "run": settings.imputations * settings.repeats}
     is_cut = any(dataset.sizes.get(dim, size) != size for dim, size in sizes.items())
-    is_cut |= "repeat" not in dataset.dims and settings.repeats > 1
+    is_cut |= any(sizes[dim] > 1 and dim not in dataset.dims for dim in ("repeat", "imputation"))
     is_cut |= "pair_effect" in dataset and dataset.variables["pair_effect"].ndim != 5
-    is_cut |= "imputation" not in dataset.dims and settings.imputations > 1
-    is_paired = (
-        settings.variance == "corrected" and LEARNED_ESTIMAND["other_folds"] in view.estimand
-    )
-    needed = ["pair_effect"] * is_paired + ["repeat_shift", "repeat_spread"] * (
-        settings.repeats > 1
-    )
-    needed += ["imputation_shift", "repeat_spread"] * (settings.imputations > 1)
-    if is_cut or not all(name in dataset for name in needed):
+    has_learned = LEARNED_ESTIMAND["other_folds"] in view.estimand
+    needed = {
+        "pair_effect": settings.variance == "corrected" and has_learned,
+        "repeat_shift": settings.repeats > 1,
+        "imputation_shift": settings.imputations > 1,
+        "repeat_spread": sizes["run"] > 1,
+    }
+    if is_cut or any(is_needed and name not in dataset for name, is_needed in needed.items()):
         raise OdtrError(
             "This dataset lacks some of its partitions or pairs of folds, which the intervals "
             "need. Select only rules and estimators."

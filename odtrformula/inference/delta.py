@@ -32,13 +32,17 @@ _FUNCTIONS: dict[str, Smooth] = {
 
 
 def rule_value(view: View, position: int) -> Dual:
+    """Give one rule's value, with its derivative with respect to every rule's."""
     gradient = np.zeros(view.estimate.shape)
     gradient[position] = 1
     return view.estimate[position], gradient
 
 
 def differentiate(node: Node, text: str, view: View, used: list[int]) -> Dual:
-    """The position of each rule that it reads is added to `used`."""
+    """Evaluate a parsed expression and its gradient, by forward-mode differentiation.
+
+    The position of each rule that it reads is appended to `used`.
+    """
 
     def inner(child: Node) -> Dual:
         return differentiate(child, text, view, used)
@@ -74,6 +78,7 @@ def differentiate(node: Node, text: str, view: View, used: list[int]) -> Dual:
 
 
 def _arithmetic(symbol: str, left: Dual, right: Dual) -> Dual:
+    """Apply one of + - * / ^ to two values, and the matching rule to their derivatives."""
     (x, dx), (y, dy) = left, right
     if symbol in "+-":
         sign = 1 if symbol == "+" else -1
@@ -86,4 +91,5 @@ def _arithmetic(symbol: str, left: Dual, right: Dual) -> Dual:
 
 
 def _sum(x: Floats, y: Floats) -> Floats:
+    """Add two arrays, and make exactly zero whatever cancels but for rounding."""
     return np.where(np.abs(x + y) < ROUNDING * np.abs(x), 0.0, x + y)

@@ -15,7 +15,10 @@ from odtrformula.inference.view import FitView, View
 
 
 def diagnostics(view: FitView) -> xr.Dataset:
-    """With stages, each variable has that dimension first, and weights are cumulative."""
+    """Gather the learners' weights and risks, each rule's support, and the probabilities' ranges.
+
+    With stages, each variable has that dimension first, and the inverse weights are cumulative.
+    """
     rules, is_staged = view.scores(view.reported_scheme), bool(view.settings.stages)
     checks = view.dataset[["learner_weight", "learner_risk", "rule", "arm"]].copy()
     checks.attrs = {"scheme": view.reported_scheme}
@@ -24,7 +27,9 @@ def diagnostics(view: FitView) -> xr.Dataset:
         _support(rules, last_steps[at]) | _ranges(stage, view.settings.arms)
         for at, stage in enumerate(view.stages)
     ]
-    for name, (dim, example) in {k: v for each in by_stage for k, v in each.items()}.items():
+    # A stage lacks some variables, as when nobody was lost at it, and then has NaN for them.
+    examples = {name: variable for each in by_stage for name, variable in each.items()}
+    for name, (dim, example) in examples.items():
         absent = dim, np.full(len(example), np.nan)
         table = np.array([each.get(name, absent)[1] for each in by_stage])
         checks[name] = (("stage", dim), table) if is_staged else (dim, table[0])
@@ -32,6 +37,7 @@ def diagnostics(view: FitView) -> xr.Dataset:
 
 
 def _support(rules: Sequence[Scores], step: int) -> Variables:
+    """Describe each rule's followers up to a step, and their inverse probability weights."""
     scored = rules[0].scored
     weights = [(each.clever_covariates[step] * each.sample.weight)[scored] for each in rules]
     columns = {
@@ -44,11 +50,10 @@ def _support(rules: Sequence[Scores], step: int) -> Variables:
 
 
 def _ranges(stage: FitView, arms: list[str]) -> Variables:
+    """Find each fitted probability's range in each arm, and how many values are under its floor."""
     nuisances, found = stage.nuisances(stage.reported_scheme), Variables()
-    scored, places = (
-        ~np.isnan(nuisances.propensity[:, 0]),
-        list(map(arms.index, stage.settings.arms)),
-    )
+    scored = ~np.isnan(nuisances.propensity[:, 0])
+    places = [arms.index(arm) for arm in stage.settings.arms]
     uncensored = nuisances.risks.uncensored_probability if nuisances.risks else None
     for name, probability, floor in (
         ("propensity", nuisances.propensity, nuisances.propensity_floor),
@@ -65,18 +70,18 @@ def _ranges(stage: FitView, arms: list[str]) -> Variables:
 
 
 def stability(view: FitView, label: str) -> xr.Dataset:
+    """Summarise how well the versions of a rule that were learned in different folds agree."""
     by_person = view.dataset["agreement"].sel(learned_rule=label, drop=True)
-    return xr.Dataset(
-        {
-            "agreement": np.average(by_person.values, weights=view.sample.weight),
-            "unanimous": np.average(by_person.values > 1 - 1e-9, weights=view.sample.weight),
-            "person_agreement": by_person.copy(),
-        },
-        attrs={"rule": label},
-    )
+    variables = {
+        "agreement": np.average(by_person.values, weights=view.sample.weight),
+        "unanimous": np.average(by_person.values > 1 - 1e-9, weights=view.sample.weight),
+        "person_agreement": by_person.copy(),
+    }
+    return xr.Dataset(variables, attrs={"rule": label})
 
 
 def variance_notes(view: View) -> list[str]:
+    """Write a note if a learned rule's interval leaves out the covariance between folds."""
     if view.settings.variance == "paper" and LEARNED_ESTIMAND["other_folds"] in view.estimand:
         return [
             "With variance='paper', a learned rule's interval leaves out the covariance between "
@@ -86,7 +91,7 @@ def variance_notes(view: View) -> list[str]:
 
 
 def overlap_notes(view: FitView, subject: str) -> list[str]:
-    """For what compares the arms in everyone, whatever the rules avoid."""
+    """Write a note on poor overlap, for a summary that compares the arms in everyone."""
     nuisances = view.nuisances("other_folds")
     least = nuisances.propensity.min(axis=1)
     unsupported = (least <= 0) | (least < nuisances.propensity_floor)

@@ -13,13 +13,13 @@ from odtrformula.inference.datasets import Variables
 from odtrformula.inference.view import View
 
 Repeats = Sequence[Mapping[Scheme, Sequence[Scores]]]
-_SAME = 1e-9
+_SAME = 1e-9  # assignment probabilities that are closer than this differ only by rounding
 
 
 def between(view: View, first: int, second: int) -> tuple[np.ndarray, np.ndarray]:
-    """By estimator: how many people two rows' rules differ for, and whether that is too few.
+    """Count the people for whom two rows' rules differ, and tell whether they are too few.
 
-    The count is NaN where it is not known, as between two subgroups.
+    Both answers are by estimator. The count is NaN where it is not known, as between two subgroups.
     """
     if view.has_fits:
         return _compare(view.fits("A contrast").repeats, view.estimators, first, second)
@@ -32,7 +32,7 @@ def between(view: View, first: int, second: int) -> tuple[np.ndarray, np.ndarray
 
 
 def within_subgroups(repeats: Repeats, names: Sequence[str], n_rules: int) -> Variables:
-    """Each row against every rule in its own subgroup, for a result that keeps no fits."""
+    """Store `between` for every pair of rules in each subgroup, as that result keeps no fits."""
     n_rows = len(next(iter(repeats[0].values())))
     n_differ = np.zeros((n_rows, len(names), n_rules))
     few = np.zeros(n_differ.shape, dtype=bool)
@@ -48,23 +48,23 @@ def within_subgroups(repeats: Repeats, names: Sequence[str], n_rules: int) -> Va
 def _compare(
     repeats: Repeats, names: Sequence[str], first: int, second: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    by_scheme = {
-        scheme: np.mean(
-            [_counts(each[scheme][first], each[scheme][second]) for each in repeats], axis=0
-        )
-        for scheme in repeats[0]
-    }
-    n_differ, *followers, is_flat, is_apart = np.array(
-        [by_scheme[ESTIMATORS[n].scheme] for n in names]
-    ).T
+    """Compute `between` from the scores, with each count averaged over partitions."""
+    by_scheme = {}
+    for scheme in repeats[0]:
+        counts = [_counts(each[scheme][first], each[scheme][second]) for each in repeats]
+        by_scheme[scheme] = np.mean(counts, axis=0)
+    by_estimator = np.array([by_scheme[ESTIMATORS[name].scheme] for name in names])
+    n_differ, *followers, is_flat, is_apart = by_estimator.T
     is_few = (np.min(followers, axis=0) < FEW) | (is_flat > 0.5)
     return n_differ, ((n_differ > 0) | (is_apart > 0)) & is_few
 
 
 def _counts(first: Scores, second: Scores) -> tuple[int, int, int, bool, bool]:
-    """Those for whom they differ; of them, each rule's followers; and whether outcomes vary.
+    """Describe the people for whom two rules differ, on one partition.
 
-    Last, whether they were fitted apart. Two regimes can then differ in value, though for nobody.
+    It returns how many they are, how many of them followed the first rule and the second, and
+    whether those followers nearly all had one outcome. Last is whether the rules have different
+    outcome regressions. Two regimes can then differ in value although they differ for nobody.
     """
     sample, differs = first.sample, np.zeros(len(first.sample), dtype=bool)
     # Two regimes can differ only for those who followed both up to a decision.

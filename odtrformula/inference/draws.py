@@ -11,22 +11,26 @@ from odtrformula.estimators.variance import Estimates, semidefinite
 from odtrformula.inference.caveats import OUT_OF_RANGE, caveat_notes
 from odtrformula.inference.view import View
 
-_CELLS_PER_CHUNK = 4_000_000
+_CELLS_PER_CHUNK = 4_000_000  # 32 MB of draws
 
 
 def chunks(n_draws: int, cells_per_draw: int) -> Iterator[slice]:
-    """Runs of draws small enough to hold at once."""
+    """Split the draws into runs that are small enough to hold in memory at once."""
     step = max(_CELLS_PER_CHUNK // cells_per_draw, 1)
     return (slice(start, min(start + step, n_draws)) for start in range(0, n_draws, step))
 
 
 def flat_dirichlet(rng: np.random.Generator, n_draws: int, n_units: int) -> Floats:
+    """Draw the Bayesian bootstrap's weights, shaped (draws, units)."""
     weights = rng.standard_exponential((n_draws, n_units))
     return weights / weights.sum(axis=1, keepdims=True)
 
 
 def errors_beyond_curves(estimates: Estimates, rng: np.random.Generator, n_draws: int) -> Floats:
-    """Normal draws of one estimator's errors that its curves do not show, (draws, quantities)."""
+    """Draw the errors that one estimator's influence curves miss, shaped (draws, quantities).
+
+    They are normal, and come from partitions, imputations and the covariance between folds.
+    """
     root = np.nan_to_num(np.hstack([estimates.spread[:, 0], _pair_root(estimates)]))
     errors = np.zeros((n_draws, len(root)))
     for rows in chunks(n_draws, root.shape[1]) if root.size else ():
@@ -35,7 +39,7 @@ def errors_beyond_curves(estimates: Estimates, rng: np.random.Generator, n_draws
 
 
 def _pair_root(estimates: Estimates) -> Floats:
-    """The root of the covariance between folds that lies nearest the pair effects themselves.
+    """Find the square root of the covariance between folds that is nearest the pair effects.
 
     Those are linear in the rule, so from one seed a contrast's draws are its values' differences.
     """
@@ -52,6 +56,7 @@ def _pair_root(estimates: Estimates) -> Floats:
 
 
 def bootstrap_draws(view: View, estimator: str, n_draws: int, seed: int) -> xr.Dataset:
+    """Draw each value or contrast as its estimate plus a reweighted mean of its influence curve."""
     if view.pick_estimator(estimator) == "gcomp":
         raise OdtrError("'gcomp' has no influence curve to draw from. Use 'cv_tmle'.")
     warn(caveat_notes(view, [OUT_OF_RANGE], estimator), stacklevel=3)
@@ -61,15 +66,16 @@ def bootstrap_draws(view: View, estimator: str, n_draws: int, seed: int) -> xr.D
     for rows in chunks(n_draws, view.n_units):
         draws[rows] += flat_dirichlet(rng, rows.stop - rows.start, view.n_units) @ by_unit
     draws += errors_beyond_curves(estimates, rng, n_draws)
+    values = np.exp(draws) if view.is_ratio else draws
     return xr.Dataset(
-        {"value": (("chain", "draw", view.dim), (np.exp(draws) if view.is_ratio else draws)[None])},
+        {"value": (("chain", "draw", view.dim), values[None])},
         {"chain": [0], "draw": np.arange(n_draws), view.dim: view.dataset[view.dim].values},
         {"estimator": estimator, "random_seed": seed},
     )
 
 
 def probability_best(view: View, draws: xr.Dataset) -> xr.DataArray:
-    """Rules that tie in a draw share it. Subgroups each have their own best."""
+    """Find the share of draws in which each rule is the best in its subgroup. Ties are shared."""
     if view.dim != "rule":
         raise OdtrError("probability_best() compares rules. Call it on the fit, not on a contrast.")
     values = view.settings.sign * draws["value"].values[0]

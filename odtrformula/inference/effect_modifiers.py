@@ -29,9 +29,10 @@ def effect_modifiers(
 ) -> tuple[pd.DataFrame, list[str]]:
     """Regress each arm's cross-fitted pseudo-outcome, minus the control's, on a design's columns.
 
-    There is a design for each imputation. It gives the table, and notes on it.
+    `designs` has a matrix and its columns' names for each imputation. The result is the table of
+    coefficients, with notes on it.
     """
-    (X, names), notes = designs[0], overlap_notes(view, "This table")
+    X, names = designs[0]
     if any(each != names for _, each in designs):
         raise OdtrError(
             "The rule's terms have other levels in some imputations. Merge rare levels."
@@ -42,7 +43,7 @@ def effect_modifiers(
     scores = [
         np.mean([copy.pseudo_outcomes(rule, at) for at in repeats], 0) for copy in view.copies
     ]
-    notes += _caveat_notes(view, rule, X, names)
+    notes = overlap_notes(view, "This table") + _caveat_notes(view, rule, X, names)
     is_lopsided = (
         view.cluster is not None
         and effective_clusters(X[:, kept], view.sample).min() < _LOPSIDED * view.n_units
@@ -67,7 +68,7 @@ def effect_modifiers(
 
 
 def _caveat_notes(view: FitView, rule: str, X: Floats, names: list[str]) -> list[str]:
-    """On the study as a whole, and on each side of a term that takes only two values."""
+    """Explain the caveats on the whole study, and on each side of a term that has two values."""
     labels, groups = ["every term"], [np.ones(len(X), dtype=bool)]
     for name, column in zip(names, X.T, strict=True):
         if len(values := np.unique(column)) == 2:

@@ -12,14 +12,14 @@ from odtrformula.estimators.variance import Estimates
 from odtrformula.inference.caveats import effect_caveats, effect_notes
 from odtrformula.inference.datasets import figures
 from odtrformula.inference.diagnostics import overlap_notes
-from odtrformula.inference.ranking import Ranking, compared_together, ranking_notes
+from odtrformula.inference.ranking import Ranking, pair_effects, ranking_notes
 from odtrformula.inference.view import FitView, View
 
-_SHARES = np.linspace(0, 1, 51)
+_SHARES = np.linspace(0, 1, 51)  # the shares treated at which the curve is estimated
 
 
 def gain_caveats(view: FitView, rule: str) -> list[str]:
-    """Notes on the whole curve, which compares the arms in everyone."""
+    """Write the notes on the whole curve, which compares the arms in everyone."""
     caveats = effect_caveats(view, rule, np.ones((1, view.n_rows), dtype=bool))
     return [
         *ranking_notes(view, rule, "The gain curve"),
@@ -29,6 +29,10 @@ def gain_caveats(view: FitView, rule: str) -> list[str]:
 
 
 def gain_curve(result: View, rule: str | None) -> xr.Dataset:
+    """Estimate the gain over treating nobody, with its interval, at each share treated.
+
+    People are treated in the order of their out-of-fold blips, each with their best active arm.
+    """
     view = result.fits("The gain curve", cross_validated=True)
     label, sign = view.pick_learned(rule), view.settings.sign
 
@@ -57,6 +61,7 @@ def gain_curve(result: View, rule: str | None) -> xr.Dataset:
 
 
 def gain_notes(gains: ArrayLike, span: float) -> list[str]:
+    """Write a note if the curve goes beyond the outcome's whole range, which is `span`."""
     if (largest := np.abs(gains).max()) <= span * (1 + 1e-6):
         return []
     return [
@@ -66,27 +71,24 @@ def gain_notes(gains: ArrayLike, span: float) -> list[str]:
 
 
 def _of_best_arm(blips: Floats, scores: Floats) -> Floats:
-    """The score of the active arm with the highest blip, minus the control's."""
+    """Give the score of the active arm with the highest blip, minus the control's."""
     return at_arm(scores, 1 + blips[:, 1:].argmax(axis=1)) - scores[:, 0]
 
 
 def _pair_effects(view: FitView, label: str, scores: Floats, repeat: int) -> Floats:
-    """How each fold's gain moves when another is left out, shaped (shares, folds, folds)."""
-    if (pairs := view.by_pair("pair_blip", label, repeat)) is None:
-        return np.zeros((len(_SHARES), 0, 0))
-    folds, pools, weight = view.folds(repeat), compared_together(view, repeat), view.sample.weight
-    totals = np.empty((len(_SHARES), len(folds), len(folds)))
-    for left_out in range(len(folds)):
-        blips = view.settings.sign * pairs[:, left_out].astype(float)
+    """Find how each fold's gain moves when another is left out, as (shares, folds, folds)."""
+    folds, weight = view.stored.folds(repeat), view.sample.weight
+
+    def totals(blips: Floats, pools: list[Ints]) -> list[Floats]:
         ranking = Ranking.within_folds(blips[:, 1:].max(axis=1), weight, pools)
         gains = weight * _of_best_arm(blips, scores)
-        for at, rows in enumerate(folds):
-            totals[:, at, left_out] = _total_gain(ranking, gains, rows)
-    return (np.einsum("svv->sv", totals)[:, :, None] - totals) / view.n_rows
+        return [_total_gain(ranking, gains, rows) for rows in folds]
+
+    return pair_effects(view, label, repeat, len(_SHARES), totals) / view.n_rows
 
 
 def _total_gain(ranking: Ranking, gains: Floats, rows: Ints) -> Floats:
-    """What these rows have gained at each share. Tied people gain evenly over their ranks."""
+    """Sum what these rows have gained at each share. Tied people gain evenly over their ranks."""
     if not len(rows):
         return np.zeros(len(_SHARES))
     starts, first, rank = np.unique(ranking.ahead[rows], return_index=True, return_inverse=True)

@@ -11,13 +11,13 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from odtrformula.core.arrays import Floats
+from odtrformula.core.arrays import Floats, Ints
 from odtrformula.core.limits import FEW
 from odtrformula.errors import OdtrError
 from odtrformula.estimators.variance import Estimates
 from odtrformula.inference.caveats import effect_caveats, joined, rests_on_few, with_effect_range
-from odtrformula.inference.datasets import figures
-from odtrformula.inference.ranking import Ranking, compared_together
+from odtrformula.inference.datasets import by_active_arm, figures
+from odtrformula.inference.ranking import Ranking, pair_effects
 from odtrformula.inference.view import FitView
 
 TESTS = ("calibration", "autoc", "top_less_bottom")
@@ -25,7 +25,12 @@ _SLICES = 50  # of the ranks, over which the area's cuts are integrated
 
 
 def heterogeneity(view: FitView, rule: str, n_groups: int) -> xr.Dataset:
-    """By arm: the tests, then the effect in each group, from the least expected benefit up."""
+    """Test whether each arm's effect follows the rule's blips, and estimate it in groups.
+
+    The tests are the calibration slope, the area under the targeting operator characteristic curve
+    (AUTOC), and the top group's benefit minus the bottom's. The groups are of equal size, and run
+    from the least expected benefit to the greatest.
+    """
     if n_groups < 2 or n_groups * FEW > view.n_rows:
         raise OdtrError(f"groups={n_groups} must be at least 2, and leave {FEW} people in each.")
     by_arm = []
@@ -33,15 +38,10 @@ def heterogeneity(view: FitView, rule: str, n_groups: int) -> xr.Dataset:
         means = view.pooled(partial(_weighted_means, rule, arm, n_groups))
         found = _statistics(means, view.settings.sign).on_every_cluster()
         caveats = _caveats(view, rule, arm, found.value[len(TESTS) :, 0])
-        by_arm.append(
-            figures(found, view.ci_prob) | {"p_value": _p_values(found), "caveat": caveats[:, None]}
-        )
-    variables = {
-        name: (("arm", "measure"), np.array([each[name][:, 0] for each in by_arm]))
-        for name in by_arm[0]
-    }
+        tests = {"p_value": _p_values(found), "caveat": caveats[:, None]}
+        by_arm.append(figures(found, view.ci_prob) | tests)
     measures = [*TESTS, *(f"group {at + 1}" for at in range(n_groups))]
-    return xr.Dataset(variables, {"arm": view.dataset["arm"][1:].values, "measure": measures})
+    return by_active_arm(view, "measure", by_arm).assign_coords(measure=measures)
 
 
 def effect_varies(tests: xr.Dataset, ci_prob: float) -> tuple[bool, float]:
@@ -59,7 +59,7 @@ def effect_varies(tests: xr.Dataset, ci_prob: float) -> tuple[bool, float]:
 
 
 def _caveats(view: FitView, rule: str, arm: int, effects: Floats) -> np.ndarray:
-    """By measure, on the first partition. The slope and the area draw on everyone."""
+    """Find each measure's caveats, on the first partition. The slope and the area use everyone."""
     groups = _weights(_ranking(view, rule, arm, 0), len(effects))[2:] > 0
     caveats = effect_caveats(view, rule, np.vstack([groups.any(axis=0), groups]))[arm - 1]
     everyone, found = caveats[0], with_effect_range(view, caveats[1:], effects)
@@ -67,7 +67,7 @@ def _caveats(view: FitView, rule: str, arm: int, effects: Floats) -> np.ndarray:
 
 
 def _p_values(found: Estimates) -> Floats:
-    """For the tests, from the same errors as their intervals; NaN for the groups.
+    """Give the tests' p-values, from the same errors as their intervals, and NaN for the groups.
 
     The slope's is one-sided. Ranks keep the direction that the data chose and forget how weak it
     was: with one covariate, a test of ranks rejects when the effect trends either way along it. So
@@ -86,7 +86,10 @@ def _ranking(view: FitView, rule: str, arm: int, repeat: int) -> Ranking:
 
 
 def _weights(ranking: Ranking, n_groups: int) -> Floats:
-    """For the slope, the area and each group, (statistics, rows). Tied people share alike."""
+    """Weight each person for the slope, the area and each group, shaped (statistics, rows).
+
+    People who are tied share their weights equally.
+    """
     area = np.where(ranking.tied > 1 - 1e-9, 0, _area_weight(ranking, 1) - 1)
     first = [ranking.among_first(share) for share in np.linspace(1, 0, n_groups + 1)]
     groups = -n_groups * np.diff(first, axis=0)
@@ -117,7 +120,7 @@ def _area_weight(ranking: Ranking, share: float) -> Floats:
 
 
 def _weighted_means(rule: str, arm: int, n_groups: int, view: FitView, repeat: int) -> Estimates:
-    """Of the benefit, under each of `_weights`; and last, the variance of the expected benefit."""
+    """Estimate the mean benefit under each of `_weights`, and last the variance of the blips."""
     weight, scores = view.sample.weight, view.pseudo_outcomes(rule, repeat)
     benefit = view.settings.sign * (scores[:, arm] - scores[:, 0])
     excess = benefit - np.average(benefit, weights=weight)
@@ -137,28 +140,27 @@ def _weighted_means(rule: str, arm: int, n_groups: int, view: FitView, repeat: i
 def _pair_effects(
     view: FitView, rule: str, arm: int, n_groups: int, repeat: int, parts: Floats
 ) -> Floats:
-    """How each fold's sum of `parts`, under each of `_weights`, moves when another is left out."""
-    folds, n_means = view.folds(repeat), n_groups + 3
-    if (pairs := view.by_pair("pair_blip", rule, repeat)) is None:
-        return np.zeros((n_means, 0, 0))
-    totals, pools = np.zeros((n_means, len(folds), len(folds))), compared_together(view, repeat)
-    for left_out, blips in enumerate(view.settings.sign * pairs[:, :, arm].T.astype(float)):
-        terms = _weights(Ranking.within_folds(blips, view.sample.weight, pools), n_groups) * parts
-        for at, rows in enumerate(folds):
-            totals[:-1, at, left_out] = terms[:, rows].sum(axis=1)
-    return np.einsum("svv->sv", totals)[:, :, None] - totals
+    """Find how each fold's weighted sums of `parts` move when another fold is left out."""
+    folds = view.stored.folds(repeat)
+
+    def totals(blips: Floats, pools: list[Ints]) -> list[Floats]:
+        ranking = Ranking.within_folds(blips[:, arm], view.sample.weight, pools)
+        terms = _weights(ranking, n_groups) * parts
+        # The last mean, which is the variance of the blips, is given no pair effect.
+        return [np.append(terms[:, rows].sum(axis=1), 0) for rows in folds]
+
+    return pair_effects(view, rule, repeat, n_groups + 3, totals)
 
 
 def _statistics(means: Estimates, sign: int) -> Estimates:
-    """The groups go back to the outcome's own scale."""
+    """Turn `_weighted_means` into the tests and the groups' effects, by the delta method.
+
+    The tests are of benefit, so higher is better. The groups go back to the outcome's own scale.
+    """
     covariance, area, *groups, variance = means.value[:, 0]
     unit, scale = np.eye(len(means.value)), 1 / variance if variance > 0 else 0.0
     slope = covariance * scale
     value = [slope, area, groups[-1] - groups[0], *(sign * each for each in groups)]
-    jacobian = [
-        scale * (unit[0] - slope * unit[-1]),
-        unit[1],
-        unit[-2] - unit[2],
-        *sign * unit[2:-1],
-    ]
+    of_slope = scale * (unit[0] - slope * unit[-1])
+    jacobian = [of_slope, unit[1], unit[-2] - unit[2], *(sign * unit[2:-1])]
     return means.transform(np.array(value)[:, None], np.array(jacobian)[None])

@@ -1,5 +1,6 @@
 """How much a rule's out-of-fold blips lose when one covariate is shuffled."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
@@ -21,13 +22,16 @@ _STREAM = 10
 def importance(
     view: FitView, rule: str, sources: Sequence[tuple[Table, list[Versions]]]
 ) -> dict[str, float]:
-    """The rise in squared error against the scores. `sources` are by imputation."""
-    view.blips(rule, "importance()")
+    """Find how much shuffling each covariate raises the blips' squared error against the scores.
+
+    `sources` has, for each imputation, the data and each partition's versions of the rule.
+    """
+    view.blips(rule, "importance()")  # refuses a rule that has none
     names = sources[0][1][0]["other_folds"][0]._origin.design.columns
     if not names:
         raise OdtrError(f"The rule {rule!r} reads no covariate, so none is important to it.")
     n_runs, rng = len(sources) * view.settings.repeats, np.random.default_rng([view.seed, _STREAM])
-    n_shuffles = -(-_SHUFFLES // n_runs)
+    n_shuffles = math.ceil(_SHUFFLES / n_runs)
     share = _CELLS / (n_runs * n_shuffles * view.n_rows * len(names) ** 2)
     totals, mass = np.zeros(len(names)), 0.0
     for copy, (table, repeats) in zip(view.copies, sources, strict=True):
@@ -35,8 +39,8 @@ def importance(
         for repeat, versions in enumerate(repeats):
             scores, blips = copy.pseudo_outcomes(rule, repeat), copy.blips(rule, "", repeat)
             scores -= scores[:, :1]
-            parts = []
-            for version, fold in zip(versions["other_folds"], copy.folds(repeat), strict=True):
+            parts, folds = [], copy.stored.folds(repeat)
+            for version, fold in zip(versions["other_folds"], folds, strict=True):
                 if size := min(len(fold), max(int(share * len(fold)), 2)):
                     rows = np.tile(rng.choice(fold, size, replace=False), n_shuffles)
                     # From every fold, as one may be a single site. Donors give no outcomes.
@@ -53,11 +57,15 @@ def importance(
 def _shuffled_blips(
     columns: dict[str, pd.Series], parts: Sequence[tuple[LearnedRule, Ints, Ints]]
 ) -> list[Floats]:
-    """Each part is a rule, its rows and their donors. It gets (shuffled column, rows, arms)."""
+    """Predict blips with each column in turn taken from other people, the donors.
+
+    Each part is a rule, its rows and their donors, and gets blips shaped (shuffled column, rows,
+    arms). All the parts share one table, so that the design matrix is built once.
+    """
 
     def positions(name: str) -> Ints:
-        taken = (donors if name == at else rows for _, rows, donors in parts for at in columns)
-        return np.concatenate(list(taken))
+        taken = [donors if name == at else rows for _, rows, donors in parts for at in columns]
+        return np.concatenate(taken)
 
     table = Table(pd.DataFrame({k: each.take(positions(k)).array for k, each in columns.items()}))
     build = builder(table, parts[0][0]._arms)

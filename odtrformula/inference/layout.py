@@ -7,83 +7,78 @@ that start with "staying_". A plain study's dataset leaves out the dimensions th
 for, and the reader ignores a dimension that is not there.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 import xarray as xr
 
 from odtrformula.core.arrays import Ints
 from odtrformula.core.follow_up import FollowUp
 from odtrformula.core.outcome import Outcome, TimeToEvent
-from odtrformula.core.sample import Step
+from odtrformula.core.sample import Sample, Step
 from odtrformula.inference.settings import Settings
 
 STAYING = "staying_"
-REPEAT = "repeat_"  # the prefix of a per-person variable, for every partition
-IMPUTED = "imputed_"  # and for every imputation
+# A per-person variable holds the first partition of the first imputation. Where the others differ,
+# they are all kept under its name with one of these prefixes.
+REPEAT = "repeat_"
+IMPUTED = "imputed_"
+# What `Estimates.of` takes after the values, their influence curves and the clusters.
+ESTIMATE_PARTS = ("pair_effect", "repeat_shift", "repeat_spread", "imputation_shift")
 
 
-@dataclass(frozen=True, eq=False)
-class StoredSteps:
-    """A fit's dataset, read one step at a time."""
+def read_sample(dataset: xr.Dataset, settings: Settings, cluster: Ints | None) -> Sample:
+    """Rebuild the sample that a fit was made on: its outcome, steps and weights."""
+    stored = dataset.variables
+    if settings.endpoint is None:
+        outcome = Outcome(stored["outcome"].values, settings.family, settings.outcome)
+    else:
+        time, status = stored["exit_time"].values, stored["status"].values.astype(np.intp)
+        outcome = TimeToEvent.of(FollowUp(settings.endpoint, time, status))
+    return Sample(
+        outcome, _read_steps(dataset, settings, outcome), stored["weight"].values, cluster
+    )
 
-    dataset: xr.Dataset
-    settings: Settings
 
-    def _array(self, name: str) -> np.ndarray:
-        return self.dataset.variables[name].values
+def _read_steps(dataset: xr.Dataset, settings: Settings, outcome: Outcome) -> tuple[Step, ...]:
+    """Rebuild the steps, in time order. In `stayed` and `arm_given`, -1 means not at risk."""
+    stored, staying = dataset.variables, []
+    if "stayed" in stored:
+        by_step = zip(stored["staying_stage"].values.tolist(), stored["stayed"].values, strict=True)
+        staying = [Step.staying(stage, stayed >= 0, stayed != 0) for stage, stayed in by_step]
+    given = np.atleast_2d(stored["arm_given"].values)
+    entered = stored["entered"].values == 1 if "entered" in stored else np.ones(given.shape, bool)
+    steps: list[Step] = []
+    for stage, seen in enumerate([*entered[1:], outcome.seen]):
+        # From the dataset's arms to the stage's own. The extra entry keeps -1 as it is.
+        places, codes = settings.arm_places(stage), np.full(len(settings.arms) + 1, -1)
+        codes[places] = range(len(places))
+        before = [step for step in staying if step.stage == stage]
+        arm = codes[given[stage]]
+        steps += Step.of_stage(stage, before, arm, len(places), entered[stage], seen)
+    return tuple(steps)
 
-    @cached_property
-    def outcome(self) -> Outcome:
-        settings = self.settings
-        if settings.endpoint is None:
-            return Outcome(self._array("outcome"), settings.family, settings.outcome)
-        time, status = self._array("exit_time"), self._array("status").astype(np.intp)
-        return TimeToEvent.of(FollowUp(settings.endpoint, time, status))
 
-    def arm_places(self, stage: int) -> list[int]:
-        """Where a stage's own arms are among those of the dataset."""
-        return [self.settings.arms.index(arm) for arm in self.settings.decisions[stage].arms]
+def of_imputation(dataset: xr.Dataset, at: int) -> xr.Dataset:
+    """Put one imputation's per-person variables in the place of the first's."""
+    names = [name for name in map(str, dataset.variables) if name.startswith(IMPUTED)]
+    return dataset.assign({n.removeprefix(IMPUTED): dataset.variables[n][..., at] for n in names})
 
-    @cached_property
-    def _staying(self) -> list[Step]:
-        if "stayed" not in self.dataset.variables:
-            return []
-        by_step = zip(self._array("staying_stage").tolist(), self._array("stayed"), strict=True)
-        return [Step.staying(stage, stayed >= 0, stayed != 0) for stage, stayed in by_step]
 
-    @cached_property
-    def steps(self) -> tuple[Step, ...]:
-        given = np.atleast_2d(self._array("arm_given"))
-        entered = np.ones(given.shape, dtype=bool)
-        if "entered" in self.dataset.variables:
-            entered = self._array("entered") == 1
-        steps: list[Step] = []
-        for stage, seen in enumerate([*entered[1:], self.outcome.seen]):
-            places, codes = self.arm_places(stage), np.full(len(self.settings.arms) + 1, -1)
-            codes[places] = range(len(places))
-            before = [step for step in self._staying if step.stage == stage]
-            arm = codes[given[stage]]
-            steps += Step.of_stage(stage, before, arm, len(places), entered[stage], seen)
-        return tuple(steps)
+def of_decision(dataset: xr.Dataset, settings: Settings, step: Step) -> xr.Dataset:
+    """Cut a dataset down to one decision's people, arms and learned rules, as a plain study's.
 
-    def read(self, name: str, step: Step, repeat: int = 0, **where: int) -> np.ndarray:
-        """A variable for those at risk at a step, at the positions `where` of other dimensions."""
-        where |= {"repeat": repeat, "stage": step.stage}
-        if step.kind == "staying":
-            name, where["staying"] = STAYING + name, self._staying.index(step)
-        if repeat and REPEAT + name in self.dataset.variables:
-            name = REPEAT + name
-        own = self.dataset.variables[name].isel(where, missing_dims="ignore")
-        if "arm" in own.dims:
-            own = own.isel(arm=as_slice(self.arm_places(step.stage)[: step.n_arms]))
-        values = step.of(own.values)
-        return values[:, None] if step.kind == "staying" else values
+    The influence curves are dropped, because they belong to the whole study.
+    """
+    rules = settings.stages[step.stage].rules
+    learned = [rules[label].is_learned for label in dataset.variables["learned_rule"].values]
+    unwanted = [name for name in dataset.variables if str(name).startswith(IMPUTED)]
+    own = dataset.drop_vars([*unwanted, "influence", *ESTIMATE_PARTS], errors="ignore")
+    own = own.isel(stage=step.stage, drop=True).drop_dims("staying", errors="ignore")
+    arms, rows = as_slice(settings.arm_places(step.stage)), as_slice(step.rows)
+    return own.isel(arm=arms, obs=rows, learned_rule=as_slice(np.flatnonzero(learned)))
 
 
 def as_slice(positions: Ints | list[int]) -> slice | Ints:
-    """A run of positions as a slice, which copies nothing. Other positions are left as they are."""
+    """Turn consecutive positions into a slice, which copies nothing. Leave others as they are."""
     positions = np.asarray(positions, dtype=np.intp)
     if len(positions) and (np.diff(positions) == 1).all():
         return slice(positions[0], positions[-1] + 1)

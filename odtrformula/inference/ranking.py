@@ -6,16 +6,18 @@ their fold. Where it is not, as when each fold is one site, two people from diff
 compared by the rule that was learned without both folds: leave-pair-out cross-validation.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from odtrformula.core.arrays import Floats, Ints
+from odtrformula.core.arrays import Floats, Ints, Singles
 from odtrformula.inference.characteristics import terms_of
 from odtrformula.inference.view import FitView
 from odtrformula.policies.budget import among_first, standing
+
+FoldTotals = Callable[[Floats, list[Ints]], list[Floats]]
 
 # The share of a covariate's variance that may lie between folds, and so be hidden by ranking
 # within them. Hiding a tenth understates the spread of the effects by about 5%.
@@ -35,16 +37,20 @@ class Ranking:
 
     @classmethod
     def of(cls, view: FitView, rule: str, repeat: int, benefit: Callable[[Floats], Floats]) -> Self:
-        """On one partition. `benefit` turns blips, whose last axis is the arms, into one number."""
+        """Rank people on one partition, within their folds or, if those differ, across them.
+
+        `benefit` turns blips, whose last axis is the arms, into one number.
+        """
         own = benefit(view.blips(rule, "Ranking people by benefit", repeat))
-        weight, folds = view.sample.weight, view.folds(repeat)
-        pairs = view.by_pair("pair_blip", rule, repeat)
+        weight, folds = view.sample.weight, view.stored.folds(repeat)
+        pairs = _pair_blips(view, rule, repeat)
         if pairs is None or not _folds_differ(view, repeat):
             return cls.within_folds(own, weight, folds)
         return cls.across_folds(benefit(pairs.astype(float)), weight, folds)
 
     @classmethod
     def within_folds(cls, benefit: Floats, weight: Floats, folds: list[Ints]) -> Self:
+        """Rank each person against the others in their fold."""
         found, tolerance = np.empty((3, len(benefit))), _TIED * np.abs(benefit).max()
         for rows in filter(len, folds):
             found[:, rows] = _compare(benefit[rows], benefit[rows], weight[rows], tolerance)
@@ -52,7 +58,10 @@ class Ranking:
 
     @classmethod
     def across_folds(cls, benefit: Floats, weight: Floats, folds: list[Ints]) -> Self:
-        """`benefit` is by row, and by the other fold that the row's rule was learned without."""
+        """Rank each person against everyone, comparing two folds by the rule that saw neither.
+
+        `benefit` is by row, and by the other fold that the row's rule was learned without.
+        """
         found, tolerance = np.zeros((3, len(benefit))), _PAIR_TIED * np.nanmax(np.abs(benefit))
         filled = [(at, rows) for at, rows in enumerate(folds) if len(rows)]
         for at, rows in filled:
@@ -62,13 +71,13 @@ class Ranking:
         return cls(*found)
 
     def among_first(self, share: float) -> Floats:
-        """Each person's chance of being in the first `share`, with ties broken at random."""
+        """Give each person's chance of being in the first `share`, with ties broken at random."""
         if share >= 1:
             return np.ones(len(self.ahead))
         return among_first(share, self.ahead, self.tied)
 
     def mean_between(self, low: float, high: float, values: Floats, weight: Floats) -> float:
-        """Among those who rank between two shares or, if nobody does, among everyone."""
+        """Average over those who rank between two shares or, if nobody does, over everyone."""
         inside = weight * (self.among_first(high) - self.among_first(low))
         return float(np.average(values, weights=inside if inside.any() else weight))
 
@@ -83,17 +92,21 @@ class Ranking:
         return treated * benefit - at_cut * (treated - share)
 
 
+def _pair_blips(view: FitView, rule: str, repeat: int) -> Singles | None:
+    return view.stored.by_pair("pair_blip", view.sample.decision, rule, repeat)
+
+
 def _compare(own: Floats, rivals: Floats, weight: Floats, tolerance: float) -> Floats:
-    """The three fields of a `Ranking`, for these people against those rivals."""
+    """Compute the three fields of a `Ranking`, for these people against those rivals."""
     centred = own - np.average(rivals, weights=weight)
     centred[np.abs(centred) <= tolerance] = 0
     return np.array([*standing(own, rivals, weight, tolerance), centred])
 
 
-def _between_folds(view: FitView, repeat: int) -> Iterator[tuple[float, str]]:
-    """For each term of each covariate, the share of its variance that lies between folds."""
-    fold = np.empty(view.n_rows, dtype=np.intp)
-    for at, rows in enumerate(view.folds(repeat)):
+def _most_hidden(view: FitView, repeat: int) -> tuple[float, str]:
+    """Find the largest share of any covariate's variance that lies between folds, and its name."""
+    fold, found = np.empty(view.n_rows, dtype=np.intp), []
+    for at, rows in enumerate(view.stored.folds(repeat)):
         fold[rows] = at
     for column in view.covariates.values():
         for term in terms_of(column):
@@ -102,29 +115,40 @@ def _between_folds(view: FitView, repeat: int) -> Iterator[tuple[float, str]]:
             if known.any() and np.ptp(values) > 0:
                 values = values - values.mean()
                 between = (np.bincount(own, values) ** 2 / np.bincount(own).clip(1)).sum()
-                yield between / (values @ values), column.name
-
-
-def _most_hidden(view: FitView, repeat: int) -> tuple[float, str]:
-    return max(_between_folds(view, repeat), default=(0.0, ""))
+                found.append((between / (values @ values), column.name))
+    return max(found, default=(0.0, ""))
 
 
 def _folds_differ(view: FitView, repeat: int) -> bool:
     return _most_hidden(view, repeat)[0] > _SOME_HIDDEN
 
 
-def compared_together(view: FitView, repeat: int) -> list[Ints]:
-    """The sets of rows to rank within, when finding how one fold moves another's ranks.
+def pair_effects(
+    view: FitView, rule: str, repeat: int, n_statistics: int, totals_of: FoldTotals
+) -> Floats:
+    """Find how each fold's part in some statistics moves when another fold is left out of the rule.
+
+    The result is shaped (statistics, folds, folds), and gives the covariance between folds.
+    `totals_of` takes blips, turned so that higher is better, and the sets of rows to rank within.
+    It returns each fold's part, shaped (folds, statistics).
 
     Where the folds differ, everyone is sorted together. That approximates the change in
     leave-pair-out ranks, which would need rules that were learned without three folds.
     """
-    return [np.arange(view.n_rows)] if _folds_differ(view, repeat) else view.folds(repeat)
+    if (pairs := _pair_blips(view, rule, repeat)) is None:
+        return np.zeros((n_statistics, 0, 0))
+    folds = view.stored.folds(repeat)
+    pools = [np.arange(view.n_rows)] if _folds_differ(view, repeat) else folds
+    totals = np.empty((n_statistics, len(folds), len(folds)))
+    for left_out in range(len(folds)):
+        blips = view.settings.sign * pairs[:, left_out].astype(float)
+        totals[:, :, left_out] = np.transpose(totals_of(blips, pools))
+    return np.einsum("svv->sv", totals)[:, :, None] - totals
 
 
 def ranking_notes(view: FitView, rule: str, subject: str) -> list[str]:
-    """A note, if the folds differ and the fit holds no rules to compare them by."""
-    if view.by_pair("pair_blip", rule, 0) is not None:
+    """Write a note if the folds differ and the fit holds no rules to compare them by."""
+    if _pair_blips(view, rule, 0) is not None:
         return []
     share, name = _most_hidden(view, 0)
     if share <= _SOME_HIDDEN:

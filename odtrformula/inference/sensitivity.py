@@ -19,21 +19,23 @@ from odtrformula.estimators.scores import Scores
 from odtrformula.estimators.variance import one_estimate
 from odtrformula.inference import contrasts
 from odtrformula.inference.benchmarks import benchmarks
-from odtrformula.inference.curves import Lineage
+from odtrformula.inference.curves import LARGEST_LOG, Lineage
 from odtrformula.inference.view import View
-from odtrformula.inference.weightless import unpadded
 
 UNSTABLE = "unstable weights"
-_STEADY_THE_WEIGHTS = "Raise propensity_bound=, or leave out those who hardly ever get one arm."
+_ADVICE = "Raise propensity_bound=, or leave out those who hardly ever get one arm."
 UNSTABLE_NOTE = (
     f"{UNSTABLE.capitalize()}: a few large weights leave their mean square within two standard "
-    f"errors of zero, so the bounds may be much too narrow. {_STEADY_THE_WEIGHTS}"
+    f"errors of zero, so the bounds may be much too narrow. {_ADVICE}"
 )
 
 
 @dataclass(frozen=True)
 class Exposure:
-    """All that the bounds need of one contrast, in plain numbers that a saved result can keep."""
+    """How exposed one contrast is to confounding: all that its bounds need, at any strength.
+
+    The fields are plain numbers, and a saved result keeps them under these names.
+    """
 
     estimate: float
     std_error: float
@@ -46,24 +48,22 @@ class Exposure:
     is_unstable: bool = False  # whether the weights' mean square is too imprecise to rely on
 
     def bounds(self, cf_y: float, cf_d: float, rho: float) -> tuple[float, float, float, float]:
-        """The lower and upper bound, then the confidence limit beyond each."""
+        """Give the lower and upper bound, then the confidence limit beyond each."""
         strength = abs(rho) * np.sqrt(cf_y * cf_d / (1 - cf_d))
-        lower, upper = (self.estimate + side * strength * self.scale for side in (-1, 1))
+        lower, upper = self.estimate - strength * self.scale, self.estimate + strength * self.scale
         variance = self.std_error**2 + strength**2 * self.scale_variance
-        below, above = (
-            self.critical_value * np.sqrt(max(variance + 2 * side * strength * self.covariance, 0))
-            for side in (-1, 1)
-        )
+        below = self.critical_value * np.sqrt(max(variance - 2 * strength * self.covariance, 0))
+        above = self.critical_value * np.sqrt(max(variance + 2 * strength * self.covariance, 0))
         margin = self.critical_value * self.std_error  # confounding never narrows the interval
         low, high = self.estimate - margin, self.estimate + margin
         return lower, upper, min(lower - below, low), max(upper + above, high)
 
     def robustness(self, rho: float, of_interval: bool) -> float:
-        """The cf_y and cf_d, taken equal, at which the bounds or their interval reach zero."""
+        """Find the equal cf_y and cf_d at which the bounds, or their interval, reach zero."""
 
         def margin(share: float) -> float:
-            low, high = self.bounds(share, share, rho)[2 * of_interval :][:2]
-            return max(low, -high)
+            lower, upper, ci_low, ci_high = self.bounds(share, share, rho)
+            return max(ci_low, -ci_high) if of_interval else max(lower, -upper)
 
         if margin(0) <= 0:
             return 0.0
@@ -71,7 +71,7 @@ class Exposure:
 
     @property
     def e_values(self) -> list[float]:
-        """VanderWeele and Ding's, for the estimate and for the limit that is nearer to 1."""
+        """VanderWeele and Ding's E-values, for the estimate and for the limit nearer to 1."""
         if not self.risk_ratio:
             return [np.nan, np.nan]
         ratio, low, high = self.risk_ratio
@@ -80,6 +80,7 @@ class Exposure:
 
 
 def check_contrast(view: View, estimator: str) -> None:
+    """Refuse a result, or an estimator, for which there are no bounds."""
     if view.dim == "contrast" and view.scale != "derived" and not view.settings.pairs:
         raise OdtrError("This contrast was saved without its bounds. Take it again from the fit.")
     if not view.settings.pairs or view.dim != "contrast":
@@ -97,37 +98,29 @@ def check_contrast(view: View, estimator: str) -> None:
 
 
 def exposures(view: View, lineage: Lineage, estimator: str) -> dict[str, Exposure]:
-    """By contrast."""
-    values = View(unpadded(lineage.values)).select([estimator])
-    fit, scheme = (
-        View(unpadded(lineage.fit)).select([estimator]).fits(""),
-        ESTIMATORS[estimator].scheme,
-    )
-    runs = [
-        each[scheme]
-        for at, copy in enumerate(fit.copies)
-        for each in lineage.within(copy.repeats, at)
-    ]
+    """Estimate what the bounds need for each contrast, from the fit that it came from."""
+    fit, values = lineage.views(estimator)
+    scheme = ESTIMATORS[estimator].scheme
+    runs = []  # the rules' scores in each partition of each imputation
+    for at, copy in enumerate(fit.copies):
+        runs += [each[scheme] for each in lineage.within(copy.repeats, at)]
     if np.isnan(runs[0][0].interventions[0].nuisances.prediction).all():
         raise OdtrError("sensitivity() needs the outcome regression. Add 'cv_tmle' to estimators=.")
     is_known = bool(fit.settings.known_propensity) and "seen_probability" not in fit.dataset
+    if view.subgroups is None and values.subgroups is not None:
+        raise OdtrError("sensitivity() compares two rules in the same people, not two subgroups.")
     found = {}
     for label in view.labels:
         pair = view.settings.pairs[label]
         first, second = map(values.labels.index, pair)
-        if view.subgroups is None and values.subgroups is not None:
-            raise OdtrError(
-                "sensitivity() compares two rules in the same people, not two subgroups."
-            )
-        difference = View(
-            contrasts.contrast(values, pair[0], pair[1], "difference", strict=False)
-        ).estimates
+        compared = contrasts.contrast(values, pair[0], pair[1], "difference", strict=False)
+        difference = View(compared).estimates
         parts = [_moments(rules[first], rules[second], is_known) for rules in runs]
         (residual, square), curves = (np.mean(each, axis=0) for each in zip(*parts, strict=True))
         if square < 0:
             raise OdtrError(
                 f"The bounds for {label!r} cannot be estimated: a few large weights make the "
-                f"estimate of the weights' mean square negative. {_STEADY_THE_WEIGHTS}"
+                f"estimate of the weights' mean square negative. {_ADVICE}"
             )
         scale = np.sqrt(residual * square)
         curve = (square * curves[0] + residual * curves[1]) / (2 * scale or 1)
@@ -148,20 +141,22 @@ def exposures(view: View, lineage: Lineage, estimator: str) -> dict[str, Exposur
 
 
 def _scored(scores: Scores) -> Scores:
+    """Put all the weight on the people whom the scheme scores."""
     return replace(scores, sample=scores.sample.within(scores.scored))
 
 
 def _gap(first: Scores, second: Scores) -> Floats:
-    """Between the rules' probabilities. No confounder biases the value of treatment as given."""
-    one, other = (
-        each.interventions[0].assignment * (not each.interventions[0].as_observed)
-        for each in (first, second)
-    )
+    """Subtract the second rule's assignment probabilities from the first's.
+
+    Treatment as it was given counts as zero, because no confounder biases its value.
+    """
+    steps = first.interventions[0], second.interventions[0]
+    one, other = (np.where(each.as_observed, 0.0, each.assignment) for each in steps)
     return np.nan_to_num(one - other)
 
 
 def _moments(first: Scores, second: Scores, is_known: bool) -> tuple[Floats, Floats]:
-    """The mean squares of the residuals and of the weights, and their influence curves.
+    """Estimate the mean squares of the residuals and of the weights, with influence curves.
 
     The weights' is the debiased estimator of Chernozhukov and others. Its correction is for the
     error in fitted probabilities, so there is none where they are known.
@@ -178,6 +173,7 @@ def _moments(first: Scores, second: Scores, is_known: bool) -> tuple[Floats, Flo
 
 
 def _risk_ratio(values: View, pair: Sequence[str]) -> list[float]:
+    """Give two rules' risk ratio and its limits, for E-values, or nothing if it is undefined."""
     if not values.settings.is_binary:
         return []
     endpoint, rows = values.settings.endpoint, list(map(values.labels.index, pair))
@@ -187,27 +183,23 @@ def _risk_ratio(values: View, pair: Sequence[str]) -> list[float]:
         return []
     gradient = (np.eye(len(values.labels))[rows].T / risks) @ [1, -1] * (-1 if is_survival else 1)
     log = values.estimates.transform(np.log([[risks[0] / risks[1]]]), gradient[None, None])
-    return [
-        np.exp(each.clip(-700, 700)).item() for each in (log.value, *log.interval(values.ci_prob))
-    ]
+    figures = log.value, *log.interval(values.ci_prob)
+    return [np.exp(each.clip(-LARGEST_LOG, LARGEST_LOG)).item() for each in figures]
 
 
 def sensitivity(found: dict[str, Exposure], cf_y: float, cf_d: float, rho: float) -> xr.Dataset:
+    """Tabulate each contrast's bounds at this strength, and at that of each measured covariate."""
     names = ("lower", "upper", "ci_low", "ci_high")
     covariates = list(next(iter(found.values())).benchmarks)
     rows = []
     for each in found.values():
-        scalars = {
-            "estimate": each.estimate,
-            **dict(zip(names, each.bounds(cf_y, cf_d, rho), strict=True)),
-        }
+        scalars = {"estimate": each.estimate}
+        scalars.update(zip(names, each.bounds(cf_y, cf_d, rho), strict=True))
         scalars["robustness_value"] = each.robustness(rho, of_interval=False)
         scalars["robustness_value_ci"] = each.robustness(rho, of_interval=True)
         scalars["e_value"], scalars["e_value_ci"] = each.e_values
-        table = np.reshape(
-            [[*cf, *each.bounds(cf[0], cf[1], rho)] for cf in each.benchmarks.values()], (-1, 6)
-        )
-        columns = zip(("cf_y", "cf_d", *names), table.T, strict=True)
+        by_covariate = [[y, d, *each.bounds(y, d, rho)] for y, d in each.benchmarks.values()]
+        columns = zip(("cf_y", "cf_d", *names), np.reshape(by_covariate, (-1, 6)).T, strict=True)
         rows.append(xr.Dataset(scalars | {f"benchmark_{k}": ("covariate", v) for k, v in columns}))
     dataset = xr.concat(rows, "contrast").assign_coords(contrast=list(found), covariate=covariates)
     return dataset.assign_attrs(cf_y=cf_y, cf_d=cf_d, rho=rho)

@@ -39,9 +39,12 @@ class RegressionRecord:
 
 @dataclass(frozen=True)
 class RuleRecord:
-    """Every rule has the first three fields. The others are written only where they apply."""
+    """What a rule is, how it was learned, and what was found about it.
 
-    kind: Literal["known", "observed", "optimal", "tree", "regime"]  # the last has learned stages
+    Every rule has the first three fields. The others are written only where they apply.
+    """
+
+    kind: Literal["known", "observed", "optimal", "tree", "regime"]  # a regime has a learned stage
     text: str
     columns: list[str]
     tree: Outline | None = None
@@ -65,19 +68,19 @@ class RuleRecord:
         return self.kind in _OPTIONS
 
     def written(self) -> dict[str, object]:
-        found = [
-            name
-            for name in ("tree", "denoised", "agreement", "equations", "mimic", "mimic_agreement")
-            if getattr(self, name) is not None
-        ]
+        """Give the fields that go into the JSON text."""
+        found = [name for name in _FINDINGS if getattr(self, name) is not None]
         names = ("kind", "text", "columns", *_OPTIONS.get(self.kind, ()), *found)
         return {name: getattr(self, name) for name in names}
 
 
+# The fields that are written for each kind of learned rule, and those written only if they are set.
 _OPTIONS: dict[str, list[str]] = {
-    kind: [each.name for each in fields(spec)]
-    for kind, spec in (("optimal", Optimal), ("tree", Tree))
-} | {"regime": []}
+    "optimal": [each.name for each in fields(Optimal)],
+    "tree": [each.name for each in fields(Tree)],
+    "regime": [],
+}
+_FINDINGS = ("tree", "denoised", "agreement", "equations", "mimic", "mimic_agreement")
 
 
 @dataclass(frozen=True)
@@ -96,16 +99,23 @@ class StageRecord:
     history: list[str]
 
     def as_settings(self) -> dict[str, Any]:
-        """The fields that a plain study has in its `Settings`."""
+        """Give the fields that a plain study keeps directly in its `Settings`."""
         return {name: getattr(self, name) for name in _STAGE_FIELDS}
 
 
 _STAGE_FIELDS = [e.name for e in fields(StageRecord) if e.name not in ("eligible", "history")]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Settings:
-    """A field that older files lack must have a default."""
+    """How a result was made. The fields and their order are part of the saved format.
+
+    A plain study keeps its one decision's formula, regressions and rules directly in these fields.
+    A study with stages keeps them in `stages`. Its `formula`, `treatment`, `arms` and `rules` then
+    cover all the stages, and its regressions here are None. `decisions` reads either kind.
+
+    A field that older files lack must have a default.
+    """
 
     formula: str
     outcome: str
@@ -114,10 +124,10 @@ class Settings:
     arms: list[str]
     better: str
     family: Family  # the kind of outcome; see also glm_family
-    outcome_model: RegressionRecord | None
-    propensity_model: RegressionRecord | None
-    known_propensity: str | None
-    missingness_model: RegressionRecord | None
+    outcome_model: RegressionRecord | None = None
+    propensity_model: RegressionRecord | None = None
+    known_propensity: str | None = None
+    missingness_model: RegressionRecord | None = None
     propensity_bound: float
     missing: str
     rows_dropped: int
@@ -155,7 +165,12 @@ class Settings:
         own = {name: getattr(self, name) for name in _STAGE_FIELDS}
         return [StageRecord(**own, eligible=None, history=list(self.covariate_levels))]
 
+    def arm_places(self, stage: int) -> list[int]:
+        """Find a stage's own arms among those of the whole study."""
+        return [self.arms.index(arm) for arm in self.decisions[stage].arms]
+
     def words(self, column: str) -> str:
+        """Give the user's label for a column, or else its name."""
         return self.labels.get(column, column)
 
     @property
@@ -168,6 +183,7 @@ class Settings:
 
     @property
     def sign(self) -> int:
+        """The factor that turns the outcome so that higher is better."""
         return 1 if self.better == "higher" else -1
 
     def to_json(self) -> str:
@@ -182,12 +198,14 @@ class Settings:
 
 
 def _with_records(plain: dict[str, Any]) -> dict[str, Any]:
+    """Turn the regressions and rules of a study, or of a stage, from JSON back into records."""
     models = {k: v and RegressionRecord(**v) for k, v in plain.items() if k.endswith("_model")}
     rules = {label: RuleRecord(**rule) for label, rule in plain["rules"].items()}
     return plain | models | {"rules": rules}
 
 
 def _plain(value: object) -> object:
+    """Turn a value that `json` cannot write into one that it can."""
     if isinstance(value, RuleRecord):
         return value.written()
     if isinstance(value, RegressionRecord | Endpoint | StageRecord):
@@ -197,6 +215,7 @@ def _plain(value: object) -> object:
 
 @functools.cache
 def versions() -> dict[str, str]:
+    """Look up the versions of Python and of the packages that can affect a result."""
     found = {"python": platform.python_version()}
     for package in _PACKAGES:
         try:

@@ -15,9 +15,8 @@ def simultaneous(view: View) -> View:
     """Widen each estimator's intervals, and adjust its p-values, by the largest |t| among rows."""
     estimates, dataset = view.estimates, view.dataset
     back = np.exp if view.is_ratio else np.asarray
-    changed = {
-        name: dataset[name].copy() for name in ("ci_low", "ci_high", "p_value") if name in dataset
-    }
+    names = ("ci_low", "ci_high", "p_value")
+    changed = {name: dataset[name].copy() for name in names if name in dataset}
     for at, covariance in enumerate(estimates.covariance()):
         if (rows := view.std_error[:, at] > 0).sum() < 2:
             continue
@@ -36,7 +35,10 @@ def simultaneous(view: View) -> View:
 
 
 def largest_statistics(covariance: Floats, degrees: float, n_points: int = 2**16) -> Floats:
-    """Sorted draws of max |t|. The points are fixed, so that a result always prints the same."""
+    """Draw the largest |t| among estimates with this covariance, and sort the draws.
+
+    They come from fixed quasi-random points, so that a result always prints the same.
+    """
     scale = np.sqrt(covariance.diagonal())
     size, directions = np.linalg.eigh(covariance / scale / scale[:, None])
     kept = np.flatnonzero(size > 1e-10)[::-1]
@@ -54,7 +56,7 @@ class _OwnChild(np.random.SeedSequence):
 
 
 def _sobol_points(n_dimensions: int, n_points: int) -> Floats:
-    """The points of `Sobol(seed=0)`, also where SciPy has only `rng=`, whose 0 gives others."""
+    """Give the points of `Sobol(seed=0)`, even where SciPy has only `rng=`, whose 0 differs."""
     from scipy.stats import qmc  # slow to import
 
     keyword = "rng" if "rng" in signature(qmc.Sobol).parameters else "seed"

@@ -27,6 +27,10 @@ _LARGEST_VARIABLE = 2**31 - 4  # bytes
 
 
 def save(dataset: xr.Dataset, path: PathLike) -> None:
+    """Write a dataset to a file, which replaces any older one only once it is complete.
+
+    The attribute `contents` holds, as JSON, the dataset's attributes and each variable's true type.
+    """
     arrays: dict[str, np.ndarray] = {}
     layout: dict[str, dict[str, Any]] = {}
     for name, variable in ((str(name), each) for name, each in dataset.variables.items()):
@@ -52,7 +56,7 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
         file.checksum = _checksum(contents, arrays)
         for name, array in arrays.items():
             is_text = array.dtype.kind == "S"
-            dims = (*layout[name]["dims"], *[f"{name}_characters"] * is_text)
+            dims = layout[name]["dims"] + ((f"{name}_characters",) if is_text else ())
             for dim, size in zip(dims, array.shape, strict=True):
                 if dim not in file.dimensions:
                     file.createDimension(dim, size)
@@ -63,6 +67,7 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
 
 
 def load(path: PathLike) -> xr.Dataset:
+    """Read a file that `save` wrote. Refuse one that is foreign, damaged or of a newer format."""
     if not isinstance(path, str | os.PathLike):
         raise OdtrError(f"load needs the path of a file, not a {type(path).__name__}.")
     where = repr(str(path))
@@ -99,6 +104,7 @@ def load(path: PathLike) -> xr.Dataset:
 
 
 def _read(file: Any) -> xr.Dataset:
+    """Verify an open file's checksum, and rebuild its dataset."""
     contents = file.contents.decode()
     arrays = {name: variable.data for name, variable in file.variables.items()}
     if file.odtrformula_format < 1 or file.checksum.decode() != _checksum(contents, arrays):
@@ -124,6 +130,7 @@ def _checksum(contents: str, arrays: dict[str, np.ndarray]) -> str:
 
 
 def _encode(values: np.ndarray) -> tuple[str, np.ndarray]:
+    """Turn values into an array that netCDF can hold, of the kind "numbers", "text" or "json"."""
     if values.dtype.kind == "f":
         return "numbers", values if values.dtype == np.float32 else values.astype(float, copy=False)
     if values.dtype.kind in "iub" and (values.astype(np.int32) == values).all():
@@ -139,6 +146,7 @@ def _encode(values: np.ndarray) -> tuple[str, np.ndarray]:
 
 
 def _decode(kind: str, array: np.ndarray, dtype: str) -> np.ndarray:
+    """Undo `_encode`. Text comes back flat, for the caller to reshape."""
     if kind == "numbers":
         return array.astype(dtype)
     encoded = np.ascontiguousarray(array).view(f"S{array.shape[-1]}").ravel().tolist()
@@ -150,6 +158,7 @@ def _decode(kind: str, array: np.ndarray, dtype: str) -> np.ndarray:
 
 
 def _to_json(value: Any) -> Any:
+    """Turn a label that `json` cannot write, such as a date, into one that it can."""
     if value is pd.NA or value is pd.NaT:
         return None
     if isinstance(value, datetime.date):
@@ -158,10 +167,10 @@ def _to_json(value: Any) -> Any:
 
 
 def _from_json(value: Any) -> Any:
+    """Undo `_to_json`. A list was a tuple, from an index with several levels."""
     if isinstance(value, list):
         return tuple(map(_from_json, value))
     if isinstance(value, dict):
-        return (
-            pd.Timestamp(value["time"]) if "time" in value else pd.Timestamp(value["date"]).date()
-        )
+        moment = pd.Timestamp(value.get("time") or value["date"])
+        return moment if "time" in value else moment.date()
     return value

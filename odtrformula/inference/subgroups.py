@@ -13,6 +13,7 @@ from odtrformula.core.sample import Column
 from odtrformula.data.precision import as_seen
 from odtrformula.errors import OdtrError, warn
 from odtrformula.estimators import registry
+from odtrformula.estimators.scores import Scores
 from odtrformula.estimators.variance import Estimates
 from odtrformula.inference.caveats import caveat_notes, value_caveats
 from odtrformula.inference.datasets import derived_dataset, estimate_variables
@@ -25,7 +26,10 @@ MOST_NUMBERS = 12  # distinct values that a numeric column may have without brea
 
 
 def cut_points(by: Column, breaks: Breaks, weight: Floats) -> Sequence[float] | None:
-    """A count stands for that many groups of about equal weight, cut at round numbers."""
+    """Turn a count of groups into round cut points that give them about equal weight.
+
+    Any other `breaks` are returned as they are.
+    """
     if not isinstance(breaks, int | np.integer):
         return breaks
     if not 2 <= breaks <= MAX_SUBGROUPS:
@@ -37,11 +41,12 @@ def cut_points(by: Column, breaks: Breaks, weight: Floats) -> Sequence[float] | 
     values = np.unique(by.values[known])
     found = np.quantile(by.values[known], shares, weights=weight[known], method="inverted_cdf")
     places = np.unique(np.searchsorted(values, found).clip(max=len(values) - 2))
+    # The signs are turned so that a cut may equal the value above it. Adding 0.0 avoids "-0".
     return [-roundest(-values[at + 1], -values[at]) + 0.0 for at in places.tolist() if at >= 0]
 
 
 def split_rows(by: Column, breaks: Sequence[float] | None) -> dict[str, Bools]:
-    """Each subgroup's rows."""
+    """Mark the rows of each subgroup that has any, by its label. Missing values form their own."""
     name, column, levels = by.name, by.values, by.levels
     present = np.unique(column[~np.isnan(column)])
     if breaks is not None:
@@ -67,6 +72,7 @@ def _check_count(name: str, n_groups: int) -> None:
 
 
 def _bands(by: Column, breaks: Sequence[float]) -> dict[str, Bools]:
+    """Mark the rows between each pair of cut points. A band includes its lower end."""
     name, column = by.name, by.values
     if by.levels is not None:
         raise OdtrError(f"{name!r} holds categories, which cannot be cut. Leave out breaks=.")
@@ -85,9 +91,10 @@ def _bands(by: Column, breaks: Sequence[float]) -> dict[str, Bools]:
 
 
 def subgroups(view: FitView, by: Column, groups: Sequence[dict[str, Bools]]) -> xr.Dataset:
-    """`groups` are by imputation.
+    """Estimate each rule's value in each subgroup. `groups` has their rows in each imputation.
 
-    Influence curves span every row, so that subgroups can be compared with each other.
+    The nuisances and rules stay the fit's own, and only the targeting is done again. Influence
+    curves span every row, so that subgroups can be compared with each other.
     """
     if any(list(each) != list(groups[0]) for each in groups):
         raise OdtrError(f"A subgroup of {by.name!r} is empty in some imputations. Merge it.")
@@ -119,19 +126,18 @@ def subgroups(view: FitView, by: Column, groups: Sequence[dict[str, Bools]]) -> 
 
 
 def within_each(repeats: Repeats, groups: dict[str, Bools]) -> Repeats:
-    """Each subgroup's rules in turn."""
+    """Repeat the rules' scores for each subgroup in turn, with all the weight on its people."""
     sample = next(iter(repeats[0].values()))[0].sample
     samples = [sample.within(rows) for rows in groups.values()]
-    return [
-        {
-            scheme: [replace(rule, sample=each) for each, rule in product(samples, rules)]
-            for scheme, rules in scores.items()
-        }
-        for scores in repeats
-    ]
+
+    def by_subgroup(rules: Sequence[Scores]) -> list[Scores]:
+        return [replace(rule, sample=each) for each, rule in product(samples, rules)]
+
+    return [{scheme: by_subgroup(rules) for scheme, rules in each.items()} for each in repeats]
 
 
 def _check_groups(view: FitView, groups: dict[str, Bools]) -> None:
+    """Refuse a subgroup that lies in one cluster, or in which an estimator scores nobody."""
     sample = view.sample
     for label, rows in groups.items():
         if sample.cluster is not None and len(np.unique(sample.cluster[rows])) < 2:

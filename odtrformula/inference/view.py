@@ -1,6 +1,11 @@
-"""A result's dataset, read through types. Whatever comes after a fit starts from here."""
+"""Typed access to a result's dataset. Whatever comes after a fit starts from here.
 
-from collections.abc import Callable, Iterator, Sequence
+A `View` reads what every result has, which is its estimates. A `FitView` adds the people and their
+fitted values, which only a fit's own result holds. A `StageView` is a `FitView` of the people who
+faced one decision. The three hand each other out, and so share a module.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -9,23 +14,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from odtrformula.core.arrays import Floats, Ints, Label, Singles, shown_label
+from odtrformula.core.arrays import Floats, Ints, Label, shown_label
 from odtrformula.core.sample import Column, Sample, Step
 from odtrformula.errors import OdtrError, check_choice, show, suggest
 from odtrformula.estimators.registry import ESTIMATORS
-from odtrformula.estimators.risks import Risks
-from odtrformula.estimators.scores import Intervention, Nuisances, Scheme, Scores
+from odtrformula.estimators.scores import Nuisances, Scheme, Scores
 from odtrformula.estimators.variance import Estimates
-from odtrformula.inference.layout import IMPUTED, StoredSteps, as_slice
+from odtrformula.inference.layout import ESTIMATE_PARTS, of_decision, of_imputation, read_sample
 from odtrformula.inference.settings import Settings, StageRecord
-
-# What `Estimates` needs beyond the values and their curves.
-ESTIMATE_PARTS = ("pair_effect", "repeat_shift", "repeat_spread", "imputation_shift")
+from odtrformula.inference.stored_fits import StoredFits
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """Tables of figures are shaped (labels, estimators)."""
+    """A view of any result: a fit's values, those of its subgroups, or contrasts of either.
+
+    Its rows, which `labels` names, are rules or contrasts. Tables of figures are shaped (labels,
+    estimators).
+    """
 
     dataset: xr.Dataset
     lead: str | None = None  # the estimator to report, where the user chose one
@@ -39,8 +45,6 @@ class View:
 
     def _list(self, name: str) -> list:
         return self._array(name).tolist()
-
-    # What every result has.
 
     @cached_property
     def settings(self) -> Settings:
@@ -60,7 +64,7 @@ class View:
 
     @property
     def scale(self) -> str | None:
-        """None for values; for contrasts, how they were made."""
+        """How the contrasts were made, such as "ratio". It is None for values."""
         return self.dataset.attrs.get("scale")
 
     @property
@@ -70,6 +74,7 @@ class View:
 
     @property
     def dim(self) -> str:
+        """The name of the dimension that its labels lie along."""
         return "contrast" if "contrast" in self.dataset.variables["estimate"].dims else "rule"
 
     @property
@@ -78,12 +83,12 @@ class View:
 
     @property
     def base_rules(self) -> list[str]:
-        """Each label's rule, without any subgroup."""
+        """The rule that each label is about, without the subgroup."""
         return self._list("base_rule" if "base_rule" in self.dataset.coords else "rule")
 
     @property
     def subgroups(self) -> list[str] | None:
-        """Each label's subgroup."""
+        """The subgroup that each label is about, if the result is by subgroup."""
         return self._list("subgroup") if "subgroup" in self.dataset.coords else None
 
     @property
@@ -104,20 +109,21 @@ class View:
 
     @property
     def p_value(self) -> Floats | None:
-        return self._array("p_value") if "p_value" in self.dataset else None
+        return self._optional("p_value")
 
     @property
     def p_interaction(self) -> Floats | None:
-        """Of contrasts within subgroups: the test that a row's contrast is the same in them all."""
+        """The p-value of the test that a contrast is the same in every subgroup."""
         return self._optional("p_interaction")
 
     @property
     def n_differ(self) -> Floats | None:
-        """Of a contrast: for how many people its rules differ; NaN where that is not known."""
+        """For how many people a contrast's rules differ. It is NaN where that is not known."""
         return self._optional("n_differ") if self.dim == "contrast" else None
 
     @property
     def seed_error(self) -> Floats:
+        """The Monte Carlo error from the choice of partitions. It is NaN where not known."""
         found = self._optional("seed_error")
         return np.full(self.estimate.shape, np.nan) if found is None else found
 
@@ -127,16 +133,17 @@ class View:
 
     @cached_property
     def cluster(self) -> Ints | None:
+        """Each row's cluster, numbered from 0, if the study has clusters."""
         return pd.factorize(self._array("cluster"))[0] if self.dataset.attrs["clustered"] else None
 
     @property
     def n_units(self) -> int:
-        """Of independent units: clusters, or else rows."""
+        """The number of independent units, which are the clusters or else the rows."""
         return self.n_rows if self.cluster is None else int(self.cluster.max()) + 1
 
     @cached_property
     def estimates(self) -> Estimates:
-        """On the scale of the influence curves, which for a ratio is the logarithm."""
+        """The estimates with their influence curves. Ratios are on the log scale."""
         value = np.log(self.estimate) if self.is_ratio else self.estimate
         optional = map(self._optional, ESTIMATE_PARTS)
         estimates = Estimates.of(value, self._array("influence"), self.cluster, *optional)
@@ -145,10 +152,11 @@ class View:
         return estimates.on_every_cluster() if self.settings.counts_every_cluster else estimates
 
     def select(self, estimators: Sequence[str]) -> Self:
+        """Narrow the view to some of its estimators."""
         return replace(self, dataset=self.dataset.sel(estimator=list(estimators)))
 
     def pick_estimator(self, estimator: str | None = None) -> str:
-        """The estimator asked for or, by default, the one to report."""
+        """Check the estimator that was asked for or, by default, choose the one to report."""
         estimator = self.lead if estimator is None else estimator
         if estimator is None:
             return next(name for name in ESTIMATORS if name in self.estimators)
@@ -164,7 +172,7 @@ class View:
         return FitView(self.dataset, self.lead, self.is_simultaneous)
 
     def fits(self, purpose: str, cross_validated: bool = False) -> "FitView":
-        """The per-person fits, which `purpose` needs."""
+        """Return the view with per-person fits, or raise an error that names `purpose`."""
         if not self.has_fits:
             raise OdtrError(
                 f"{purpose} needs the fit's own result, not its contrasts or subgroups."
@@ -180,7 +188,7 @@ class View:
 
 
 class FitView(View):
-    """A fit's own result, which also holds what each row was scored with."""
+    """A view of a fit's own result, which also holds what each person was scored with."""
 
     @property
     def arms(self) -> list[Label]:
@@ -188,31 +196,24 @@ class FitView(View):
 
     @property
     def shares(self) -> Floats:
-        """Shaped (rules, arms), after any stages."""
+        """The share to whom each rule gives each arm: (rules, arms), with any stages first."""
         return self._array("share")
 
     @cached_property
     def stages(self) -> Sequence["FitView"]:
-        """Each decision, as a study of those who faced it. A plain study is that already."""
+        """A view of each decision, as a study of those who faced it. A plain study is its own."""
         if not self.settings.stages:
             return [self]
         return [StageView.of(self, at) for at in self.sample.deciding]
 
     @cached_property
     def copies(self) -> Sequence["FitView"]:
-        """One for each imputation. The view itself shows the first's rows."""
-        stored = {
-            str(n): v for n, v in self.dataset.variables.items() if str(n).startswith(IMPUTED)
-        }
-
-        def copy(at: int) -> FitView:
-            own = {name.removeprefix(IMPUTED): each[..., at] for name, each in stored.items()}
-            return replace(self, dataset=self.dataset.assign(own))
-
-        return [self, *map(copy, range(1, self.settings.imputations))]
+        """A view of each imputation. This view itself is the first."""
+        later = (of_imputation(self.dataset, at) for at in range(1, self.settings.imputations))
+        return [self, *(replace(self, dataset=each) for each in later)]
 
     def pooled(self, estimate: Callable[["FitView", int], Estimates]) -> Estimates:
-        """Over imputations and partitions, from a function of one of each."""
+        """Call `estimate(copy, repeat)` on each imputation and partition, and pool the results."""
         repeats = range(self.settings.repeats)
         by_copy = [Estimates.pool([estimate(copy, at) for at in repeats]) for copy in self.copies]
         return Estimates.of_imputations(by_copy)
@@ -223,7 +224,7 @@ class FitView(View):
         return self.stages[0].later_columns if self.settings.stages else set()
 
     def stage(self, name: object, purpose: str) -> "FitView":
-        """By its treatment. None stands for the only one."""
+        """Find a stage by its treatment's name. None stands for the only stage."""
         names = [each.settings.treatment for each in self.stages]
         if name is None and len(names) > 1:
             raise OdtrError(f"{purpose} is for one stage. Name it, as in stage={names[0]!r}.")
@@ -235,100 +236,46 @@ class FitView(View):
 
     @property
     def schemes(self) -> list[Scheme]:
+        """The ways of choosing a fold's training set that its estimators needed."""
         return self._list("scheme")
 
     @property
     def rule_scheme(self) -> Scheme:
-        """Where to read whom a rule treats: its whole-sample version, if the fit kept that."""
+        """The scheme that says whom a rule treats: the whole sample's, if the fit kept it."""
         return "whole_sample" if "whole_sample" in self.schemes else self.reported_scheme
 
     @property
     def reported_scheme(self) -> Scheme:
+        """The scheme of the estimator that is reported by default."""
         return next(each.scheme for each in ESTIMATORS.values() if each.scheme in self.schemes)
 
     @cached_property
-    def _stored(self) -> StoredSteps:
-        return StoredSteps(self.dataset, self.settings)
+    def sample(self) -> Sample:
+        return read_sample(self.dataset, self.settings, self.cluster)
 
     @cached_property
-    def sample(self) -> Sample:
-        return Sample(self._stored.outcome, self._stored.steps, self._array("weight"), self.cluster)
+    def stored(self) -> StoredFits:
+        """The reader of its per-person fitted values."""
+        return StoredFits(self.dataset, self.settings, self.sample)
 
-    def folds(self, repeat: int = 0) -> list[Ints]:
-        """Each fold's rows."""
-        stored = self._optional("repeat_fold")
-        fold = pd.factorize(self._array("fold"))[0] if stored is None else stored[repeat]
-        sizes = np.bincount(fold, minlength=self.settings.n_folds)
-        return np.split(np.argsort(fold, kind="stable"), sizes.cumsum()[:-1])
-
-    def _read(self, name: str, step: Step, scheme: Scheme, repeat: int, **where: int) -> Floats:
-        return self._stored.read(name, step, repeat, scheme=self.schemes.index(scheme), **where)
-
-    def by_pair(
-        self, name: str, rule: str, repeat: int, step: Step | None = None
-    ) -> Singles | None:
-        """`pair_assignment` or `pair_blip`, (rows, folds, arms), if the rule has it at the step."""
-        step = step or self.sample.decision
-        is_learned = step.n_arms > 1 and self.settings.decisions[step.stage].rules[rule].is_learned
-        if name not in self.dataset or not is_learned:
-            return None
-        return self._stored.read(name, step, repeat, learned_rule=self.learned_rules.index(rule))
-
-    def nuisances(self, scheme: Scheme, repeat: int = 0, step: Step | None = None) -> Nuisances:
-        """The fitted values at a step, by default the only one, with the first rule's outcome."""
-        step, floor = step or self.sample.decision, self.settings.propensity_bound
-
-        def read(name: str) -> Floats:
-            return self._read(name, step, scheme, repeat, rule=0)
-
-        is_known = step.n_arms == 1 or self.settings.decisions[step.stage].known_propensity
-        return Nuisances(
-            step.take(step.rows),
-            read("prediction"),
-            read("propensity") if step.n_arms > 1 else np.ones((len(step.rows), 1)),
-            read("seen_probability") if step.lost.any() else None,
-            0.0 if is_known else floor,
-            floor,
-            Risks.read(self.sample.outcome, read),
-        )
+    def nuisances(self, scheme: Scheme, repeat: int = 0) -> Nuisances:
+        """Read the nuisances of a view that has one decision."""
+        return self.stored.nuisances(self.sample.decision, scheme, repeat)
 
     def pseudo_outcomes(self, rule: str, repeat: int) -> Floats:
-        """Cross-fitted, (rows, arms). Any later stages follow `rule`."""
+        """Compute each arm's cross-fitted doubly robust score, shaped (rows, arms).
+
+        Any later stages follow `rule`.
+        """
         return self.nuisances("other_folds", repeat).pseudo_outcomes(self.sample.outcome.values)
 
-    def _interventions(self, step: Step, scheme: Scheme, repeat: int) -> Iterator[Intervention]:
-        """What each rule does at one step."""
-        shared, records = self.nuisances(scheme, repeat, step), self.settings.decisions[step.stage]
-        for at, label in enumerate(self.labels):
-            fits = replace(
-                shared, prediction=self._read("prediction", step, scheme, repeat, rule=at)
-            )
-            if step.n_arms == 1:
-                yield Intervention(step, fits, shared.propensity)
-                continue
-            assignment = self._read("assignment", step, scheme, repeat, rule=at)
-            pairs = None
-            if scheme == "other_folds":
-                pairs = self.by_pair("pair_assignment", label, repeat, step)
-            yield Intervention(
-                step, fits, assignment, records.rules[label].kind == "observed", pairs
-            )
-
     def scores(self, scheme: Scheme, repeat: int = 0) -> list[Scores]:
-        """For each rule, what the estimators worked from."""
-        by_step = [self._interventions(step, scheme, repeat) for step in self.sample.steps]
-        folds = self.folds(repeat)
-        if scheme == "earlier_folds":  # it has one partition, and leaves its first folds unscored
-            propensity = self.dataset.variables["propensity"].isel(
-                scheme=self.schemes.index(scheme)
-            )
-            has_fit = propensity.notnull().any([d for d in propensity.dims if d != "obs"]).values
-            folds = [rows for rows in self.folds() if has_fit[rows].any()]
-        return [Scores(self.sample, each, folds) for each in zip(*by_step, strict=True)]
+        """Rebuild what the estimators worked from, for each rule."""
+        return self.stored.scores(scheme, repeat)
 
     @cached_property
     def repeats(self) -> list[dict[Scheme, list[Scores]]]:
-        """Each partition's scores, under the schemes that the estimators use."""
+        """The scores of each partition, under the schemes that the estimators use."""
         schemes = dict.fromkeys(ESTIMATORS[name].scheme for name in self.estimators)
         return [
             {scheme: self.scores(scheme, repeat) for scheme in schemes}
@@ -336,7 +283,7 @@ class FitView(View):
         ]
 
     def pick_learned(self, rule: object) -> str:
-        """Check a label. None stands for the only learned rule."""
+        """Check a learned rule's label. None stands for the only learned rule."""
         labels = [label for label in self.learned_rules if label in self.labels]
         if rule is None and len(labels) > 1:
             raise OdtrError(f"Several rules were learned. Name the learned rule: {show(labels)}.")
@@ -347,13 +294,13 @@ class FitView(View):
         return labels[0] if rule is None else pick(rule, labels, "learned rule")
 
     def pick_following(self, rule: object) -> str:
-        """The rule that any later stages follow."""
+        """Check the label of the rule that any later stages follow."""
         return self.labels[0] if rule is None else pick(rule, self.labels)
 
     def blips(self, rule: str, purpose: str, repeat: int = 0) -> Floats:
-        """Each person's blips from the rule learned without their fold, (rows, arms)."""
-        at = self.learned_rules.index(rule)
-        blips = self._read("blip", self.sample.decision, "other_folds", repeat, learned_rule=at)
+        """Read each person's blips, (rows, arms), from the rule learned without their fold."""
+        step = self.sample.decision
+        blips = self.stored.read("blip", step, repeat, scheme="other_folds", learned_rule=rule)
         if np.isnan(blips).any():
             raise OdtrError(
                 f"{purpose} needs blips, but the rule {rule!r} gives weight to a classifier, which "
@@ -363,6 +310,7 @@ class FitView(View):
 
     @property
     def covariates(self) -> dict[str, Column]:
+        """The stored covariates, by name. A stage has only those in its history."""
         levels, columns = self.settings.covariate_levels, self._array("covariates").T
         named = zip(self._list("covariate"), columns, strict=True)
         return {
@@ -382,29 +330,22 @@ class FitView(View):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StageView(FitView):
-    """Those who faced one of several decisions, as a plain study. Summaries of a stage read it."""
+    """The people who faced one of several decisions, seen as a plain study.
+
+    This lets each summary be written once, for a study with one decision.
+    """
 
     whole: FitView
     position: int  # of its decision among the steps
 
     @classmethod
     def of(cls, whole: FitView, position: int) -> Self:
-        step = whole.sample.steps[position]
-        rules = whole.settings.stages[step.stage].rules
-        learned = [at for at, label in enumerate(whole.learned_rules) if rules[label].is_learned]
-        unwanted = [name for name in whole.dataset.variables if str(name).startswith(IMPUTED)]
-        unwanted += ["influence", *ESTIMATE_PARTS]
-        own = whole.dataset.drop_vars(unwanted, errors="ignore").isel(stage=step.stage, drop=True)
-        own = own.drop_dims("staying", errors="ignore").isel(
-            arm=as_slice(whole._stored.arm_places(step.stage)),
-            obs=as_slice(step.rows),
-            learned_rule=as_slice(learned),
-        )
+        own = of_decision(whole.dataset, whole.settings, whole.sample.steps[position])
         return cls(own, whole.lead, whole=whole, position=position)
 
     @property
     def step(self) -> Step:
-        """Its decision, among all the people of the study."""
+        """Its decision, as a step of the whole study."""
         return self.whole.sample.steps[self.position]
 
     @property
@@ -447,6 +388,7 @@ class StageView(FitView):
         return super().pick_following(rule)
 
     def pseudo_outcomes(self, rule: str, repeat: int) -> Floats:
+        """Score each arm, with the later steps' doubly robust score in the outcome's place."""
         scores = self.whole.scores("other_folds", repeat)[self.labels.index(rule)]
         fits = scores.interventions[self.position].nuisances
         later = self.step.of(scores.doubly_robust(self.position + 1))
@@ -454,6 +396,7 @@ class StageView(FitView):
 
 
 def pick(label: object, labels: Sequence[str], kind: str = "rule") -> str:
+    """Check that a label from the user is among `labels`, and return it as text."""
     if str(label) not in labels:
         raise OdtrError(f"There is no {kind} {show([label])}. {suggest(label, labels)}")
     return str(label)

@@ -9,18 +9,22 @@ import xarray as xr
 
 from odtrformula.core.arrays import Bools
 
-_SUMMED = ("influence", "weight")  # these have the meaning of their mean over all rows
+_SUMMED = ("influence", "weight")  # these are rescaled, so that their means stay the same
 
 
 def padded(dataset: xr.Dataset, obs: np.ndarray, analysed: Bools) -> xr.Dataset:
-    """The other rows get no influence or weight, NaN for numbers, and -1 or "" for labels."""
+    """Put back the rows of weight 0, so that the dataset has the rows `obs`.
+
+    They get no influence or weight, NaN for other numbers, and -1 or "" for labels.
+    """
     variables = {}
     for name, variable in dataset.variables.items():
         if name != "obs" and "obs" in variable.dims:
-            values = np.moveaxis(variable.values, axis := variable.dims.index("obs"), 0)
+            axis = variable.dims.index("obs")
+            values = np.moveaxis(variable.values, axis, 0)
             blank = {"f": np.nan, "O": ""}.get(values.dtype.kind, -1)
             whole = np.full((len(obs), *values.shape[1:]), blank, values.dtype)
-            if name in _SUMMED:
+            if name in _SUMMED:  # multiplying by 0 keeps the NaN of an estimator with no curve
                 whole[:], values = 0 * values[0], values * len(obs) / len(values)
             whole[analysed] = values
             variables[name] = xr.Variable(variable.dims, np.moveaxis(whole, 0, axis))
@@ -33,12 +37,14 @@ def padded(dataset: xr.Dataset, obs: np.ndarray, analysed: Bools) -> xr.Dataset:
 
 
 def padded_like(dataset: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
+    """Put back the rows of weight 0 that `source` has, if it has any."""
     if "analysed" not in source.coords:
         return dataset
     return padded(dataset, source["obs"].values, source["analysed"].values)
 
 
 def unpadded(dataset: xr.Dataset) -> xr.Dataset:
+    """Drop the rows of weight 0, as must be done before any computation on a dataset."""
     if "analysed" not in dataset.coords:
         return dataset
     analysed = dataset["analysed"].values

@@ -390,7 +390,8 @@ def test_ranks_across_sites_take_the_covariance_between_folds():
     means = heterogeneity._weighted_means("r", 1, 4, view, 0)
     score, volume = scores_of(fit, data, "Y"), data.volume - data.volume.mean()
     # Leaving out site u moves the slope by u's part of it, and so site v's sum by their product.
-    parts = [volume[rows] @ (score - score.mean())[rows] / len(data) for rows in view.folds()]
+    folds = view.stored.folds(0)
+    parts = [volume[rows] @ (score - score.mean())[rows] / len(data) for rows in folds]
     products = np.outer(parts, parts) / volume.var() * (1 - np.eye(10))
     assert np.corrcoef(means.pair_effect[0].ravel(), products.ravel())[0, 1] > 0.5
     assert means.between_folds()[0, 0, 0] > 0.5 * (products**2).sum()
