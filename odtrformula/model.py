@@ -1,4 +1,8 @@
-"""The model: a formula and a study, checked and compiled."""
+"""The `Model` class, at which every analysis starts.
+
+Building a model calls `compile_study`, which checks the data and turns the study into steps.
+`Model.fit` calls `analyse_copies`, which runs `analysis.analyse` on each imputation and pools them.
+"""
 
 import html
 from collections.abc import Mapping, Sequence
@@ -73,7 +77,7 @@ class Model:
     horizon : float, optional
         Required for a censored time, in its units: the time up to which rules are compared.
     measure : {"risk", "survival", "rmst"}, optional
-        The risk by the horizon (the default), one less that, or the mean time free of the event.
+        The risk by the horizon (the default), one minus that, or the mean time free of the event.
     cause : optional
         Which status is the event, where others compete with it. Censoring is then 0.
     censoring : str, optional
@@ -144,6 +148,7 @@ class Model:
             periods=periods,
             labels={},
         )
+        # There is one copy of the data for each imputation, and each is compiled on its own.
         frames, notes = read_copies(data, named=f"{formula} {cluster}")
         scope = caller_scope()
         spec = replace(spec, labels=read_labels(labels, frames[0], outcome_text(formula)))
@@ -257,18 +262,11 @@ class Model:
         ['Characteristic', 'A = 0', 'A = 1', 'Std. difference']
         """
         model = self._compiled.decisions[0]
-        arms = model.study.arms
-        sample, words = model.study.sample, model.spec.labels
+        arms, sample, words = model.study.arms, model.study.sample, model.spec.labels
         outcome = words.get(sample.outcome.label, sample.outcome.label)
         treatment = words.get(arms.column, arms.column)
-        return baseline_table(
-            sample,
-            outcome,
-            treatment,
-            list(map(shown_label, arms.labels)),
-            model.baseline(),
-            len(self._copies) > 1,
-        )
+        shown, is_imputed = list(map(shown_label, arms.labels)), len(self._copies) > 1
+        return baseline_table(sample, outcome, treatment, shown, model.baseline(), is_imputed)
 
     def __repr__(self) -> str:
         return printed_model(self._compiled, len(self._copies))

@@ -1,6 +1,12 @@
-"""Warnings about an analysis. Each is raised once; those on its numbers are kept with it."""
+"""The warnings about an analysis, which are called notes until they are issued.
 
+Each function here checks one thing and words what it finds. None changes an estimate. Notes about
+the fits and the estimates are also stored with the result.
+"""
+
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -27,10 +33,10 @@ from odtrformula.rules.resolve import Known
 
 QUADRATIC_ROWS = 5_000
 MANY_FOLDS = 30
-_SUREST = 1e-3  # so that one row cannot decide a log loss
-_UNEXPLAINED = 0.02  # of an arm's variance
-_HEAVY = 20  # times the typical censoring weight
-_STEADIER = "Choose an earlier horizon, or leave out of censoring= what does not predict the event."
+_LEAST_PROBABILITY = 1e-3  # in a log loss, so that one row cannot decide it
+_UNEXPLAINED = 0.02  # an arm is aliased if the covariates leave under this share of its variance
+_HEAVY = 20  # a censoring weight is heavy at this many times the typical one
+_REMEDY = "Choose an earlier horizon, or leave out of censoring= what does not predict the event."
 TWO_FOLDS = (
     "With two folds no rule can be learned without both, so a learned rule's interval leaves out "
     "the covariance between them, and may be too narrow. Use three folds or more."
@@ -39,11 +45,12 @@ _QUADRATIC = ("SVM", "SVC", "SVR", "NuSV", "GaussianProcess", "KernelRidge")
 
 
 def about_aliasing(model: CompiledModel) -> list[str]:
-    """No regression can tell an arm's effect from that of covariates that spell the arm out."""
+    """Warn if the covariates all but determine the arm, so that its effect is not identified."""
     study, decision = model.study, model.study.sample.decision
     covariates = study.build(model.outcome.design, by_arm=True)[0][0]
     rows = np.flatnonzero(decision.seen)
-    if len(rows) > (enough := max(20 * covariates.shape[1], 500)):
+    enough = max(20 * covariates.shape[1], 500)
+    if len(rows) > enough:
         rows = np.random.default_rng(0).choice(rows, enough, replace=False)
     X, arms = covariates[rows], one_hot(decision.arm[rows], decision.n_arms)
     X, arms = X[:, np.ptp(X, axis=0) > 0], arms - arms.mean(axis=0)
@@ -62,9 +69,10 @@ def about_aliasing(model: CompiledModel) -> list[str]:
     ]
 
 
-def before_planning(stages: Sequence[StepInputs], n_folds: int) -> Iterator[str]:
-    sizes = (len(library) for stage in stages for library in stage.libraries.values())
-    is_nested = any(stage.learners for stage in stages) or max(sizes, default=0) > 1
+def before_planning(steps: Sequence[StepInputs], n_folds: int) -> Iterator[str]:
+    """Warn of many folds, where nested cross-validation makes the work quadratic in them."""
+    sizes = (len(library) for step in steps for library in step.libraries.values())
+    is_nested = any(step.learners for step in steps) or max(sizes, default=0) > 1
     if is_nested and n_folds > MANY_FOLDS:
         yield (
             f"With {n_folds} folds, each learner is fitted {1 + n_folds * (n_folds + 1) // 2:,} "
@@ -74,47 +82,51 @@ def before_planning(stages: Sequence[StepInputs], n_folds: int) -> Iterator[str]
 
 
 def before_fitting(loops: Sequence[BackwardLoop]) -> Iterator[str]:
-    """What a user should hear before waiting: learners that are slow, and how often they run."""
-    fits = [(c, rows, n) for loop in loops for c, _, rows, n in planned_fits(loop)]
-    slow = [(c, rows, n) for c, rows, n in fits if any(map(_is_quadratic, c.parts))]
-    if (n_rows := max((rows for _, rows, _ in slow), default=0)) > QUADRATIC_ROWS:
-        quadratic = [(c.name, n) for c, _, n in slow]
+    """Warn of learners that are slow, and say how often they will run, before the user waits."""
+    quadratic, sampled, n_rows = Counter[str](), Counter[str](), 0  # the fits of each learner
+    for candidate, _, rows, n_fits in chain.from_iterable(map(planned_fits, loops)):
+        if any(type(part).__name__.startswith(_QUADRATIC) for part in candidate.parts):
+            quadratic[candidate.name] += n_fits
+            n_rows = max(n_rows, rows)
+        if any(hasattr(part, "runs_sampler") for part in candidate.parts):
+            sampled[candidate.name] += n_fits
+    if n_rows > QUADRATIC_ROWS:
         yield (
-            f"The time taken by {show(dict(quadratic))} is quadratic in the rows, and this needs "
-            f"{sum(n for _, n in quadratic):,} fits on up to {n_rows:,} rows. It may "
-            "be very slow; learners='auto' is near-linear."
+            f"The time taken by {show(quadratic)} is quadratic in the rows, and this needs "
+            f"{quadratic.total():,} fits on up to {n_rows:,} rows. It may be very slow; "
+            "learners='auto' is near-linear."
         )
-    sampled = [(c.name, n) for c, _, n in fits if any(hasattr(p, "runs_sampler") for p in c.parts)]
     if sampled:
         yield (
-            f"This needs up to {sum(n for _, n in sampled):,} fits of {show(dict(sampled))}, and "
+            f"This needs up to {sampled.total():,} fits of {show(sampled)}, and "
             "each runs a sampler. Fewer folds, or a library of one learner, need fewer fits."
         )
-
-
-def _is_quadratic(estimator: object) -> bool:
-    return type(estimator).__name__.startswith(_QUADRATIC)
 
 
 def about_fits(
     groups: Sequence[Sequence[StepFit]], rules: Mapping[str, Known | Plan]
 ) -> Iterator[str]:
-    """Of one stage, by outcome regression and partition. Counts are the first partition's."""
-    stage, sample = groups[0][0], groups[0][0].model.sample
+    """Yield the warnings about one step's nuisance fits and learned rules.
+
+    `groups` has an entry for each group of rules that share an outcome regression, and that entry
+    has the step's fit on each partition. Any counts of rows are those of the first partition.
+    """
+    first, sample = groups[0][0], groups[0][0].model.sample
     yield from _learner_notes([fit for repeats in groups for fit in repeats])
     schemes = dict.fromkeys(each.scheme for each in ESTIMATORS.values())
-    by_scheme = [stage.nuisances[each] for each in schemes if each in stage.nuisances]
-    yield from _floor_notes(by_scheme, stage.model.offered)
+    by_scheme = [first.nuisances[each] for each in schemes if each in first.nuisances]
+    yield from _floor_notes(by_scheme, first.model.offered)
     yield from _censoring_notes(by_scheme, sample)
-    yield from _overfit_notes(sample, stage.nuisances)
-    yield from _worse_than_mean_notes(stage, sample)
-    yield from imbalance_notes(stage, sample)
-    for label, fit in ((label, repeats[0]) for repeats in groups for label in repeats[0].rules):
-        blips = np.concatenate([fit.blips(label, scheme) for scheme in fit.nuisances], axis=1)
-        yield from blip_notes(blips, sample.outcome.span, f"the rule {label!r}")
+    yield from _overfit_notes(sample, first.nuisances)
+    yield from _worse_than_mean_notes(first, sample)
+    yield from imbalance_notes(first, sample)
+    for fit, *_ in groups:
+        for label in fit.rules:
+            blips = np.concatenate([fit.blips(label, scheme) for scheme in fit.nuisances], axis=1)
+            yield from blip_notes(blips, sample.outcome.span, f"the rule {label!r}")
     for label, plan in rules.items():
         if isinstance(plan, EnsemblePlan) and (budget := plan.spec.budget) is not None:
-            given = stage.assignment(label, stage.partition.scored("whole_sample"))
+            given = first.assignment(label, first.partition.scored("whole_sample"))
             treated = 1 - np.average(given[:, 0], weights=sample.weight)
             if treated > budget + 0.005:
                 yield (
@@ -125,6 +137,7 @@ def about_fits(
 
 
 def _learner_notes(fits: Sequence[StepFit]) -> Iterator[str]:
+    """Report each learner that failed or warned, once for all models and training sets."""
     found: dict[str, list[FitLog]] = {}
     for fit in fits:
         for role, ensembles in fit.ensembles.items():
@@ -133,33 +146,38 @@ def _learner_notes(fits: Sequence[StepFit]) -> Iterator[str]:
             place = f"the rule {label!r}"
             found.setdefault(place, []).extend(each.ensemble.log for each in rules.values())
     logs = {place: FitLog.merged(each) for place, each in found.items()}
-    for kind, wording in (
-        ("failures", "failed in some training sets and was dropped there"),
-        ("warnings", "gave a warning"),
-    ):
-        places: dict[str, list[str]] = {}
-        causes: dict[str, str] = {}
-        for place, log in logs.items():
-            for name, cause in getattr(log, kind).items():
-                if kind == "failures" or name not in log.failures:
-                    places.setdefault(name, []).append(place)
-                    causes.setdefault(name, cause)
-        for name, where in places.items():
-            yield f"The learner {name!r} {wording}, in {' and '.join(where)} ({causes[name]})."
+    failures = {place: log.failures for place, log in logs.items()}
+    warned = {
+        place: {name: cause for name, cause in log.warnings.items() if name not in log.failures}
+        for place, log in logs.items()
+    }
+    yield from _by_learner(failures, "failed in some training sets and was dropped there")
+    yield from _by_learner(warned, "gave a warning")
+
+
+def _by_learner(causes: Mapping[str, Mapping[str, str]], what: str) -> Iterator[str]:
+    """Write one note for each learner, from causes that are keyed by model and then by learner."""
+    for name in dict.fromkeys(chain.from_iterable(causes.values())):
+        places = [place for place in causes if name in causes[place]]
+        yield f"The learner {name!r} {what}, in {' and '.join(places)} ({causes[places[0]][name]})."
 
 
 def _below(by_scheme: list[Floats], floor: float) -> str | None:
-    """In how many rows, as the diagnostics count them: by the first, reported, scheme."""
+    """Say in how many rows a probability is below the floor, or return None if it never is.
+
+    The count is that of the first scheme, which is the one that the diagnostics report.
+    """
     below = [floor > each for each in by_scheme]
     if not below[0].any():
         n_rows = max(each.any(axis=1).sum() for each in below)
         return f"in {count(n_rows, 'row')} for the other estimators" if n_rows else None
     by_arm = [f"{n:,}" for n in below[0].sum(axis=0) if n]
-    parts = f" ({' and '.join(by_arm)}, by arm)" * (len(by_arm) > 1)
+    parts = f" ({' and '.join(by_arm)}, by arm)" if len(by_arm) > 1 else ""
     return f"in {count(below[0].any(axis=1).sum(), 'row')}{parts}"
 
 
 def _floor_notes(by_scheme: list[Nuisances], offered: Bools | None) -> Iterator[str]:
+    """Warn of propensities, and chances of being seen, that were raised to their floor."""
     first, chances = by_scheme[0], [each.propensity for each in by_scheme]
     if offered is not None:  # arms that were never offered have notes of their own
         chances = [np.where(offered, each, 1) for each in chances]
@@ -179,6 +197,7 @@ def _floor_notes(by_scheme: list[Nuisances], offered: Bools | None) -> Iterator[
 
 
 def _censoring_notes(by_scheme: list[Nuisances], sample: Sample) -> Iterator[str]:
+    """Warn of chances of staying uncensored that were raised to the floor, or of heavy weights."""
     fits = [each.risks for each in by_scheme if each.risks is not None]
     if not fits:
         return
@@ -189,35 +208,37 @@ def _censoring_notes(by_scheme: list[Nuisances], sample: Sample) -> Iterator[str
         yield (
             "The estimated chance of staying uncensored to the horizon is below "
             f"propensity_bound={floor:g} {where}, and was raised to it. "
-            f"Their outcomes rest on extrapolation. {_STEADIER}"
+            f"Their outcomes rest on extrapolation. {_REMEDY}"
         )
     elif largest * typical > _HEAVY:
         yield (
             f"Someone has a censoring weight of {largest:.0f}, where {1 / typical:.2g} is typical "
-            f"at the horizon, so a few rows carry much of the estimates. {_STEADIER}"
+            f"at the horizon, so a few rows carry much of the estimates. {_REMEDY}"
         )
 
 
-def _worse_than_mean_notes(stage: StepFit, sample: Sample) -> Iterator[str]:
-    """An unpenalised probability can be near 0 for someone whom it never saw: a huge weight."""
-    if (fits := stage.nuisances.get("other_folds")) is None:
+def _worse_than_mean_notes(fit: StepFit, sample: Sample) -> Iterator[str]:
+    """Warn of a model for the weights that predicts far worse, out of fold, than a constant.
+
+    An unpenalised fit can give a probability near 0, and so a huge weight, to someone it never saw.
+    """
+    fits = fit.nuisances.get("other_folds")
+    if fits is None:
         return
-    decision, weight = sample.decision, sample.weight
-    classes: dict[Role, Ints] = {
-        "propensity": decision.arm,
-        "missingness": decision.seen.astype(np.intp),
+    arm, seen, weight = sample.decision.arm, sample.decision.seen, sample.weight
+    chance = fits.own_seen_probability
+    # For each model: the class that each row was in, and the probability that it was given.
+    predicted: dict[Role, tuple[Ints | Bools, Floats]] = {
+        "propensity": (arm, at_arm(fits.propensity, arm)),
+        "missingness": (seen, np.where(seen, chance, 1 - chance)),
     }
-    for role, given in classes.items():
-        if role not in stage.model.libraries or any(
-            each.is_default for each in stage.model.libraries[role].candidates
-        ):
+    for role, (given, own) in predicted.items():
+        library = fit.model.libraries.get(role)
+        if library is None or any(each.is_default for each in library.candidates):
             continue
-        if role == "propensity":
-            own = at_arm(fits.propensity, given)
-        else:
-            own = np.where(given, fits.own_seen_probability, 1 - fits.own_seen_probability)
         shares = np.bincount(given, weight) / len(sample)
-        loss, of_mean = -weight @ np.log(own.clip(_SUREST)), -len(sample) * shares @ np.log(shares)
+        loss = -weight @ np.log(own.clip(_LEAST_PROBABILITY))
+        of_mean = -len(sample) * shares @ np.log(shares)
         if loss - of_mean > max(0.15 * of_mean, 5):
             yield (
                 f"Out of fold, the {role} model predicts far worse than a constant does (log loss "
@@ -227,15 +248,14 @@ def _worse_than_mean_notes(stage: StepFit, sample: Sample) -> Iterator[str]:
 
 
 def _overfit_notes(sample: Sample, by_scheme: Mapping[Scheme, Nuisances]) -> Iterator[str]:
-    """Whole-sample intervals rest on residuals, which a fit to its own rows can absorb."""
+    """Warn if the outcome model absorbs the residuals on which whole-sample intervals rest."""
     if not {"whole_sample", "other_folds"} <= by_scheme.keys():
         return
+    arm = sample.decision.arm
 
     def spread(scheme: Scheme) -> float:
         fits = by_scheme[scheme]
-        residual = fits.completed(sample.outcome.values) - at_arm(
-            fits.prediction, sample.decision.arm
-        )
+        residual = fits.completed(sample.outcome.values) - at_arm(fits.prediction, arm)
         curve = sample.weight * np.where(sample.outcome.seen, residual, 0)
         return one_estimate(0, curve, sample.cluster).std_error.item()
 
@@ -252,6 +272,7 @@ def about_estimates(
     estimates: Estimates,
     checks: Sequence[Sequence[Sequence[FoldChecks]]],  # by partition, rule and estimator
 ) -> Iterator[str]:
+    """Warn of rules with no followers, and of folds in which targeting had little to go on."""
     span = next(iter(scores.values()))[0].sample.outcome.span
     unfollowed, empty_fold, one_outcome, apart = [], [], [], []
     for row, label in enumerate(labels):
@@ -259,11 +280,14 @@ def about_estimates(
         if not all((rules[row].follower_weight > 0).any() for rules in scores.values()):
             unfollowed.append(label)
         else:
-            empty_fold += [label] * any(each.unfollowed for each in found)
-            one_outcome += [label] * any(each.one_outcome for each in found)
+            if any(each.unfollowed for each in found):
+                empty_fold.append(label)
+            if any(each.one_outcome for each in found):
+                one_outcome.append(label)
         pooled = np.reshape([each.pooled_value for each in found], (len(checks), -1)).mean(axis=0)
         gaps = np.abs(estimates.value[row] - pooled)
-        apart += [label] * bool((gaps - 1e-9 * span > estimates.std_error[row] / 2).any())
+        if (gaps - 1e-9 * span > estimates.std_error[row] / 2).any():
+            apart.append(label)
     if unfollowed:
         yield (
             f"Nobody with an outcome followed the rule {show(unfollowed)}. Its value comes from "
@@ -291,33 +315,36 @@ def about_estimates(
 def about_offers(
     compiled: CompiledStudy, rules: Resolved, scores: Mapping[Scheme, Sequence[Scores]]
 ) -> Iterator[str]:
-    """Two notes at most, however many stages have arms that some people were never offered."""
-    avoided, unsupported, broken = dict[str, None](), dict[str, None](), dict[str, None]()
+    """Warn of arms that some people were never offered, in two notes at most.
+
+    One says that learned rules avoid those arms. The other names the rules that give them anyway.
+    """
+    avoided, unsupported, broken = [], [], []
     for at, model in enumerate(compiled.steps):
-        if (offers := model.offers) is None:
+        if model.offers is None:
             continue
-        arms, offered = model.study.arms, offers(model.study.table)
-        for arm in offers.never:
-            fact = f"{arms.column} = {arms.labels[arm]} where {shorten(offers.without(arm), 200)}"
-            for row, (label, steps) in enumerate(rules.items()):
-                if model.binding_offers and not isinstance(steps[at], Known):
-                    avoided[fact] = None
+        arms, offered = model.study.arms, model.offers(model.study.table)
+        for arm, condition in model.offers.conditions.items():
+            fact = f"{arms.column} = {arms.labels[arm]} where {shorten(condition, 200)}"
+            if model.binding_offers and not all(isinstance(r[at], Known) for r in rules.values()):
+                avoided.append(fact)
+            for label, *by_scheme in zip(rules, *scores.values(), strict=True):
                 # Those who have left a rule's path do not count towards its value.
-                for rule in (each[row] for each in scores.values()):
-                    gets_it = rule.interventions[at].assignment[:, arm] * rule.reaching(at) > 0
-                    if (gets_it & ~offered[:, arm]).any():
-                        unsupported[fact] = broken[label] = None
+                given = (s.interventions[at].assignment[:, arm] * s.reaching(at) for s in by_scheme)
+                if any((each[~offered[:, arm]] > 0).any() for each in given):
+                    unsupported.append(fact)
+                    broken.append(label)
     if avoided:
         yield (
-            f"{_never_given(list(avoided))} So learned rules choose only among the other arms "
+            f"{_never_given(avoided)} So learned rules choose only among the other arms "
             "there, for new people too. If those people faced no decision, say so with eligible=. "
             "If the design fixed their chances, give those as propensity=. To avoid arms that were "
             "merely rare as well, use optimal() with min_propensity=."
         )
     if broken:
         yield (
-            f"The rule {show(broken)} gives some people an arm that they were never offered. "
-            f"{_never_given(list(unsupported))} The data cannot tell the value of such a rule: "
+            f"The rule {show(dict.fromkeys(broken))} gives some people an arm that they were never "
+            f"offered. {_never_given(unsupported)} The data cannot tell the value of such a rule: "
             "the estimate is extrapolated, and its interval does not allow for that. Change the "
             "rule for those people, or leave them out of the decision with a Stage's eligible=. "
             "A rule from optimal() can avoid the arm with min_propensity=."
@@ -325,16 +352,22 @@ def about_offers(
 
 
 def _never_given(facts: Sequence[str]) -> str:
-    more = f" (and {count(len(facts) - 4, 'more case')})" * (len(facts) > 4)
+    facts = list(dict.fromkeys(facts))
+    more = f" (and {count(len(facts) - 4, 'more case')})" if len(facts) > 4 else ""
     return f"Nobody got {', or '.join(facts[:4])}{more}, which is too striking to be chance."
 
 
 def about_followers(
     compiled: CompiledStudy, labels: Sequence[str], scores: Mapping[Scheme, Sequence[Scores]]
 ) -> Iterator[str]:
-    """Weights multiply from stage to stage, so a large study can end with few followers."""
+    """Name the first stage at which a regime has too few effective followers.
+
+    Weights multiply from stage to stage, so even a large study can end with few.
+    """
+    if not compiled.is_staged:
+        return
     rules = scores.get("other_folds") or next(iter(scores.values()))
-    for label, rule in zip(labels, rules, strict=True) if compiled.is_staged else ():
+    for label, rule in zip(labels, rules, strict=True):
         for at, (model, step) in enumerate(zip(compiled.steps, rule.interventions, strict=True)):
             reaching = rule.reaching(at)
             faced, size = np.nansum(reaching) > 0, effective_size(reaching * step.ratio)
@@ -350,6 +383,7 @@ def about_followers(
 
 
 def about_burn_in(loop: BackwardLoop, folds_drawn: bool) -> Iterator[str]:
+    """Warn if the user's folds leave the online estimator a large share of rows unscored."""
     if not folds_drawn and "earlier_folds" in loop.schemes:
         partition = loop.partition
         burn_in = next(iter(partition.scored("earlier_folds")))

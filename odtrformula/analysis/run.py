@@ -1,7 +1,7 @@
-"""Run a study and its rules on each partition, and pool what they give."""
+"""Fit a study and its rules on each partition into folds, and pool the estimates."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from odtrformula.analysis.folds import (
 from odtrformula.analysis.repeats import automatic_repeats
 from odtrformula.analysis.request import Request
 from odtrformula.compiler.compile import CompiledStudy
-from odtrformula.compiler.model import CompiledModel
 from odtrformula.core.arrays import Label
 from odtrformula.crossfit.backward import BackwardLoop, Fitted, run_backward
 from odtrformula.crossfit.nuisances import StepInputs
@@ -29,26 +28,31 @@ from odtrformula.estimators.scores import Scheme, Scores
 from odtrformula.estimators.values import suits_fold_targeting
 from odtrformula.estimators.variance import Estimates
 from odtrformula.policies.ensemble_learning import EnsembleLearner
-from odtrformula.rules.plans import Plan, arm_costs, rule_learners
+from odtrformula.rules.plans import arm_costs, rule_learners
 from odtrformula.rules.regimes import Resolved
 from odtrformula.rules.resolve import Known
 
 _USER = 5  # the stack level of the call to `Model.fit`
 _REPEAT_STREAM = 6
-_SPARE_DRAWS = 20
+_SPARE_DRAWS = 20  # how many unusable partitions are drawn again before giving up
 
 
 @dataclass(frozen=True)
 class Run:
-    """One partition."""
+    """The fits on one partition, and the scores that the estimators work from."""
 
     partition: Partition
     fits: Fitted
-    scores: dict[Scheme, list[Scores]]  # by rule
+    scores: dict[Scheme, list[Scores]]  # with an entry for each rule
 
 
 @dataclass(frozen=True)
 class Pooled:
+    """Every partition's run, the estimates averaged over them, and the warnings about those.
+
+    `targeting` and `variance` are the methods that were used, which the request may have left open.
+    """
+
     runs: list[Run]
     fold_labels: list[Label]
     targeting: Targeting
@@ -57,17 +61,31 @@ class Pooled:
     notes: list[str]
 
     def repeats(self, label: str, step: int) -> list[StepFit]:
+        """Return one rule's fit of one step on each partition."""
         return [each.fits[label][step] for each in self.runs]
 
 
 def run(compiled: CompiledStudy, rules: Resolved, request: Request) -> Pooled:
-    study, labels, models = compiled.study, list(rules), _stage_models(compiled, rules, request)
+    """Learn the rules that need learning, and estimate every rule's value, on one data set.
+
+    This is the centre of a fit. `analyse` calls it once the rules are resolved, and `assemble`
+    turns its result into the dataset. It goes in four parts.
+
+    1. Plan. Each step becomes `StepInputs`, and a `BackwardLoop` lays out the fits on the first
+       partition. Their size decides how many more partitions are drawn. Whatever can be refused is
+       refused here, before any fitting.
+    2. Fit. `run_backward` fits the nuisances and learns the rules, from the last step to the first.
+    3. Estimate. The fits become `Scores`. Each estimator is computed on each partition, and the
+       results are averaged over partitions.
+    4. Check. The warnings about the fits and the estimates are collected, for the caller to issue.
+    """
+    study, labels = compiled.study, list(rules)
+    models = [_step_inputs(compiled, rules, at, request) for at in range(len(compiled.steps))]
     fold, fold_labels = read_folds(request.folds, study, request.seed)
     warn(notes.before_planning(models, len(fold_labels)), _USER)
-    is_learned = any(model.learners for model in models)
-    wants_pairs = (
-        request.variance == "corrected" and "other_folds" in request.schemes and is_learned
-    )
+    # The corrected variance of a learned rule needs that rule learned without each pair of folds.
+    is_corrected = request.variance == "corrected" and "other_folds" in request.schemes
+    wants_pairs = is_corrected and any(model.learners for model in models)
     with_pairs = wants_pairs and len(fold_labels) > 2
     for model in models:
         check_stored_predictions(model, len(fold_labels))
@@ -79,38 +97,43 @@ def run(compiled: CompiledStudy, rules: Resolved, request: Request) -> Pooled:
     loops = [first, *_later_loops(first, n_repeats - 1, compiled, request)]
     warn(notes.before_fitting(loops), _USER)
 
-    n_tasks = sum(stage.n_tasks for loop in loops for stage in loop.stages)
+    n_tasks = sum(fitter.n_tasks for loop in loops for fitter in loop.stages)
     with single_thread(), progress_bar(n_tasks, request.progressbar, "fit") as bar:
-        runner = Runner(request.n_jobs, bar, all(map(_is_all_default, models)))
-        runs = [
-            Run(
-                loop.partition,
-                fits,
-                {s: [loop.scores(fits[at], at, s) for at in labels] for s in loop.schemes},
-            )
-            for loop, fits in zip(loops, run_backward(loops, runner), strict=True)
-        ]
+        runner = Runner(request.n_jobs, bar, threads=all(map(_releases_gil, models)))
+        runs = list(map(_scored, loops, run_backward(loops, runner)))
         scores = [each.scores for each in runs]
         targeting = request.targeting or _targeting(runs)
         estimates, checks = registry.estimate_repeats(scores, request.estimators, targeting)
-    lacks_pairs = wants_pairs and not with_pairs
+
     found = [
         *_fit_notes(compiled, rules, first, runs),
         *notes.about_offers(compiled, rules, scores[0]),
         *notes.about_followers(compiled, labels, scores[0]),
         *notes.about_estimates(labels, scores[0], estimates, checks),
         *notes.about_burn_in(first, request.folds_drawn),
-        *[notes.TWO_FOLDS] * lacks_pairs,
     ]
-    variance = "paper" if lacks_pairs else request.variance
+    variance = request.variance
+    if wants_pairs and not with_pairs:
+        variance = "paper"
+        found.append(notes.TWO_FOLDS)
     return Pooled(runs, fold_labels, targeting, variance, estimates, found)
+
+
+def _scored(loop: BackwardLoop, fits: Fitted) -> Run:
+    """Turn one partition's fits into each rule's scores, under each scheme."""
+    scores = {
+        scheme: [loop.scores(fits[label], label, scheme) for label in loop.labels]
+        for scheme in loop.schemes
+    }
+    return Run(loop.partition, fits, scores)
 
 
 def _fit_notes(
     compiled: CompiledStudy, rules: Resolved, loop: BackwardLoop, runs: list[Run]
 ) -> Iterator[str]:
-    for at, (model, stage) in enumerate(zip(compiled.steps, loop.stages, strict=True)):
-        groups = [[each.fits[group[0]][at] for each in runs] for group in stage.place.groups]
+    """Yield the warnings about each step's fits, naming its stage."""
+    for at, (model, fitter) in enumerate(zip(compiled.steps, loop.stages, strict=True)):
+        groups = [[each.fits[group[0]][at] for each in runs] for group in fitter.place.groups]
         found = notes.about_fits(groups, {label: each[at] for label, each in rules.items()})
         yield from at_stage(model.stage_name, found)
 
@@ -118,20 +141,24 @@ def _fit_notes(
 def _later_loops(
     first: BackwardLoop, n_loops: int, compiled: CompiledStudy, request: Request
 ) -> Iterator[BackwardLoop]:
-    """On new folds. Where clusters happen to leave a training set without an arm, draw again."""
+    """Yield loops like `first` on newly drawn partitions.
+
+    Clusters can happen to leave a training set without some arm, and such a partition is drawn
+    again. If that keeps happening, `repeats="auto"` makes do with fewer, and a given count is
+    refused.
+    """
+    # The online estimator uses the first partition alone.
     schemes, n_refused = [each for each in request.schemes if each != "earlier_folds"], 0
     seeds, study = np.random.default_rng([request.seed, _REPEAT_STREAM]), compiled.study
-    models = [stage.model for stage in first.stages]
     while n_loops:
         seed = int(seeds.integers(2**62))
         partition = Partition(read_folds(request.folds, study, seed)[0], study.sample, seed)
-        loop = BackwardLoop(
-            study.sample, partition, models, first.labels, schemes, first.with_pairs
-        )
+        loop = replace(first, partition=partition, schemes=schemes)
         try:
             check_training_sets(loop, compiled)
         except OdtrError:
-            if (n_refused := n_refused + 1) <= _SPARE_DRAWS:
+            n_refused += 1
+            if n_refused <= _SPARE_DRAWS:
                 continue
             if request.repeats:
                 raise
@@ -141,36 +168,31 @@ def _later_loops(
 
 
 def _targeting(runs: list[Run]) -> Targeting:
-    """One choice for every rule and partition: under two, what rules share would not cancel."""
+    """Choose between targeting each fold and targeting once, where the user did not.
+
+    One choice serves every rule and partition. If two rules were targeted differently, what they
+    share would not cancel in their contrast.
+    """
     folded = (each.scores["other_folds"] for each in runs if "other_folds" in each.scores)
     return "fold" if all(map(suits_fold_targeting, folded)) else "pooled"
 
 
-def _is_all_default(stage: StepInputs) -> bool:
-    """The default learners spend their time in kernels and BLAS, which release the GIL."""
-    rules = (each.library for each in stage.learners if isinstance(each, EnsembleLearner))
-    candidates = (
-        each for library in (*stage.libraries.values(), *rules) for each in library.candidates
-    )
-    return all(each.is_default for each in candidates)
+def _releases_gil(model: StepInputs) -> bool:
+    """Say whether all of a step's learners release the GIL, so that threads can run them."""
+    libraries = list(model.libraries.values())
+    libraries += [each.library for each in model.learners if isinstance(each, EnsembleLearner)]
+    return all(each.is_default for library in libraries for each in library.candidates)
 
 
-def _stage_models(compiled: CompiledStudy, rules: Resolved, request: Request) -> list[StepInputs]:
-    is_known = all(isinstance(rule, Known) for each in rules.values() for rule in each)
-    weights_alone = is_known and request.estimators == ("iptw",)
-    return [
-        _stage_model(model, {label: each[at] for label, each in rules.items()}, weights_alone)
-        for at, model in enumerate(compiled.steps)
-    ]
-
-
-def _stage_model(
-    model: CompiledModel, rules: Mapping[str, Known | Plan], weights_alone: bool
-) -> StepInputs:
-    known = {label: rule for label, rule in rules.items() if isinstance(rule, Known)}
-    plans = [rule for rule in rules.values() if not isinstance(rule, Known)]
-    regressions = dict(model.regressions)
-    if weights_alone and not model.study.sample.outcome.hazards:
+def _step_inputs(compiled: CompiledStudy, rules: Resolved, at: int, request: Request) -> StepInputs:
+    """Turn the step at position `at`, and what each rule does there, into arrays and learners."""
+    model, own = compiled.steps[at], {label: each[at] for label, each in rules.items()}
+    known = {label: rule for label, rule in own.items() if isinstance(rule, Known)}
+    plans = [rule for rule in own.values() if not isinstance(rule, Known)]
+    regressions, offers = dict(model.regressions), model.binding_offers
+    # IPTW alone needs no outcome regression, unless a rule is learned or the outcome is censored.
+    all_known = all(isinstance(rule, Known) for each in rules.values() for rule in each)
+    if all_known and request.estimators == ("iptw",) and not model.study.sample.outcome.hazards:
         del regressions["outcome"]
     sign = 1 if model.spec.direction == "higher" else -1
     costs = {plan.label: arm_costs(plan.spec.cost, model.study.arms, "") for plan in plans}
@@ -183,5 +205,5 @@ def _stage_model(
         frozenset(label for label, rule in known.items() if rule.is_observed),
         rule_learners(plans, model),
         {label: sign * each for label, each in costs.items() if each.any()},
-        offers(model.study.table) if (offers := model.binding_offers) else None,
+        offers(model.study.table) if offers else None,
     )

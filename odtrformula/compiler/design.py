@@ -24,7 +24,10 @@ _CELLS_PER_CHUNK = 2_000_000  # formulaic holds two more copies of what it build
 
 @dataclass(frozen=True)
 class Design:
-    """Products of factors. The intercept is a flag for the learner, not a column."""
+    """The terms of a model, each of which is a product of factors.
+
+    The intercept is a flag for the learner, and not a column of the matrix.
+    """
 
     terms: tuple[tuple[Factor, ...], ...]
     intercept: bool = True
@@ -44,21 +47,20 @@ class Design:
 
     def __str__(self) -> str:
         terms = [":".join(factor.label for factor in term) for term in self.terms]
-        return " + ".join(["0"] * (not self.intercept) + terms) or "1"
+        return " + ".join(terms if self.intercept else ["0", *terms]) or "1"
 
     @cached_property
     def width_bound(self) -> int:
-        """At least the number of columns, and that number when every margin is present."""
+        """An upper bound on the number of columns, which is exact if every margin is present."""
         present = {frozenset(term) for term in self.terms}
         if self.intercept:
             present.add(frozenset())
-        return sum(
-            math.prod(
-                factor.width - (factor.levels is not None and frozenset(term) - {factor} in present)
-                for factor in term
-            )
-            for term in self.terms
-        )
+
+        def width(factor: Factor, term: tuple[Factor, ...]) -> int:
+            drops_a_level = factor.levels is not None and frozenset(term) - {factor} in present
+            return factor.width - 1 if drops_a_level else factor.width
+
+        return sum(math.prod(width(factor, term) for factor in term) for term in self.terms)
 
     @property
     def may_fail(self) -> bool:
@@ -67,6 +69,7 @@ class Design:
         return has_product or any(factor.contrasts is not None for factor in self.factors)
 
     def check_size(self, n_rows: int) -> None:
+        """Refuse a matrix that would be too large, before it is built."""
         width = self.width_bound
         if width > MAX_DESIGN_COLUMNS or width * n_rows > MAX_DESIGN_CELLS:
             raise OdtrError(
@@ -77,7 +80,7 @@ class Design:
         check_memory(8 * width * n_rows, f"The design '~ {shorten(str(self))}'")
 
     def build(self, tables: Sequence[Table]) -> tuple[Floats, list[str]]:
-        """The matrix of each table, shaped (tables, rows, columns), and the columns' names."""
+        """Return each table's matrix, shaped (tables, rows, columns), and the columns' names."""
         n_rows = len(tables[0])
         if not self.terms:
             return np.empty((len(tables), n_rows, 0)), []
@@ -96,27 +99,24 @@ class Design:
         return matrix.reshape(len(tables), n_rows, len(names)), names
 
     def _multiply(self, values: dict[Factor, Floats]) -> tuple[Floats, list[str]]:
-        """Plain numbers need no coding, and formulaic would take longer than a small fit."""
+        """Build a matrix of plain numbers directly, as formulaic would take longer than a fit."""
         with np.errstate(all="ignore"):
             columns = [reduce(np.multiply, (values[f] for f in term)) for term in self.terms]
         return np.array(columns).T, [":".join(f.label for f in term) for term in self.terms]
 
     def _materialise(self, values: list[Any]) -> tuple[Floats, list[str]]:
+        """Build the matrix for one chunk of rows, from each factor's values."""
         if all(isinstance(value, np.ndarray) and value.ndim == 1 for value in values):
             return self._multiply(dict(zip(self.factors, values, strict=True)))
         # formulaic sees numbered stand-ins, so that no user's text is ever parsed again.
         key = {factor: f"\0{position}\0" for position, factor in enumerate(self.factors)}
-        terms = [parsed.Term([parsed.Factor("1", eval_method="literal")])] * self.intercept
-        terms += [
+        terms = [
             parsed.Term([parsed.Factor(key[factor], eval_method="lookup") for factor in term])
             for term in self.terms
         ]
-        context = {
-            key[factor]: factor.for_formulaic(
-                pd.Series(value) if isinstance(value, pd.Categorical) else value
-            )
-            for factor, value in zip(self.factors, values, strict=True)
-        }
+        if self.intercept:
+            terms.insert(0, parsed.Term([parsed.Factor("1", eval_method="literal")]))
+        context = {key[f]: f.for_formulaic(v) for f, v in zip(self.factors, values, strict=True)}
         try:
             with np.errstate(all="ignore"):
                 matrix = formulaic.SimpleFormula(terms, _ordering="none").get_model_matrix(
@@ -134,11 +134,12 @@ class Design:
             re.sub(r"\0(\d+)\0", lambda match: self.factors[int(match[1])].label, name)
             for name in matrix.model_spec.column_names
         ]
-        skip = int(self.intercept)
+        skip = 1 if self.intercept else 0
         return np.asarray(matrix, dtype=float)[:, skip:], names[skip:]
 
 
 def _stack(parts: list[Any]) -> Any:
+    """Join one factor's values in several tables, end to end."""
     if isinstance(parts[0], pd.Series):
         codes = np.concatenate([part.cat.codes.to_numpy() for part in parts])
         return pd.Categorical.from_codes(codes, dtype=parts[0].dtype)

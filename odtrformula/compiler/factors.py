@@ -12,12 +12,7 @@ from formulaic.transforms import C
 
 from odtrformula.core.arrays import Label
 from odtrformula.data.arms import Arms
-from odtrformula.data.columns import (
-    categorical,
-    is_categorical,
-    match_labels,
-    unseen_levels,
-)
+from odtrformula.data.columns import categorical, is_categorical, match_labels, unseen_levels
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, OdtrWarning, count, shorten
 from odtrformula.spec.expression import Expression
@@ -79,10 +74,11 @@ class Factor:
 
     @cached_property
     def indicators(self) -> list[Expression]:
-        """A term for each of those, that says where it was missing."""
+        """For each of those, a term that says where it was missing."""
         return [self.expression.part(node, inside="is.na") for node in self._incomplete]
 
     def _check_plausible(self) -> None:
+        """Refuse a column that is read as categories, but does not look as if it were meant so."""
         if self.expression.is_column or self.expression.function == "I":
             for coding in self.expression.codings.values():
                 if coding.doubt:
@@ -104,6 +100,7 @@ class Factor:
             )
 
     def _no_fill(self, gaps: Gaps) -> OdtrError:
+        """Return the error for gaps that the model was not asked to fill."""
         name, rows = next(iter(gaps.by_source.items()), (self.text, gaps.rows))
         what = "Column" if name in self.columns else "The term"
         return OdtrError(
@@ -112,6 +109,7 @@ class Factor:
         )
 
     def _evaluate(self, table: Table) -> Any:
+        """Evaluate the expression on a table, filling gaps with the study's typical values."""
         gaps = find_gaps(self.expression, table, frozen=True)
         if not gaps.rows.any():
             return self.expression.evaluate(table)
@@ -132,7 +130,7 @@ class Factor:
         return self.expression.evaluate(table, self._fills, gaps.rows)
 
     def values(self, table: Table) -> Any:
-        """A categorical Series on the frozen levels, or a float array."""
+        """Return the factor's values: a categorical Series on the frozen levels, or floats."""
         if self.expression.is_column and self.levels is None:
             numbers = _floats(table.read(self.expression.codings[self.columns[0]]))
             if np.isfinite(numbers).all():  # the usual case needs none of what follows
@@ -149,10 +147,13 @@ class Factor:
         return categorical(positions, self.levels)
 
     def standalone_text(self) -> str:
-        """The expression, with the values that fill its gaps written in."""
+        """Return the expression, with the values that fill its gaps written in."""
         return self.expression.standalone_text(self._incomplete)
 
     def for_formulaic(self, values: Any) -> Any:
+        """Put the factor's values in the form that formulaic codes."""
+        if isinstance(values, pd.Categorical):
+            values = pd.Series(values)
         if self.contrasts is not None:
             return C(values, self.contrasts, levels=list(values.cat.categories))
         if values.ndim == 2:
@@ -192,6 +193,7 @@ class FactorSet:
         return list(dict.fromkeys(note for factor in self._made.values() for note in factor.notes))
 
     def of(self, expression: Expression) -> Factor:
+        """Return an expression's factor, and fit it to the study's rows if it is new."""
         key = expression.text, expression.moment
         if factor := self._made.get(key) or self._of_one_fit.get(key):
             return factor
@@ -207,23 +209,21 @@ class FactorSet:
         else:
             factor = make()
         if self.is_compiled and expression.moment is not None:
-            self._of_one_fit = {
-                k: v for k, v in self._of_one_fit.items() if k[1] is expression.moment
-            }
-            self._of_one_fit[key] = factor
+            current = {k: v for k, v in self._of_one_fit.items() if k[1] is expression.moment}
+            self._of_one_fit = current | {key: factor}
         else:
             self._made[key] = factor
         return factor
 
     def keeps(self, factor: Factor) -> bool:
-        """Whether a factor lasts as long as the model."""
+        """Say whether a factor lasts as long as the model, so that its matrices may be cached."""
         return self._made.get((factor.text, factor.expression.moment)) is factor
 
     def _parse(self, text: str) -> Factor:
         return self._made.get((text, None)) or self.of(Expression(text, self.table.names, {}))
 
     def arm(self) -> Factor:
-        """The treatment as categories with the control first, however it is stored."""
+        """Return the treatment as categories with the control first, however it is stored."""
         name, labels = self.arms.column, self.arms.labels
         if labels == (0, 1) or self.arms.coding().kind == "categorical":
             return self._parse(quote_name(name))
@@ -233,7 +233,7 @@ class FactorSet:
 
 
 def declared_categories(expressions: Collection[Expression]) -> set[str]:
-    """Columns that the user wrapped, as they are, in factor()."""
+    """Return the columns that the user wrapped, as they are, in factor()."""
     return {
         expression.columns[0]
         for expression in expressions
@@ -248,6 +248,7 @@ def _floats(values: Any) -> np.ndarray:
 
 
 def _typical_values(gaps: Gaps, table: Table, treatments: Collection[str]) -> dict[Node, Label]:
+    """Choose the value that fills each source of an expression's gaps."""
     expression, typical = gaps.expression, {}
     for node in gaps.sources:
         name = expression.label_of(node)
@@ -260,6 +261,7 @@ def _typical_values(gaps: Gaps, table: Table, treatments: Collection[str]) -> di
 
 
 def _typical_value(name: str, column: pd.Series) -> Label:
+    """Return a column's commonest level, or its median."""
     known = column.dropna()
     if known.empty:
         raise OdtrError(f"Column {name!r} is missing in every row. Leave it out of the formula.")

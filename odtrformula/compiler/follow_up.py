@@ -21,11 +21,14 @@ from odtrformula.estimators.product_limit import cumulative_incidence, few_remai
 from odtrformula.spec.gaps import find_gaps
 from odtrformula.spec.survival import SurvivalSpec
 
-_WRITTEN_TIME = re.compile(r"\s*(\d+[-/.]\w+[-/.]\d+|\d+ days?\b)")
+_WRITTEN_TIME = re.compile(r"\s*(\d+[-/.]\w+[-/.]\d+|\d+ days?\b)")  # a date or a duration
 
 
 def check_times(table: Table, roles: ColumnRoles, missing: str) -> None:
-    """Before any row is chosen, as the usual advice on gaps and on dates does not hold here."""
+    """Refuse dates as times, and gaps in the time or the status.
+
+    This runs before any row is chosen, as the usual advice on gaps and on dates does not hold here.
+    """
     for name in roles.outcome.columns:
         values = table.raw(name).dropna().head(100).tolist()
         if any(map(_is_calendar, values)):
@@ -92,7 +95,7 @@ def code_follow_up(
 
 
 def check_follow_up(follow_up: FollowUp, sample: Sample, arms: Arms) -> Iterator[str]:
-    """Refuse a horizon that the study cannot speak of, and doubt one that it hardly can."""
+    """Refuse a horizon that the data say nothing about, and warn of one that they barely reach."""
     endpoint, horizon = follow_up.endpoint, follow_up.endpoint.horizon
     by_arm = [np.flatnonzero(sample.decision.arm == arm) for arm in range(len(arms))]
     last = [_reach(follow_up.take(rows)) for rows in by_arm]
@@ -136,14 +139,17 @@ def check_follow_up(follow_up: FollowUp, sample: Sample, arms: Arms) -> Iterator
 
 
 def _reach(follow_up: FollowUp) -> float:
-    """How far an arm's follow-up speaks: for ever, if most of it ended after the last censoring."""
+    """Return the latest time up to which an arm's risk can be estimated.
+
+    That is its last time, or infinity if most people had an event after the last censoring.
+    """
     last_lost = follow_up.time[follow_up.had(CENSORED)].max(initial=-1)
     has_ended = np.mean(follow_up.time > last_lost) > 0.5
     return np.inf if has_ended else follow_up.time.max()
 
 
 def _binning_shift(follow_up: FollowUp, weight: Floats) -> float:
-    """What binning does to an arm's crude risk; zero if under about a third of its error."""
+    """Return how far the periods move an arm's crude risk, or 0 if under a third of its error."""
     horizon, ended = follow_up.endpoint.horizon, follow_up.status != CENSORED
     binned = np.append(0, follow_up.endpoint.ends)[follow_up.period]
     is_event, is_early = follow_up.had(EVENT), follow_up.time <= horizon

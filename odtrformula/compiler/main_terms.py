@@ -1,4 +1,4 @@
-"""The covariates behind a formula: what default models and learners without a formula read."""
+"""Find the covariates behind a formula, for default models and learners without a formula."""
 
 from collections.abc import Collection
 
@@ -12,7 +12,7 @@ from odtrformula.spec.syntax import quote_name
 
 
 def main_terms(terms: Collection[Expression], table: Table, treatment: str) -> list[Expression]:
-    """Each column that the terms read, but the treatment.
+    """Return a term for each column that these terms read, except the treatment.
 
     A calculation that deals with its columns' gaps, such as ``ifelse(smoker, cigs, 0)``, stands
     in for those columns, as it would if the user had added it to the data.
@@ -20,6 +20,7 @@ def main_terms(terms: Collection[Expression], table: Table, treatment: str) -> l
     surveys = [find_gaps(term, table, treatment) for term in terms]
     sources = [(gaps.expression, node) for gaps in surveys for node in gaps.sources]
     as_written = {term.text: term for term in terms if term.is_column}
+    # The columns that some term reads directly, so that their gaps are filled in any case.
     plain = {term.label_of(node) for term, node in sources if node in term.column_at}
     categories = declared_categories(terms)
     found: dict[str, Expression] = {}
@@ -30,11 +31,11 @@ def main_terms(terms: Collection[Expression], table: Table, treatment: str) -> l
 
     for term, node in sources:
         columns = term.columns_under(node)
-        gappy = {name for name in columns if table.gaps(name).any()}
-        if node in term.column_at or treatment in columns or (gappy and gappy <= plain):
+        incomplete = {name for name in columns if table.gaps(name).any()}
+        if node in term.column_at or treatment in columns or (incomplete and incomplete <= plain):
             for name in (name for name in columns if name != treatment):
                 column = quote_name(name)
-                if name in plain or name not in gappy:
+                if name in plain or name not in incomplete:
                     add(f"factor({column})" if name in categories else column)
                 # A calculation that reads the treatment cannot be a covariate itself.
                 elif table.coding(name).kind != "numeric" or name in categories:
@@ -50,5 +51,5 @@ def main_terms(terms: Collection[Expression], table: Table, treatment: str) -> l
 
 
 def additive(terms: Collection[Expression]) -> Formula:
-    """The formula that adds these terms, with no interaction."""
+    """Return the formula that adds these terms, with no interaction."""
     return Formula(tuple((term.text,) for term in terms), {term.text: term for term in terms})

@@ -26,6 +26,8 @@ _FEW_LEVELS = 6
 
 @dataclass(frozen=True)
 class Condition:
+    """That a discrete factor has one particular value."""
+
     factor: Factor
     value: float  # of a category, its position among the levels
 
@@ -41,7 +43,7 @@ class Condition:
 
 @dataclass(frozen=True)
 class Offers:
-    """For each arm that some people never got, the groups: each is a few conditions that hold."""
+    """The groups that were never offered each arm. A group is a few conditions that all hold."""
 
     never: dict[int, list[tuple[Condition, ...]]]
     n_arms: int
@@ -50,12 +52,16 @@ class Offers:
     def factors(self) -> list[Factor]:
         return [each.factor for groups in self.never.values() for group in groups for each in group]
 
-    def without(self, arm: int) -> str:
-        """Who was never offered an arm, as an expression."""
-        return " | ".join(" & ".join(each.text for each in group) for group in self.never[arm])
+    @property
+    def conditions(self) -> dict[int, str]:
+        """For each of those arms, an expression that holds for the people never offered it."""
+        return {
+            arm: " | ".join(" & ".join(each.text for each in group) for group in groups)
+            for arm, groups in self.never.items()
+        }
 
     def __call__(self, table: Table) -> Bools:
-        """The arms on offer, shaped (rows, arms). A new history that rules out all keeps all."""
+        """Return the arms on offer, (rows, arms). A new history that rules out all keeps all."""
         offered = np.ones((len(table), self.n_arms), dtype=bool)
         for arm, groups in self.never.items():
             for group in groups:
@@ -64,15 +70,17 @@ class Offers:
 
 
 def find_offers(study: Study, factors: Iterable[Factor]) -> Offers | None:
-    """None if every arm was open to everyone. It never looks at the outcome."""
+    """Find the groups in which nobody got some arm, where that is too striking to be chance.
+
+    The result is None if every arm was open to everyone. The search never looks at the outcome.
+    """
     decision, cluster = study.sample.decision, study.sample.cluster
     members = dict(_conditions(study, factors))
-    unit = 1.0  # the people who share one draw of an arm
-    if (
-        cluster is not None
-        and len(np.unique(cluster * MAX_ARMS + decision.arm)) == cluster.max() + 1
-    ):
-        unit = np.bincount(cluster)[cluster].mean()
+    unit = 1.0  # how many people share one draw of an arm, as in a cluster-randomised trial
+    if cluster is not None:
+        sizes = np.bincount(cluster)
+        if len(np.unique(cluster * MAX_ARMS + decision.arm)) == len(sizes):
+            unit = sizes[cluster].mean()
     never: dict[int, list[tuple[Condition, ...]]] = {}
     for arm in range(decision.n_arms):
         given, left = _bits(decision.arm == arm), (1 << len(decision.arm)) - 1
@@ -89,7 +97,7 @@ def find_offers(study: Study, factors: Iterable[Factor]) -> Offers | None:
 
 
 def _conditions(study: Study, factors: Iterable[Factor]) -> Iterator[tuple[Condition, int]]:
-    """Each value of each discrete factor, and its rows. The likeliest to matter come first."""
+    """Yield each value of each discrete factor, with its rows. The likeliest to matter go first."""
     position = {name: at for at, name in enumerate(study.roles.history or ())}
     found = []
     for factor in {each.text: each for each in factors}.values():
@@ -110,7 +118,7 @@ def _conditions(study: Study, factors: Iterable[Factor]) -> Iterator[tuple[Condi
 def _lacking(
     tried: Sequence[tuple[Condition, int]], size: int, given: int, left: int
 ) -> list[tuple[Condition, ...]]:
-    """The groups of `size` conditions in which nobody was given the arm, largest first."""
+    """List the groups of `size` conditions in which nobody was given the arm, largest first."""
     found = []
     for start in combinations(range(len(tried)), size - 1):
         rows = reduce(and_, (tried[at][1] for at in start), left)
@@ -123,7 +131,7 @@ def _lacking(
 
 
 def _log_chance(parts: Sequence[int], given: int, left: int, unit: float) -> float:
-    """That a group misses the arm by luck, by Fisher's exact test.
+    """Return the log probability that a group misses the arm by luck, by Fisher's exact test.
 
     It is compared with each wider group that drops one of its conditions, and the mildest result
     counts. So where an arm is merely rare, a small part that lacks it is not singled out.

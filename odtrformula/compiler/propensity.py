@@ -13,22 +13,25 @@ from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, count, show
 from odtrformula.spec.rules import check_number
 
-_ROUNDED_SUM = 0.011  # 0.33 for each of three arms
+_ROUNDED_SUM = 0.011  # how far from 1 the probabilities may sum, as three of 0.33 do
+_MISMATCH = 4  # standard errors between an arm's expected and actual size, which earn a warning
 
 
 def is_known(propensity: Any, table: Table) -> bool:
+    """Say whether `propensity=` gives probabilities, and not a formula to estimate them by."""
     if isinstance(propensity, str):
         return "~" not in propensity or propensity in table
     return propensity is not None
 
 
 def known_columns(propensity: Any) -> tuple[str, ...]:
+    """List the columns that a known propensity names."""
     values = propensity.values() if isinstance(propensity, Mapping) else [propensity]
     return tuple(value for value in values if isinstance(value, str))
 
 
 class KnownPropensity:
-    """Each arm's probability: a number, a column, or for one arm what the others leave."""
+    """Each arm's probability, as a number or a column. One arm may get what the others leave."""
 
     def __init__(self, given: Any, arms: Arms) -> None:
         self.arms = arms
@@ -60,6 +63,7 @@ class KnownPropensity:
         return known_columns(self.sources)
 
     def __call__(self, table: Table) -> Floats:
+        """Return each row's probability of each arm, shaped (rows, arms)."""
         probability = np.zeros((len(table), len(self.arms)))
         for arm, source in self.sources.items():
             if isinstance(source, str):
@@ -82,23 +86,21 @@ class KnownPropensity:
 
     def check(self, probability: Floats, sample: Sample) -> list[str]:
         """Compare with the arms that were given, and return notes on a poor match."""
+        given, weight = one_hot(sample.decision.arm, len(self.arms)), sample.weight
         if (impossible := at_arm(probability, sample.decision.arm) <= 0).any():
             raise OdtrError(
                 f"By the known propensities ({self}), {count(impossible.sum(), 'row')} had no "
                 "chance of the arm that was given. Check which arm each probability is for."
             )
-        excess = (
-            one_hot(sample.decision.arm, sample.decision.n_arms) - probability
-        ) * sample.weight[:, None]
+        excess = (given - probability) * weight[:, None]
         if sample.cluster is not None:
             excess = np.column_stack([np.bincount(sample.cluster, side) for side in excess.T])
-        if (np.abs(excess.sum(axis=0)) <= 4 * np.sqrt((excess**2).sum(axis=0))).all():
+        if (np.abs(excess.sum(axis=0)) <= _MISMATCH * np.sqrt((excess**2).sum(axis=0))).all():
             return []
         arm = int(excess.sum(axis=0).argmax())
+        expected, actual = (np.average(e[:, arm], weights=weight) for e in (probability, given))
         return [
-            f"The known propensities ({self}) do not match the data: they expect "
-            f"{np.average(probability[:, arm], weights=sample.weight):.0%} in arm "
-            f"{self.arms.labels[arm]!r}, which has "
-            f"{np.average(sample.decision.arm == arm, weights=sample.weight):.0%}. Check which arm "
-            "each probability is for."
+            f"The known propensities ({self}) do not match the data: they expect {expected:.0%} in "
+            f"arm {self.arms.labels[arm]!r}, which has {actual:.0%}. Check which arm each "
+            "probability is for."
         ]

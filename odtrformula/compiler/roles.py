@@ -35,6 +35,7 @@ class ColumnRoles:
 
     @property
     def responses(self) -> tuple[Expression, ...]:
+        """The expressions on the formula's left side: the outcome, or the time and the status."""
         return (self.outcome,) if self.status is None else (self.outcome, self.status)
 
     @property
@@ -57,12 +58,16 @@ class ColumnRoles:
         return (*self.response_columns, *optional, *self.known_propensity)
 
     def hidden(self, names: Iterable[str]) -> tuple[str, ...]:
-        """The columns that a rule is not shown."""
+        """List the columns that a rule is not shown, as they are not known when it decides."""
         unknown = () if self.history is None else (n for n in names if n not in self.history)
         return tuple(dict.fromkeys([*self.outcome_columns, self.treatment, *unknown]))
 
     def check_baseline(self, columns: Iterable[str], where: str, treatment: bool = False) -> None:
-        """Refuse to read what is not known when treatment is chosen."""
+        """Refuse to read what is not known when treatment is chosen.
+
+        `where` names the reader, for the message. With `treatment`, it may read the treatment
+        itself.
+        """
         for name in columns:
             if name in self.outcome_columns:
                 raise OdtrError(
@@ -93,7 +98,7 @@ class ColumnRoles:
 def baseline_in_outcome(
     outcome: Expression, covariates: Collection[str]
 ) -> tuple[tuple[str, ...], list[str]]:
-    """The covariates that the outcome is a change from, and notes on any that may not be.
+    """Find the covariates that the outcome is a change from, with notes on any that may not be.
 
     Only a difference, ratio or comparison with a later column counts, as in ``after - before``.
     The parts of a composite, as in ``dead | admitted``, are all outcomes.
@@ -121,10 +126,8 @@ def read_roles(spec: ModelSpec, table: Table, scope: Scope) -> ColumnRoles:
     left, _ = split_formula(spec.formula, "The formula")
     if not left:
         raise OdtrError(f"The formula has no outcome. Put it before the '~': Y {spec.formula}")
-    outcome, status = read_surv(left, table.names, scope) or (
-        Expression(left, table.names, scope),
-        None,
-    )
+    survival = read_surv(left, table.names, scope)
+    outcome, status = survival or (Expression(left, table.names, scope), None)
     is_sum = outcome.root.kind == "chain" and "+" in outcome.root.value
     if not outcome.columns or (is_sum and status is None):
         raise OdtrError(
@@ -161,8 +164,8 @@ def check_formula(
     later = roles.status.columns if roles.status else ()
     roles = replace(roles, baseline=tuple(name for name in baseline if name not in later))
     roles.check_baseline(formula.columns, f"The formula {shorten(spec.formula)!r}", treatment=True)
-    if (treatment := roles.treatment) not in formula.columns:
-        outcome = split_formula(spec.formula, "")[0]
+    if roles.treatment not in formula.columns:
+        treatment, outcome = roles.treatment, split_formula(spec.formula, "")[0]
         raise OdtrError(
             f"The treatment {treatment!r} is not in the formula {shorten(spec.formula)!r}, so it "
             f"could have no effect. Add it, as in {outcome} ~ {quote_name(treatment)} * (...)."

@@ -1,4 +1,4 @@
-"""Where to cut the gains so that a budget holds on new people."""
+"""Set the threshold on the gains at which a budget holds on new people."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,18 +10,22 @@ from odtrformula.core.arrays import Bools, Floats
 from odtrformula.crossfit.training import Choices
 from odtrformula.policies.objective import best_arm
 
+# The share is corrected only if new people would miss the budget by this many standard errors.
+# A budget is a cap, so it takes more evidence to raise the share than to lower it.
+_UNDERSPENT, _OVERSPENT = 3, 0.5
+
 
 @dataclass(frozen=True)
 class Cut:
-    """Treat above `threshold`, and at it with `tie_probability`."""
+    """A threshold on the gain. People above it are treated, and those at it at random."""
 
     threshold: float
     tie_probability: float
     tolerance: float
-    share: float  # of the rows that it was set on, which it lets through at most
+    share: float  # the most that it treats, of the rows that it was set on
 
     def choices(self, gains: Floats, allowed: Bools | None) -> Choices:
-        """Only those past the cut get their best active arm."""
+        """Give those who pass the threshold their best active arm, and the others the control."""
         gain = best_gain(gains, allowed)
         tied = np.abs(gain - self.threshold) <= self.tolerance
         active = best_arm(gains[:, 1:], None if allowed is None else allowed[:, 1:], self.tolerance)
@@ -30,7 +34,7 @@ class Cut:
 
 
 def best_gain(gains: Floats, allowed: Bools | None) -> Floats:
-    """Each row's gain from its best active arm; infinite where the choice is forced."""
+    """Return each row's gain from its best active arm, or an infinity if it has no choice."""
     if allowed is None:
         return gains[:, 1:].max(axis=1)
     best = np.where(allowed[:, 1:], gains[:, 1:], -np.inf).max(axis=1)
@@ -38,12 +42,12 @@ def best_gain(gains: Floats, allowed: Bools | None) -> Floats:
 
 
 def cut_at_share(gain: Floats, weight: Floats, share: float, tolerance: float) -> Cut:
-    """The cut that treats `share` of these people, or all who gain if they are fewer."""
-    places = share * weight.sum()
-    if weight[gain > tolerance].sum() <= places and share > 0:
-        return Cut(0.0, 0.0, tolerance, share)
+    """Return the cut that treats `share` of these people, or all who gain if they are fewer."""
     if share == 0:
         return Cut(np.finfo(float).max, 0.0, tolerance, share)
+    places = share * weight.sum()
+    if weight[gain > tolerance].sum() <= places:
+        return Cut(0.0, 0.0, tolerance, share)
     order = np.argsort(-gain)
     last = min(np.searchsorted(np.cumsum(weight[order]), places, side="right"), len(gain) - 1)
     threshold = float(min(gain[order[last]], np.finfo(float).max))
@@ -56,7 +60,7 @@ def cut_at_share(gain: Floats, weight: Floats, share: float, tolerance: float) -
 def share_for_new_people(
     inner_gains: Iterable[tuple[slice, Floats]], weight: Floats, budget: float, tolerance: float
 ) -> float:
-    """The share of its own rows at which to cut a fit, so that `budget` of new people pass.
+    """Find the share of a fit's own rows to treat, so that it treats `budget` of new people.
 
     A learner that overfits spreads its own rows' gains wider than new people's. Each inner fit,
     given as its held-out block and its gain for every row, shows where new people rank among a
@@ -72,8 +76,7 @@ def share_for_new_people(
         return float(np.average(among_first(share, ahead, tied), weights=weight)) - budget
 
     noise = np.sqrt(budget * (1 - budget) * (weight @ weight)) / weight.sum()
-    # A budget is a cap, so it takes more evidence to loosen the cut than to tighten it.
-    if budget in (0, 1) or -3 * noise <= excess(budget) <= noise / 2:
+    if budget in (0, 1) or -_UNDERSPENT * noise <= excess(budget) <= _OVERSPENT * noise:
         return budget
     return 1.0 if excess(1.0) <= 0 else brentq(excess, 0, 1, xtol=1e-6)
 
@@ -81,7 +84,7 @@ def share_for_new_people(
 def standing(
     gain: Floats, among: Floats, weight: Floats, tolerance: float
 ) -> tuple[Floats, Floats]:
-    """The weighted shares of `among` that are ahead of each gain, and level with it."""
+    """Return the weighted shares of `among` that are ahead of each gain, and tied with it."""
     order = np.argsort(among)
     ordered, below = among[order], np.append(0, weight[order].cumsum()) / weight.sum()
     behind = below[np.searchsorted(ordered, gain - tolerance, side="left")]
@@ -90,5 +93,5 @@ def standing(
 
 
 def among_first(share: float | Floats, ahead: Floats, tied: Floats) -> Floats:
-    """Each person's probability of being among the first `share`, with ties broken at random."""
+    """Return each person's chance of being in the first `share`, with ties broken at random."""
     return ((share - ahead) / np.maximum(tied, 1e-100)).clip(0, 1)

@@ -1,4 +1,4 @@
-"""A fitted rule SuperLearner: from its learners' predictions to arms."""
+"""A fitted rule SuperLearner, which turns its learners' predictions into arms."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,12 +11,15 @@ from odtrformula.crossfit.training import Choices
 from odtrformula.policies.budget import Cut
 from odtrformula.policies.objective import Objective, best_arm, indicators
 
-VOTE_TOLERANCE = 1e-6
+VOTE_TOLERANCE = 1e-6  # vote shares that differ only by rounding are tied
 OutcomeLearner = tuple[int, int]  # a partition, and a position in the outcome's library
 
 
 def predict_arms(candidate: Candidate, model: list[Fitted], X: Floats, n_arms: int) -> Floats:
-    """(rows, arms): a regressor's blips, with 0 for the control, or a classifier's shares."""
+    """Predict a regressor's blips or a classifier's probabilities, shaped (rows, arms).
+
+    A regressor has one fit for each arm but the control, whose blip is 0.
+    """
     if candidate.is_classifier:
         return candidate.predict_classes(model, X, n_arms)
     blips = np.zeros((len(X), n_arms))
@@ -26,6 +29,7 @@ def predict_arms(candidate: Candidate, model: list[Fitted], X: Floats, n_arms: i
 
 
 def is_by_vote(candidates: Sequence[Candidate], objective: Objective) -> bool:
+    """Say whether the learners' rules are combined by a weighted vote, and not by their blips."""
     return objective.metalearner == "vote" or any(each.is_classifier for each in candidates)
 
 
@@ -35,7 +39,7 @@ def votes(
     objective: Objective,
     allowed: Bools | None,
 ) -> Floats:
-    """Each learner's own rule. This and its `predictions` are shaped (rows, arms, learners)."""
+    """Return each learner's own rule. It and `predictions` are shaped (rows, arms, learners)."""
     arms = [
         best_arm(predictions[:, :, at], allowed, VOTE_TOLERANCE)
         if candidate.is_classifier
@@ -47,14 +51,14 @@ def votes(
 
 @dataclass(frozen=True)
 class EnsemblePolicy:
-    """The learners with weight, fitted."""
+    """The learners that have weight, with their fits and any budget's threshold."""
 
     candidates: tuple[Candidate, ...]
     models: tuple[list[Fitted], ...]
     weights: Floats
     objective: Objective
     cut: Cut | None = None
-    repeats: tuple[int, ...] = ()  # of a steadied rule: the partition that each learner is from
+    repeats: tuple[int, ...] = ()  # in an average over partitions, where each learner is from
 
     @property
     def has_blip(self) -> bool:
@@ -62,7 +66,7 @@ class EnsemblePolicy:
 
     @property
     def outcome_learners(self) -> list[OutcomeLearner | None]:
-        """The one that each learner stands for, if any."""
+        """For each learner, the outcome learner whose blips it reuses, or else None."""
         repeats = self.repeats or (0,) * len(self.candidates)
         return [
             None if each.outcome_learner is None else (repeat, each.outcome_learner)
@@ -72,23 +76,28 @@ class EnsemblePolicy:
     def predictions(
         self, matrices: Mapping[int, Floats], outcome_blips: Mapping[OutcomeLearner, Floats]
     ) -> Floats:
-        """`matrices` is indexed as the rule's library is."""
+        """Return every learner's predictions, shaped (rows, arms, learners).
+
+        `matrices` is keyed by position in the rule's library of design matrices.
+        """
         learners = zip(self.candidates, self.models, self.outcome_learners, strict=True)
-        each = [
+        by_learner = [
             predict_arms(candidate, model, matrices[candidate.matrix], self.objective.n_arms)
             if source is None
             else outcome_blips[source]
             for candidate, model, source in learners
         ]
-        return np.stack(each, axis=2)
+        return np.stack(by_learner, axis=2)
 
     def blips(self, predictions: Floats) -> Floats:
+        """Return the weighted mean of the learners' blips, or NaN if any is a classifier."""
         if not self.has_blip:
             return np.full(predictions.shape[:2], np.nan)
         limit = self.objective.largest_blip
         return np.einsum("ral,l->ra", predictions, self.weights).clip(-limit, limit)
 
     def choices(self, predictions: Floats, allowed: Bools | None) -> Choices:
+        """Choose each row's arm: by vote, by the largest gain, or within the budget."""
         objective = self.objective
         if is_by_vote(self.candidates, objective):
             tally = votes(self.candidates, predictions, objective, allowed) @ self.weights

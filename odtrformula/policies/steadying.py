@@ -1,11 +1,10 @@
-"""Join the rule SuperLearners that several partitions gave the whole sample."""
+"""Average the whole-sample rule SuperLearner over partitions."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from odtrformula.core.arrays import Floats
 from odtrformula.crossfit.candidates import FitLog, Library
 from odtrformula.crossfit.stacking import Ensemble
 from odtrformula.crossfit.training import RuleFit, TrainingSet
@@ -16,13 +15,19 @@ from odtrformula.policies.ensemble import EnsemblePolicy
 def steady_ensemble(
     library: Library, fits: Sequence[RuleFit[EnsemblePolicy]], sets: Sequence[TrainingSet]
 ) -> RuleFit[EnsemblePolicy]:
-    """One ensemble of all their learners, so blips and votes are averaged."""
+    """Join the partitions' ensembles into one, so that their blips or votes are averaged.
+
+    A discrete SuperLearner must stay one learner. It becomes the one that most partitions chose, or
+    at a tie the one with the lower risk, averaged over those partitions. A budget's threshold is
+    set again on the averaged blips.
+    """
     objective = fits[0].policy.objective
     weights = np.array([fit.ensemble.weights for fit in fits])
     risks = np.ma.masked_invalid([fit.ensemble.risks for fit in fits]).mean(axis=0).filled(np.nan)
     kept = np.arange(len(fits))
     if objective.metalearner == "discrete":
-        kept = np.flatnonzero(weights[:, _most_chosen(weights, risks)])
+        most_chosen = np.lexsort((risks, -weights.sum(axis=0)))[0]
+        kept = np.flatnonzero(weights[:, most_chosen])
     policies = {repeat: fits[repeat].policy for repeat in kept.tolist()}
     policy = EnsemblePolicy(
         tuple(candidate for each in policies.values() for candidate in each.candidates),
@@ -31,15 +36,13 @@ def steady_ensemble(
         objective,
         repeats=tuple(repeat for repeat, each in policies.items() for _ in each.candidates),
     )
-    predictions = policy.predictions(
-        {at: matrix[0] for at, matrix in enumerate(library.matrices)},
-        {key: sets[key[0]].outcome_blips[key[1]][1] for key in policy.outcome_learners if key},
-    )
-    blips, propensities = policy.blips(predictions), [each.propensity for each in sets]
-    allowed = objective.allowed(
-        None if propensities[0] is None else np.mean(np.array(propensities), axis=0),
-        sets[0].offered,
-    )
+    matrices = {at: matrix[0] for at, matrix in enumerate(library.matrices)}
+    reused = filter(None, policy.outcome_learners)
+    outcome_blips = {(repeat, at): sets[repeat].outcome_blips[at][1] for repeat, at in reused}
+    predictions = policy.predictions(matrices, outcome_blips)
+    blips = policy.blips(predictions)
+    propensities = [each.propensity for each in sets if each.propensity is not None]
+    allowed = objective.allowed(np.mean(propensities, 0) if propensities else None, sets[0].offered)
     if shares := [each.cut.share for each in policies.values() if each.cut]:
         gain, weight = best_gain(objective.gains(blips), allowed), sets[0].weight
         share = float(np.mean(shares))
@@ -48,8 +51,3 @@ def steady_ensemble(
     log = FitLog.merged(fit.ensemble.log for fit in fits)
     ensemble = Ensemble(library.names, weights[kept].mean(axis=0), risks, log)
     return RuleFit(policy, ensemble, policy.choices(predictions, allowed), blips)
-
-
-def _most_chosen(weights: Floats, risks: Floats) -> int:
-    """A discrete SuperLearner stays one learner. At a tie, it is the one with the lower risk."""
-    return int(np.lexsort((risks, -weights.sum(axis=0)))[0])

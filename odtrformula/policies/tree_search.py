@@ -1,4 +1,4 @@
-"""The decision tree with the highest total score, by exact search over binned splits."""
+"""Find the decision tree with the highest total gain, by exact search over binned splits."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,6 +12,7 @@ from odtrformula.crossfit.stacking import Ensemble, first_best
 from odtrformula.crossfit.training import Choices, Needs, PairRules, RuleFit, TrainingSet
 from odtrformula.policies.objective import Objective
 
+# The most bins for a column, by the tree's depth. The search's time grows as bins ** depth.
 BINS = {1: 256, 2: 64, 3: 16}
 
 
@@ -30,13 +31,27 @@ Subtree = Split | int
 
 @dataclass(frozen=True)
 class TreePolicy:
+    """A fitted tree, with the mean blip in each of its leaves."""
+
     root: Subtree
     leaf_blips: Floats  # (nodes, arms), numbered as `leaf_of` does
-    sizes: Ints  # rows in each
+    sizes: Ints  # how many training rows get each leaf's arm
+
+    def arms(self, X: Floats | Ints, offered: Bools | None) -> Ints:
+        """Give each row its leaf's arm or, if it is never offered that, the first arm on offer."""
+        arm = assign(self.root, X)
+        if offered is None:
+            return arm
+        return np.where(offered[np.arange(len(arm)), arm], arm, offered.argmax(axis=1))
+
+    def blips(self, X: Floats | Ints) -> Floats:
+        return self.leaf_blips[leaf_of(self.root, X)]
 
 
 @dataclass(frozen=True, eq=False)
 class TreeLearner:
+    """Learns one tree from doubly robust scores. Its columns are binned once, for all folds."""
+
     label: str
     bins: Ints  # (rows, columns): how many of the column's thresholds lie below the value
     thresholds: list[Floats]
@@ -52,73 +67,71 @@ class TreeLearner:
         return [self.label]
 
     def learn(self, training: TrainingSet, labels: Sequence[str]) -> dict[str, RuleFit]:
-        fit = self._fit(training)
-        if training.pair_blocks:
-            fit = replace(fit, pairs=self._pair_rules(training))
-        return dict.fromkeys(labels, fit)
+        return dict.fromkeys(labels, self._fit(training))
 
     def steady(self, fits: Sequence[RuleFit], sets: Sequence[TrainingSet]) -> RuleFit:
-        """Trees cannot be averaged, but the scores that they are grown on can."""
-        everyone, weight = np.arange(len(self.bins)), sets[0].in_study_order(sets[0].weight)
+        """Grow a tree on the mean of the partitions' scores, as trees cannot be averaged."""
         scores = np.mean([each.in_study_order(each.pseudo_outcomes) for each in sets], axis=0)
-        offered = sets[0].offered
+        return self.fit_all_rows(scores, sets[0].in_study_order(sets[0].weight), sets[0].offered)
+
+    def fit_all_rows(
+        self, scores: Floats, weight: Floats, offered: Bools | None = None
+    ) -> RuleFit[TreePolicy]:
+        """Grow a tree on every row of `bins`, given each row's score for each arm."""
+        everyone = np.arange(len(self.bins))
         return self._fit(TrainingSet(everyone, weight, None, scores, (), everyone, offered=offered))
 
     def _fit(self, training: TrainingSet) -> RuleFit[TreePolicy]:
-        bins, offered = self.bins[training.rows], _offered(training, slice(None))
-        by_bin, leaf_blips = self.grow(bins, training.pseudo_outcomes, training.weight, offered)
-        arm = assign(by_bin, self.bins)
-        given = or_first_offered(arm, training.offered)
-        gets_it = (given == arm)[training.rows]
-        sizes = np.bincount(leaf_of(by_bin, bins)[gets_it], minlength=len(leaf_blips))
+        tree = self._grow(training, slice(None))
         return RuleFit(
-            TreePolicy(with_thresholds(by_bin, self.thresholds), leaf_blips, sizes),
+            replace(tree, root=_with_thresholds(tree.root, self.thresholds)),
             Ensemble(["tree"], np.ones(1), np.full(1, np.nan), FitLog()),
-            Choices.certain(given, self.objective.n_arms),
-            leaf_blips[leaf_of(by_bin, self.bins[training.scored_rows])],
+            Choices.certain(tree.arms(self.bins, training.offered), self.objective.n_arms),
+            tree.blips(self.bins[training.scored_rows]),
+            self._pair_rules(training) if training.pair_blocks else None,
         )
 
     def _pair_rules(self, training: TrainingSet) -> PairRules:
-        pairs, bins = PairRules.blank(training), self.bins[training.rows]
+        """Grow a tree without each fold of the training set, and apply it to that fold."""
+        pairs = PairRules.blank(training)
         for held in training.pair_blocks:
-            rest = np.delete(np.arange(len(bins)), held)
-            scores, weight = training.pseudo_outcomes[rest], training.weight[rest]
-            by_bin, leaf_blips = self.grow(bins[rest], scores, weight, _offered(training, rest))
-            arm = or_first_offered(assign(by_bin, bins[held]), _offered(training, held))
-            pairs.assignment[held] = one_hot(arm, self.objective.n_arms)
-            pairs.blips[held] = leaf_blips[leaf_of(by_bin, bins[held])]
+            tree = self._grow(training, np.delete(np.arange(len(training.rows)), held))
+            bins, offered = self._rows(training, held)
+            pairs.assignment[held] = one_hot(tree.arms(bins, offered), self.objective.n_arms)
+            pairs.blips[held] = tree.blips(bins)
         return pairs
 
-    def grow(
-        self, bins: Ints, pseudo_outcomes: Floats, weight: Floats, offered: Bools | None = None
-    ) -> tuple[Subtree, Floats]:
-        """The tree, with bins for thresholds, and its leaves' blips."""
-        blips = pseudo_outcomes - pseudo_outcomes[:, :1]
+    def _rows(self, training: TrainingSet, positions: Ints | slice) -> tuple[Ints, Bools | None]:
+        """Return the bins of some of a training set's rows, and the arms on offer to them."""
+        rows = training.rows[positions]
+        return self.bins[rows], None if training.offered is None else training.offered[rows]
+
+    def _grow(self, training: TrainingSet, positions: Ints | slice) -> TreePolicy:
+        """Find the best tree for these rows. Its thresholds are bins, and not columns' values."""
+        bins, offered = self._rows(training, positions)
+        scores, weight = training.pseudo_outcomes[positions], training.weight[positions]
+        blips = scores - scores[:, :1]
         gains = self.objective.gains(blips) * (weight / weight.sum())[:, None]
-        if offered is not None:  # a leaf earns what its people would really get
+        if offered is not None:
+            # A leaf earns what its people would really get, and its blip is of those with a choice.
             gains = np.where(offered, gains, at_arm(gains, offered.argmax(axis=1))[:, None])
             weight = weight * (offered.sum(axis=1) > 1)
         n_bins = max((len(cuts) for cuts in self.thresholds), default=0) + 1
-        tree = _Search(n_bins, self.objective.tolerance).best(bins, gains, self.depth)[1]
-        leaf, n_nodes = leaf_of(tree, bins), 2 ** (self.depth + 1)
-        sizes = np.bincount(leaf, weight, n_nodes)
+        root = _Search(n_bins, self.objective.tolerance).best(bins, gains, self.depth)[1]
+        leaf, n_nodes = leaf_of(root, bins), 2 ** (self.depth + 1)
+        mass = np.bincount(leaf, weight, n_nodes)
         totals = np.column_stack([np.bincount(leaf, weight * each, n_nodes) for each in blips.T])
-        return tree, totals / np.where(sizes > 0, sizes, 1)[:, None]
-
-
-def _offered(training: TrainingSet, positions: Ints | slice) -> Bools | None:
-    return None if training.offered is None else training.offered[training.rows[positions]]
-
-
-def or_first_offered(arm: Ints, offered: Bools | None) -> Ints:
-    """A leaf has one arm. Those in it who are never offered that arm get the first that is."""
-    if offered is None:
-        return arm
-    return np.where(offered[np.arange(len(arm)), arm], arm, offered.argmax(axis=1))
+        if offered is not None:
+            leaf = leaf[offered[np.arange(len(leaf)), assign(root, bins)]]
+        leaf_blips = totals / np.where(mass > 0, mass, 1)[:, None]
+        return TreePolicy(root, leaf_blips, np.bincount(leaf, minlength=n_nodes))
 
 
 def bin_columns(X: Floats, depth: int) -> tuple[Ints, list[Floats]]:
-    """Split between every two values, or where there are too many, at quantiles."""
+    """Return each value's bin, and each column's thresholds.
+
+    There is a threshold between every two values or, if there are too many values, at quantiles.
+    """
     thresholds = []
     for column in X.T:
         values = np.unique(column)
@@ -135,7 +148,7 @@ def bin_columns(X: Floats, depth: int) -> tuple[Ints, list[Floats]]:
 
 
 def roundest(low: float, high: float) -> float:
-    """A number in [low, high) with few digits, near the middle, so that the tree reads well."""
+    """Return a number in [low, high) with few digits, near the middle, so a tree reads well."""
     middle = float(low / 2 + high / 2)
     if low == int(low) and high - low == 1:
         return float(low)
@@ -146,37 +159,40 @@ def roundest(low: float, high: float) -> float:
 
 
 def assign(tree: Subtree, X: Floats | Ints) -> Ints:
+    """Return the arm of each row's leaf."""
     if not isinstance(tree, Split):
         return np.full(len(X), tree, dtype=np.intp)
     return np.where(X[:, tree.column] <= tree.threshold, assign(tree.low, X), assign(tree.high, X))
 
 
 def leaf_of(tree: Subtree, X: Floats | Ints, node: int = 0) -> Ints:
-    """Each row's leaf, numbered as in a binary heap."""
+    """Return each row's leaf. The root is node 0, and node k has children 2k + 1 and 2k + 2."""
     if not isinstance(tree, Split):
         return np.full(len(X), node, dtype=np.intp)
     low, high = leaf_of(tree.low, X, 2 * node + 1), leaf_of(tree.high, X, 2 * node + 2)
     return np.where(X[:, tree.column] <= tree.threshold, low, high)
 
 
-def with_thresholds(tree: Subtree, thresholds: list[Floats]) -> Subtree:
+def _with_thresholds(tree: Subtree, thresholds: list[Floats]) -> Subtree:
+    """Turn a tree that splits on bins into one that splits on the columns' values."""
     if not isinstance(tree, Split):
         return tree
-    low, high = (with_thresholds(side, thresholds) for side in (tree.low, tree.high))
+    low, high = (_with_thresholds(side, thresholds) for side in (tree.low, tree.high))
     return Split(tree.column, float(thresholds[tree.column][int(tree.threshold)]), low, high)
 
 
 @dataclass(frozen=True)
 class _Search:
-    """A deeper tree must beat the shallower ones by more than `tolerance`."""
+    """An exhaustive search, in which a deeper tree must win by more than `tolerance`."""
 
     n_bins: int
     tolerance: float
 
     def best(self, bins: Ints, gains: Floats, depth: int) -> tuple[float, Subtree]:
+        """Return the highest total gain of any tree of at most this depth, and that tree."""
         if depth == 0 or not bins.size:
             totals = gains.sum(axis=0)
-            arm = self._first_best(totals)
+            arm = first_best(-totals, self.tolerance)
             return totals[arm], arm
         value, tree = self.best(bins, gains, depth - 1)
         if depth == 1:
@@ -190,21 +206,21 @@ class _Search:
                     values[column, cut] = self._split(bins, gains, depth, column, cut)[0]
         if values.max() <= value + self.tolerance:
             return value, tree
-        return self._split(bins, gains, depth, *divmod(self._first_best(values), self.n_bins))
-
-    def _first_best(self, values: Floats) -> int:
-        return first_best(-values.ravel(), self.tolerance)
+        column, cut = divmod(first_best(-values.ravel(), self.tolerance), self.n_bins)
+        return self._split(bins, gains, depth, column, cut)
 
     def _split(
         self, bins: Ints, gains: Floats, depth: int, column: int, cut: int
     ) -> tuple[float, Subtree]:
+        """Return the best total and tree, given the first split."""
         low = bins[:, column] <= cut
-        sides = [self.best(bins[side], gains[side], depth - 1) for side in (low, ~low)]
-        return sides[0][0] + sides[1][0], Split(column, cut, sides[0][1], sides[1][1])
+        low_value, low_tree = self.best(bins[low], gains[low], depth - 1)
+        high_value, high_tree = self.best(bins[~low], gains[~low], depth - 1)
+        return low_value + high_value, Split(column, cut, low_tree, high_tree)
 
 
 def _one_level(bins: Ints, gains: Floats, n_bins: int) -> Floats:
-    """The best total for each split, (columns, bins)."""
+    """Return the best total of a tree with each single split, shaped (columns, bins)."""
     cell, size = (np.arange(bins.shape[1]) * n_bins + bins).ravel(), bins.shape[1] * n_bins
     totals = [np.bincount(cell, np.repeat(gain, bins.shape[1]), size) for gain in gains.T]
     below = np.reshape(totals, (-1, bins.shape[1], n_bins)).cumsum(axis=2)
@@ -213,7 +229,10 @@ def _one_level(bins: Ints, gains: Floats, n_bins: int) -> Floats:
 
 @kernel(fastmath={"nnan", "nsz"})
 def _two_levels(bins: Ints, gains: Floats, n_bins: int) -> Floats:
-    """The best total for each first split, (columns, bins). Inner loops run along its bins."""
+    """Return the best total of a tree of depth two with each first split, shaped (columns, bins).
+
+    The inner loops run along the first split's bins, so that they can be vectorised.
+    """
     n_columns, n_arms = bins.shape[1], gains.shape[1]
     values, below = np.empty((n_columns, n_bins)), np.empty((n_bins, n_arms, n_bins))
     # The best arm in each of four leaves; then the best second split on each side.
@@ -242,7 +261,7 @@ def _two_levels(bins: Ints, gains: Floats, n_bins: int) -> Floats:
 
 @kernel
 def _fill_below(below: Floats, bins: Ints, gains: Floats, first: int, second: int) -> None:
-    """Total gain at or below both cuts, by (second column's cut, arm, first column's cut)."""
+    """Fill in the total gain at or below both cuts, by (second's cut, arm, first's cut)."""
     n_bins, n_arms, _ = below.shape
     below[:] = 0
     for row in range(len(bins)):

@@ -1,4 +1,4 @@
-"""What every rule can do."""
+"""The base class of every rule, which applies it to new people."""
 
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
@@ -14,7 +14,10 @@ from odtrformula.errors import OdtrError, count, show, warn
 
 
 class _NotLearnedError(OdtrError, AttributeError):
-    """An AttributeError too, so that hasattr() still answers."""
+    """A known rule was asked for what only a learned one has.
+
+    It is an AttributeError too, so that hasattr() still answers.
+    """
 
 
 class Rule(ABC):
@@ -28,7 +31,7 @@ class Rule(ABC):
 
     columns: tuple[str, ...] = ()
     _notes: tuple[str, ...] = ()  # warnings about how it was written
-    _eligibility: Eligibility | None = None  # of its stage
+    _eligibility: Eligibility | None = None  # who faces the decision at its stage
 
     def __init__(self, arms: Arms, text: str) -> None:
         self._arms = arms
@@ -57,9 +60,10 @@ class Rule(ABC):
 
     @abstractmethod
     def _assignment(self, table: Table) -> Floats:
-        """Each row's probability of each arm."""
+        """Return each row's probability of each arm, shaped (rows, arms)."""
 
     def _table(self, data: object) -> Table:
+        """Read new people's data, and check that it has the columns that the rule needs."""
         if isinstance(data, dict):
             is_one_row = all(np.ndim(value) == 0 for value in data.values())
             data = pd.DataFrame([data] if is_one_row else data)
@@ -75,10 +79,12 @@ class Rule(ABC):
         return table
 
     def _eligibility_notes(self, table: Table) -> list[str]:
+        """Warn of people who would not face this stage's decision, where the data can tell."""
         condition = self._eligibility
         if not (condition and len(table) and all(n in table for n in condition.expression.columns)):
             return []
-        if (eligible := condition(table)).all():
+        eligible = condition(table)
+        if eligible.all():
             return []
         return [
             f"This rule is for people with {condition.expression.text}, which does not hold in "

@@ -1,4 +1,4 @@
-"""Rules that are given, not learned."""
+"""Rules that the user gives in full, so that nothing is learned."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -21,10 +21,12 @@ from odtrformula.spec.gaps import find_gaps
 from odtrformula.spec.scope import freeze, is_widened, tests_for_missing
 from odtrformula.spec.syntax import quote_name
 
-_NUDGE = 1e-12  # far under single precision's step, and far over double's
+_NUDGE = 1e-12  # a relative change far under single precision's step, and far over double's
 
 
 class StaticRule(Rule):
+    """Gives everyone the same arm."""
+
     def __init__(self, arms: Arms, code: int) -> None:
         super().__init__(arms, f"everyone gets {shown_label(arms.labels[code])!r}")
         self._code = code
@@ -34,6 +36,8 @@ class StaticRule(Rule):
 
 
 class ObservedRule(Rule):
+    """Gives each person the arm that they were given."""
+
     def __init__(self, arms: Arms) -> None:
         super().__init__(arms, "treatment as it was given")
         self.columns = (arms.column,)
@@ -46,7 +50,7 @@ class ObservedRule(Rule):
 
 
 class ListedRule(Rule):
-    """An arm for each of the study's own rows."""
+    """Stands for a list of arms, one for each of the study's rows. It cannot serve new people."""
 
     def __init__(self, arms: Arms) -> None:
         super().__init__(arms, "an arm listed for each row")
@@ -82,6 +86,8 @@ class _Condition:
 
 
 class ExpressionRule(Rule):
+    """Gives the arm that an expression such as ``age > 65`` names."""
+
     def __init__(self, text: str, study: Study, scope: Scope, where: str) -> None:
         super().__init__(study.arms, text)
         self._condition = _Condition(text, study, scope, where)
@@ -94,6 +100,11 @@ class ExpressionRule(Rule):
 
 
 class StochasticRule(Rule):
+    """Draws an arm with probabilities that are numbers or expressions.
+
+    The control gets whatever probability remains, unless it has one of its own.
+    """
+
     def __init__(self, p: Any, study: Study, scope: Scope, where: str) -> None:
         arms = study.arms
         super().__init__(arms, f"treat at random, with probability {p!r}")
@@ -134,12 +145,13 @@ class StochasticRule(Rule):
 
 
 class FunctionRule(Rule):
-    """The function gets a copy of the data without the outcome and the treatment.
+    """Gives the arms that a user's function returns for a data frame.
 
-    It keeps the variables that it read at fit.
+    The function gets a copy of the data without the outcome and the treatment. Any outside
+    variables that it reads keep the values that they had at the fit.
     """
 
-    _is_staged = False
+    _is_staged = False  # a rule that an earlier release pickled lacks this attribute
 
     def __init__(self, function: Callable[[pd.DataFrame], Any], study: Study, where: str) -> None:
         super().__init__(study.arms, f"the function {function_name(function)}")
@@ -150,7 +162,6 @@ class FunctionRule(Rule):
         self._where = where
         self._hidden = study.roles.hidden(study.table.names)
         self._is_staged = study.roles.history is not None
-        self._stands_alone = True
         self._on_study = self._as_seen(frame)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -161,10 +172,10 @@ class FunctionRule(Rule):
         self._function = frozen
 
     def _as_seen(self, frame: pd.DataFrame) -> Ints:
-        """A single-precision 5.7 ties with a threshold of 5.7, however that is stored.
+        """Return the function's arms, letting a single-precision 5.7 tie with a threshold of 5.7.
 
-        The function's answer on the columns as they are stands, except where a row's decimals are
-        right on one of its thresholds, as a tiny nudge to them shows.
+        Its answer on the columns as they are stored stands, except where a row's decimal value is
+        exactly on one of its thresholds. A tiny nudge to the decimals shows which rows those are.
         """
         if (wide := as_seen(frame)) is frame:
             return self._codes(frame)
@@ -190,6 +201,7 @@ class FunctionRule(Rule):
         return np.where(is_tie, on_decimals, codes)
 
     def _codes(self, frame: pd.DataFrame) -> Ints:
+        """Call the function once on the columns that it may see, and code its answers as arms."""
         visible = frame.loc[:, [str(name) not in self._hidden for name in frame.columns]]
         try:
             values = self._function(visible.copy())
@@ -235,7 +247,7 @@ class FunctionRule(Rule):
         return notes
 
     def _turns_on_gaps(self, frame: pd.DataFrame, position: int) -> bool:
-        """Whether its answer is unknown for someone, once comparisons with a gap are."""
+        """Say whether someone's arm is unknown if comparisons with this column's gaps give NA."""
         frame = frame.copy()
         frame.isetitem(position, frame.iloc[:, position].astype("Float64"))
         with suppress(Exception):  # not all code takes pandas' NA
@@ -243,6 +255,7 @@ class FunctionRule(Rule):
         return False
 
     def _needs(self, frame: pd.DataFrame, position: int) -> bool:
+        """Say whether the function fails without the column at `position`."""
         try:
             self._codes(frame.iloc[:, np.arange(frame.shape[1]) != position])
         except OdtrError:

@@ -1,4 +1,4 @@
-"""Rules learned from a study."""
+"""Rules that were learned from a study, in the form that applies them to new people."""
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -26,8 +26,10 @@ from odtrformula.policies.ensemble import EnsemblePolicy
 from odtrformula.rules.base import Rule
 from odtrformula.rules.outline import Description, description_lines
 
-Build = Callable[[Design, bool], Floats]  # a matrix for some people: once, or under each arm
-Versions = Mapping[Scheme, Sequence["LearnedRule"]]  # what scored each fold, in their order
+# Builds a design's matrix for some people, either under each arm in turn or just once.
+Build = Callable[[Design, bool], Floats]
+# For each scheme, the fold-specific rules that scored the folds, in the order of the folds.
+Versions = Mapping[Scheme, Sequence["LearnedRule"]]
 
 
 @dataclass(frozen=True)
@@ -45,31 +47,32 @@ class FittedNuisance:
         return tuple(name for name in read if name != self.arms.column)
 
     def __call__(self, build: Build) -> Floats:
+        """Return the ensemble's predictions, shaped (rows, arms)."""
         weights = self.ensemble.weights
         used = np.flatnonzero(weights).tolist()
         return np.sum([weights[at] * self.of_learner(at, build) for at in used], axis=0)
 
     def of_learner(self, at: int, build: Build) -> Floats:
-        """Shaped (rows, arms)."""
+        """Return the predictions of the learner at position `at`, shaped (rows, arms)."""
         candidate, model = self.library.candidates[at], self.ensemble.models[at]
         matrix = build(self.library.designs[candidate.matrix], self.library.by_arm)
         return predict_by_arm(candidate, model, matrix, self.n_classes)
 
 
 def builder(table: Table, arms: Arms) -> Build:
-    """It makes each matrix once."""
+    """Return a function that builds design matrices for these people, each only once."""
 
     @cache
-    def tables(by_arm: bool) -> list[Table]:
+    def under_each_arm() -> list[Table]:
         frame = table.frame.loc[:, [str(name) != arms.column for name in table.frame.columns]]
-        return [Table(frame.assign(**{arms.column: a})) for a in arms.labels] if by_arm else [table]
+        return [Table(frame.assign(**{arms.column: label})) for label in arms.labels]
 
-    return cache(lambda design, by_arm: design.build(tables(by_arm))[0])
+    return cache(lambda design, by_arm: design.build(under_each_arm() if by_arm else [table])[0])
 
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a learned rule came from."""
+    """What a learned rule keeps of the study that it came from. It holds none of its rows."""
 
     arms: Arms
     text: str
@@ -79,7 +82,7 @@ class Origin:
     span: float  # of its outcome
     versions: Versions = field(default_factory=dict)  # of a whole-sample rule's first partition
     description: Description = field(default_factory=Description)  # of a whole-sample ensemble
-    offers: Offers | None = None
+    offers: Offers | None = None  # who must not be given which arms
 
 
 class LearnedRule(Rule):
@@ -91,6 +94,7 @@ class LearnedRule(Rule):
         self._weights = dict(zip(ensemble.names, ensemble.weights, strict=True))
 
     def _table(self, data: object) -> Table:
+        """Read new people's data, and warn of values far outside the range that the study had."""
         table = super()._table(data)
         for coding, (low, high) in self._origin.ranges.items():
             if coding.name in self.columns:
@@ -135,7 +139,7 @@ class LearnedRule(Rule):
         return list(self._origin.versions["other_folds"])
 
     def _needing(self, columns: Iterable[str]) -> tuple[str, ...]:
-        """These columns, and those that say which arms are on offer."""
+        """Add to `columns` those that say which arms are on offer."""
         factors = self._origin.offers.factors if self._origin.offers else []
         return tuple(dict.fromkeys([*columns, *(name for f in factors for name in f.columns)]))
 
@@ -146,7 +150,10 @@ class LearnedRule(Rule):
         raise NotImplementedError
 
     def _blips_of_part(self, table: Table, rows: slice, build: Build) -> Floats:
-        """Versions of one rule can share the matrices that `build` makes of the whole table."""
+        """Return the blips of some rows of a table.
+
+        `build` makes matrices of the whole table, so that the versions of one rule can share them.
+        """
         return self._blips(Table(table.frame.iloc[rows]))
 
     def blip(self, data: object) -> pd.Series | pd.DataFrame:
@@ -190,7 +197,11 @@ class EnsembleRule(LearnedRule):
         propensities: Sequence[FittedNuisance | KnownPropensity],
         outcomes: Sequence[FittedNuisance],
     ) -> None:
-        """It has each kind of nuisance only if it needs it, and then one for each partition."""
+        """Keep the nuisance fits that the rule needs, with one of each kind for each partition.
+
+        It needs `propensities` only for `min_propensity`, and `outcomes` only if it gives weight to
+        an outcome learner's own blips.
+        """
         super().__init__(origin, fit.ensemble)
         self._designs = {
             c.matrix: designs[c.matrix] for c in fit.policy.candidates if c.outcome_learner is None
@@ -205,11 +216,12 @@ class EnsembleRule(LearnedRule):
     def __repr__(self) -> str:
         used = self.weights[self.weights > 0].sort_values(ascending=False, kind="stable")
         lines = [f"  {weight:5.3f}  {name}" for name, weight in used.items()]
-        whom = description_lines(self._origin.description, self._arms.column)
+        described = description_lines(self._origin.description, self._arms.column)
         heading = f"Learned rule: {shorten(self._text, 300)}"
-        return "\n".join([heading, *whom, "Learners with weight:", *lines])
+        return "\n".join([heading, *described, "Learners with weight:", *lines])
 
     def _predictions(self, build: Build) -> Floats:
+        """Return the predictions of each learner with weight, shaped (rows, arms, learners)."""
         matrices = {at: build(design, False)[0] for at, design in self._designs.items()}
         blips = {}
         with single_thread():
@@ -241,7 +253,7 @@ class EnsembleRule(LearnedRule):
 
 
 def blip_notes(blips: Floats, span: float, rule: str) -> list[str]:
-    """`blips` is (rows, arms)."""
+    """Warn of blips, shaped (rows, arms), that are as large as the outcome's whole range."""
     sizes = np.abs(blips)
     if n_rows := int((sizes > span * (1 + 1e-6)).any(axis=1).sum()):
         return [

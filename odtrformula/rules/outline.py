@@ -9,7 +9,7 @@ from odtrformula.core.limits import SMALLEST_SHOWN
 
 
 class Outline(TypedDict, total=False):
-    """A leaf has an arm; any other node, a question and its two answers."""
+    """A node of a tree. A leaf has an arm, and any other node a question and its two answers."""
 
     arm: Label
     people: int
@@ -22,7 +22,7 @@ class Outline(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Description:
-    """Of an ensemble: its formula, or else a tree that mimics it."""
+    """What an ensemble does: its equations, or else a tree that mimics it, and how closely."""
 
     equations: list[str] | None = None
     mimic: Outline | None = None
@@ -30,30 +30,34 @@ class Description:
 
 
 def question_words(node: Outline, words: Callable[[str], str]) -> str:
+    """Return a node's question, with its column's name replaced by what `words` gives for it."""
     column = node.get("column", "")
     return words(column) + node["question"].removeprefix(column)
 
 
 def leaf_facts(leaf: Outline, factor: int = 1) -> list[str]:
-    """The effect among very few people would tell their outcomes."""
+    """List a leaf's size and its effects, which are multiplied by `factor`.
+
+    The effects among very few people are withheld, as they would disclose those people's outcomes.
+    """
     if "people" not in leaf:
         return []
     effects = leaf.get("effects", {}) if leaf["people"] >= SMALLEST_SHOWN else {}
-    unit = " points" * (factor == 100)
-    return [
-        f"{leaf['people']:,} {'person' if leaf['people'] == 1 else 'people'}",
-        *(
-            f"effect{f' of {arm}' * (len(effects) > 1)} "
-            f"{factor * effect:+.{2 + (factor == 1)}g}{unit}"
-            for arm, effect in effects.items()
-        ),
-    ]
+    unit = " points" if factor == 100 else ""
+    digits = 3 if factor == 1 else 2
+    facts = [f"{leaf['people']:,} {'person' if leaf['people'] == 1 else 'people'}"]
+    for arm, effect in effects.items():
+        name = f"effect of {arm}" if len(effects) > 1 else "effect"
+        facts.append(f"{name} {factor * effect:+.{digits}g}{unit}")
+    return facts
 
 
 def outline_lines(outline: Outline, treatment: str, indent: str = "") -> list[str]:
+    """Print a tree as nested if and else statements."""
     if "arm" in outline:
         facts = "; ".join(leaf_facts(outline))
-        return [f"{indent}{treatment} = {outline['arm']}" + f"  ({facts})" * bool(facts)]
+        line = f"{indent}{treatment} = {outline['arm']}"
+        return [f"{line}  ({facts})" if facts else line]
     return [
         f"{indent}if {outline['question']}:",
         *outline_lines(outline["yes"], treatment, indent + "    "),
@@ -73,5 +77,5 @@ def description_lines(description: Description, treatment: str) -> list[str]:
 
 
 def whom(share: float) -> str:
-    """Never "100%" for less than everyone."""
+    """Put a share of people into words, and never round less than everyone up to "100%"."""
     return "everyone" if share > 1 - 1e-9 else f"{min(share, 0.99):.0%} of people"

@@ -1,4 +1,4 @@
-"""Turn what the user wrote as `rules` into a known rule, or a plan, for each stage of each."""
+"""Turn the `rules` argument of a fit into a known rule, or a plan, for each rule at each step."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
@@ -47,7 +47,7 @@ class Regime:
 
     @classmethod
     def _of(cls, rules: Sequence[Rule], compiled: CompiledStudy) -> "Regime":
-        """From its rule at each of the study's steps."""
+        """Make a regime from a rule at each of the study's steps, keeping only the decisions."""
         stages = {}
         for model, at in zip(compiled.decisions, compiled.study.sample.deciding, strict=True):
             stages[model.spec.treatment] = rule = copy(rules[at])
@@ -57,9 +57,8 @@ class Regime:
     def __repr__(self) -> str:
         blocks = []
         for name, rule in self.stages.items():
-            whom = (
-                f", for those with {rule._eligibility.expression.text}" if rule._eligibility else ""
-            )
+            eligible = rule._eligibility
+            whom = f", for those with {eligible.expression.text}" if eligible else ""
             blocks += [f"Stage {name}{whom}", *(f"  {line}" for line in repr(rule).splitlines())]
         return "\n".join(blocks)
 
@@ -93,6 +92,8 @@ class Regime:
 
 
 class _Stages(dict[str, Rule]):
+    """A regime's rules by treatment, which suggests the nearest name for a mistyped one."""
+
     def __missing__(self, name: str) -> NoReturn:
         raise NotFoundError(f"There is no stage {show([name])}. {suggest(name, self)}")
 
@@ -100,6 +101,11 @@ class _Stages(dict[str, Rule]):
 def resolve_rules(
     rules: object, compiled: CompiledStudy, scope: Scope, notes: list[str]
 ) -> Resolved:
+    """Label the rules, and resolve each at every step. Any doubts are added to `notes`.
+
+    Columns that a rule reads, and the model does not, get the checks that the model's covariates
+    had.
+    """
     resolved = {
         label: list(_resolve(label, _by_stage(label, spec, compiled), compiled, scope, notes))
         for label, spec in _labelled(rules, compiled).items()
@@ -116,20 +122,24 @@ def resolve_rules(
 def _resolve(
     label: str, specs: list[object], compiled: CompiledStudy, scope: Scope, notes: list[str]
 ) -> Iterator[Known | Plan]:
+    """Yield one rule's entry for each step, from its spec for each stage.
+
+    A step that is not a decision has a single arm, which every rule gives.
+    """
     sample = compiled.study.sample
     on_path = np.ones(len(sample), dtype=bool)
     for model, step in zip(compiled.steps, sample.steps, strict=True):
         if step.kind != "decision":
             yield Known(StaticRule(model.study.arms, 0), np.ones((len(step.rows), 1)))
             continue
-        at, rows, found = step.stage, step.rows, list[str]()
-        spec = specs[at]
+        spec, rows = specs[step.stage], step.rows
+        found: list[str] = []
         with naming_stage(model.stage_name):
             spec = from_text(spec, model.study) if isinstance(spec, str) else spec
             rule: Known | Plan
             if isinstance(spec, Optimal | Tree):
                 _check_budget(label, spec, len(specs))
-                has_later_costs = any(getattr(each, "cost", 0) for each in specs[at + 1 :])
+                has_later_costs = any(getattr(each, "cost", 0) for each in specs[step.stage + 1 :])
                 rule = plan_rule(label, spec, model, scope, has_later_costs)
                 found += rule.notes
             else:
@@ -149,10 +159,9 @@ def _check_budget(label: str, spec: Optimal | Tree, n_stages: int) -> None:
 
 
 def _by_stage(label: str, spec: object, compiled: CompiledStudy) -> list[object]:
-    names, where = (
-        [model.spec.treatment for model in compiled.decisions],
-        f"The rule {shorten(label)!r}",
-    )
+    """Return a rule's spec for each stage. Anything but a regime applies at every stage."""
+    names = [model.spec.treatment for model in compiled.decisions]
+    where = f"The rule {shorten(label)!r}"
     if isinstance(spec, Regime):
         if list(spec.stages) != names:
             raise OdtrError(
@@ -173,6 +182,7 @@ def _by_stage(label: str, spec: object, compiled: CompiledStudy) -> list[object]
 
 
 def _labelled(rules: object, compiled: CompiledStudy) -> dict[str, object]:
+    """Read `rules` as a dict from a label to a spec, whichever form the user gave it in."""
     if rules is None:
         pairs = [("optimal", "optimal"), *_default_statics(compiled).items()]
     elif isinstance(rules, Mapping):
@@ -192,14 +202,17 @@ def _labelled(rules: object, compiled: CompiledStudy) -> dict[str, object]:
 
 
 def _default_statics(compiled: CompiledStudy) -> dict[str, object]:
+    """Return the static rules that a fit compares with when the user names no rules."""
     arms = [model.study.arms.labels for model in compiled.decisions]
 
     def throughout(*labels: Label) -> RegimeSpec:
         return RegimeSpec(tuple(map(Static, labels)))
 
     controls, actives, *_ = zip(*arms, strict=False)
-    is_clear = "all" not in map(_folded, controls) and "none" not in map(_folded, actives)
-    if is_clear and all(len(each) == 2 for each in arms):
+    # The labels "all" and "none" would mislead if the opposite arm were itself called that.
+    misleads = any(str(label).casefold() == "all" for label in controls)
+    misleads |= any(str(label).casefold() == "none" for label in actives)
+    if not misleads and all(len(each) == 2 for each in arms):
         return {"all": throughout(*actives), "none": throughout(*controls)}
     shared = [label for label in arms[0] if all(label in each for each in arms)]
     if len(shared) > 1:
@@ -207,12 +220,8 @@ def _default_statics(compiled: CompiledStudy) -> dict[str, object]:
     return {"none": throughout(*controls)}
 
 
-def _folded(label: Label) -> str:
-    return str(label).casefold()
-
-
 def embedded_regimes(compiled: CompiledStudy) -> dict[str, RegimeSpec]:
-    """Every sequence of arms that someone could have been given, one arm for each stage."""
+    """List every sequence of arms that someone could have been given, with one for each stage."""
     sample = compiled.study.sample
     decisions = (sample.steps[at] for at in sample.deciding)
     # Each sequence so far: its words, its arms, and who followed it.
@@ -225,10 +234,11 @@ def embedded_regimes(compiled: CompiledStudy) -> dict[str, RegimeSpec]:
             if not options:  # nobody on this path faces the decision
                 longer.append((words, [*arms, labels[0]], followers))
             for arm in options:
-                word, kept = f"{model.spec.treatment}={shown_label(labels[arm])}", ~decision.at_risk
-                kept |= decision.arm == arm
+                word = f"{model.spec.treatment}={shown_label(labels[arm])}"
+                kept = ~decision.at_risk | (decision.arm == arm)
                 longer.append(([*words, word], [*arms, labels[arm]], followers & kept))
-        if len(paths := longer) > MAX_EMBEDDED_REGIMES:
+        paths = longer
+        if len(paths) > MAX_EMBEDDED_REGIMES:
             raise OdtrError(
                 f"There are over {MAX_EMBEDDED_REGIMES} embedded regimes, which is the limit, and "
                 "each would have few followers. Write those that matter with regime()."
@@ -237,7 +247,7 @@ def embedded_regimes(compiled: CompiledStudy) -> dict[str, RegimeSpec]:
 
 
 def _options(model: CompiledModel, followers: Bools) -> list[int]:
-    """The arms that were open to these people: by design where that is known, or else as given."""
+    """List the arms open to these people: by the design if that is known, or else as given."""
     if model.known_propensity is None or not followers.any():
         return np.unique(model.study.sample.decision.arm[followers]).tolist()
     is_open = model.known_propensity[followers] > 0

@@ -1,4 +1,4 @@
-"""Read one rule at one stage: text as a spec, and a known rule as its assignment."""
+"""Read one rule at one stage: turn text into a spec, and a known rule into its assignment."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -42,29 +42,27 @@ class Known:
 
 
 def resolve_known(
-    label: str,
-    spec: object,
-    model: CompiledModel,
-    scope: Scope,
-    notes: list[str],
-    on_path: Bools,  # who followed its earlier stages, or may have
+    label: str, spec: object, model: CompiledModel, scope: Scope, notes: list[str], on_path: Bools
 ) -> Known:
+    """Apply a known rule to the people at one step, and add any doubts about it to `notes`.
+
+    `on_path` marks those who followed the rule at its earlier stages, or may have.
+    """
     where = f"The rule {shorten(label)!r}"
-    rule = _where_possible(_known(spec, model.study, scope, where), model, where, on_path)
-    notes += rule.rule._notes
-    if isinstance(rule.rule, known.ExpressionRule | known.FunctionRule) and (
-        what := _copied(rule.assignment.argmax(axis=1), model.study.sample)
-    ):
+    found = _where_possible(_known(spec, model.study, scope, where), model, where, on_path)
+    notes += found.rule._notes
+    is_computed = isinstance(found.rule, known.ExpressionRule | known.FunctionRule)
+    if is_computed and (what := _copied(found.assignment.argmax(axis=1), model.study.sample)):
         notes.append(
             f"{where} gives arms that follow from the {what} alone. Unless all that it reads "
             "is known before treatment, its value means nothing."
         )
-    if _learned_here(spec, model.study):
+    if isinstance(spec, LearnedRule) and _was_learned_on(spec, model.study):
         notes.append(
             f"{where} was learned from these same outcomes, so as a known rule its value is "
             "optimistic. Apply it to new data, or report the learning fit's 'cv_tmle'."
         )
-    return rule
+    return found
 
 
 def rule_for_new_people(
@@ -89,13 +87,13 @@ def rule_for_new_people(
     return _known(spec, study, scope, where).rule
 
 
-def _learned_here(rule: object, study: Study) -> bool:
-    if not isinstance(rule, LearnedRule) or (origin := rule._origin).digest is None:
-        return False
-    return origin.digest == study_digest(study, origin.design.columns)
+def _was_learned_on(rule: LearnedRule, study: Study) -> bool:
+    digest = rule._origin.digest
+    return digest is not None and digest == study_digest(study, rule._origin.design.columns)
 
 
 def default_label(spec: object, position: int) -> str:
+    """Name a rule that came without a label: by its text, its own name, or else its position."""
     if isinstance(spec, str | RuleSpec):
         return spec if isinstance(spec, str) else repr(spec)
     if isinstance(spec, pd.Series) and isinstance(spec.name, str):
@@ -105,6 +103,7 @@ def default_label(spec: object, position: int) -> str:
 
 
 def from_text(text: str, study: Study) -> object:
+    """Read a keyword, an arm or a formula as its spec. An expression is returned as it is."""
     word, arms = text.strip(), study.arms
     arm = arms.labels.index(word) if word in arms.labels else -1
     if word in _KEYWORDS:
@@ -118,8 +117,9 @@ def from_text(text: str, study: Study) -> object:
                 f"The rule 'all' does not say which of {len(arms)} arms everyone gets. Use "
                 f"static() with one of {show(arms.labels, 20)}."
             )
-        specs = {"all": Static(arms.labels[1]), "none": Static(arms.labels[0])}
-        return {**specs, "optimal": Optimal(), "observed": known.ObservedRule(arms)}[word]
+        if word in ("all", "none"):
+            return Static(arms.labels[1 if word == "all" else 0])
+        return Optimal() if word == "optimal" else known.ObservedRule(arms)
     if word not in study.table:
         if arm >= 0:
             return Static(word)
@@ -137,6 +137,7 @@ def from_text(text: str, study: Study) -> object:
 
 
 def _known(spec: object, study: Study, scope: Scope, where: str) -> Known:
+    """Make the rule that a spec describes, and apply it to the study's rows."""
     arms, rule = study.arms, spec
     if isinstance(spec, known.ObservedRule):
         return Known(known.ObservedRule(arms), one_hot(study.sample.decision.arm, len(arms)))
@@ -166,6 +167,7 @@ def _known(spec: object, study: Study, scope: Scope, where: str) -> Known:
 
 
 def _listed(values: object, study: Study, where: str) -> Known:
+    """Read an arm for each row, and refuse a list that merely copies the treatment or outcome."""
     sample = study.sample
     if isinstance(values, pd.Series) and values.name in study.roles.later:
         study.roles.check_baseline([str(values.name)], where)
@@ -179,7 +181,7 @@ def _listed(values: object, study: Study, where: str) -> Known:
 
 
 def _copied(codes: Ints, sample: Sample) -> str | None:
-    """Which of the treatment and the outcome, if either, decides these arms."""
+    """Name the treatment or the part of the outcome that decides these arms, if one does."""
     outcome = sample.outcome
     sources: list[tuple[str, Floats | Ints, Ints, bool]] = [
         ("treatment", sample.decision.arm, codes, sample.decision.n_arms == 2),
@@ -196,7 +198,7 @@ def _copied(codes: Ints, sample: Sample) -> str | None:
 
 
 def _decides(values: Floats | Ints, codes: Ints) -> bool:
-    """Whether the codes are a step function of the values, beyond what chance could give."""
+    """Say whether the codes are a step function of the values, beyond what chance could give."""
     sizes = np.bincount(codes)
     if len(codes) - sizes.max() < FEW:
         return False
@@ -208,6 +210,7 @@ def _decides(values: Floats | Ints, codes: Ints) -> bool:
 
 
 def _apply_fitted(rule: Rule, study: Study, where: str) -> Floats:
+    """Apply a rule from another fit, and match its arms with this study's by their labels."""
     study.roles.check_baseline(rule.columns, where)
     hidden = study.roles.hidden(study.table.names)
     frame = study.table.frame
@@ -220,7 +223,10 @@ def _apply_fitted(rule: Rule, study: Study, where: str) -> Floats:
 
 
 def _where_possible(rule: Known, model: CompiledModel, where: str, on_path: Bools) -> Known:
-    """Someone who left the rule's path may have other options, and keeps the one that they got."""
+    """Refuse a rule that gives anyone on its path an arm whose known propensity is 0.
+
+    Someone who has left its path may have other options, and keeps the arm that they got.
+    """
     if model.known_propensity is None:
         return rule
     never = ((rule.assignment > 0) & (model.known_propensity == 0)).any(axis=1)

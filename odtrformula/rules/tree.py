@@ -1,24 +1,17 @@
-"""A learned decision tree, told in the user's own columns."""
+"""A learned decision tree, stated in terms of the user's own columns."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from odtrformula.compiler.design import Design
 from odtrformula.compiler.factors import Factor
 from odtrformula.compiler.offered import Offers
 from odtrformula.core.arrays import Floats, Ints, one_hot, shown_label
 from odtrformula.crossfit.training import RuleFit
 from odtrformula.data.arms import Arms
 from odtrformula.data.table import Table
-from odtrformula.policies.tree_search import (
-    Split,
-    Subtree,
-    TreePolicy,
-    assign,
-    leaf_of,
-    or_first_offered,
-)
+from odtrformula.policies.tree_search import Split, Subtree, TreePolicy
 from odtrformula.rules.learned import LearnedRule, Origin
 from odtrformula.rules.outline import Outline, outline_lines
 from odtrformula.spec.syntax import quote_value
@@ -32,7 +25,7 @@ class Question:
     level: int | None = None
 
     def words(self, threshold: float) -> str:
-        """The condition for the high side of the split."""
+        """Word the condition for the high side of the split."""
         factor = self.factor
         if self.level is not None and factor.levels is not None:
             return f"{factor.label} is {factor.levels[self.level]}"
@@ -41,17 +34,17 @@ class Question:
         return factor.label if factor.is_logical else f"{factor.label} > {quote_value(threshold)}"
 
     def expression(self, threshold: float) -> str:
-        """The same condition as code that stands alone, with filled values spelled out."""
+        """Write that condition as a rule's expression, with any filled values spelled out."""
         term = self.factor.standalone_text()
         if self.level is not None and self.factor.levels is not None:
             return f"{term} == {quote_value(self.factor.levels[self.level])}"
         return term if self.factor.is_logical else f"{term} > {quote_value(threshold)}"
 
 
-def questions_about(design: Design) -> list[Question]:
-    """Unordered or not, categories are split one level against the rest."""
+def questions_about(factors: Iterable[Factor]) -> list[Question]:
+    """List what a tree may ask. Categories, ordered or not, split one level against the rest."""
     questions = []
-    for factor in design.factors:
+    for factor in factors:
         if factor.levels is None:
             questions.append(Question(factor))
         else:
@@ -61,7 +54,9 @@ def questions_about(design: Design) -> list[Question]:
 
 
 def answers(questions: list[Question], table: Table) -> Floats:
-    values = {factor: factor.values(table) for factor in {q.factor: None for q in questions}}
+    """Return each row's answer to each question, as a matrix of numbers."""
+    factors = dict.fromkeys(question.factor for question in questions)
+    values = {factor: factor.values(table) for factor in factors}
     X = np.empty((len(table), len(questions)))
     for at, question in enumerate(questions):
         value = values[question.factor]
@@ -75,22 +70,22 @@ class TreeRule(LearnedRule):
     def __init__(self, origin: Origin, fit: RuleFit[TreePolicy], questions: list[Question]) -> None:
         super().__init__(origin, fit.ensemble)
         self._questions = questions
-        self._tree = fit.policy.root
         self._policy = fit.policy
-        self._asked = sorted(_columns_split(self._tree))
+        self._asked = sorted(_columns_split(self._policy.root))
         asked = (name for at in self._asked for name in questions[at].factor.columns)
         self.columns = self._needing(asked)
 
     def _answers(self, table: Table) -> Floats:
+        """Answer the questions that the tree asks, and leave zeros for the others."""
         X = np.zeros((len(table), len(self._questions)))
         if any(table.gaps(name).any() for name in self.columns):
-            self._ask_in_turn(self._tree, table, np.arange(len(table)), X)
+            self._ask_in_turn(self._policy.root, table, np.arange(len(table)), X)
         else:
             X[:, self._asked] = answers([self._questions[at] for at in self._asked], table)
         return X
 
     def _ask_in_turn(self, tree: Subtree, table: Table, rows: Ints, X: Floats) -> None:
-        """People need values only for the questions on their own path, as in `to_expression`."""
+        """Fill in `X` node by node, so that people need values only on their own path."""
         if isinstance(tree, Split) and rows.size:
             answer = answers([self._questions[tree.column]], table.take(rows))[:, 0]
             X[rows, tree.column] = answer
@@ -98,22 +93,15 @@ class TreeRule(LearnedRule):
             self._ask_in_turn(tree.low, table, rows[answer <= tree.threshold], X)
 
     def _assignment(self, table: Table) -> Floats:
-        arm = or_first_offered(assign(self._tree, self._answers(table)), self._offered(table))
+        arm = self._policy.arms(self._answers(table), self._offered(table))
         return one_hot(arm, len(self._arms))
 
     def _blips(self, table: Table) -> Floats:
-        return self._policy.leaf_blips[leaf_of(self._tree, self._answers(table))]
+        return self._policy.blips(self._answers(table))
 
     def _outline(self) -> Outline:
-        policy = self._policy
-        return outline(
-            policy.root,
-            self._questions,
-            self._arms,
-            policy.sizes,
-            policy.leaf_blips,
-            self._origin.offers,
-        )
+        tree, offers = self._policy, self._origin.offers
+        return outline(tree.root, self._questions, self._arms, tree.sizes, tree.leaf_blips, offers)
 
     def __repr__(self) -> str:
         lines = outline_lines(self._outline(), self._arms.column)
@@ -133,14 +121,14 @@ class TreeRule(LearnedRule):
         >>> fit.rules["tree"].to_expression().startswith("ifelse(")
         True
         """
-        return self._expression(self._tree)
+        return self._expression(self._policy.root)
 
     def _expression(self, tree: Subtree) -> str:
         if not isinstance(tree, Split):
-            passed, last = _fallbacks(tree, self._origin.offers)
+            tried, last = _fallbacks(tree, self._origin.offers)
             text = quote_value(self._arms.labels[last])
-            for arm, without in reversed(passed):
-                text = f"ifelse({without}, {text}, {quote_value(self._arms.labels[arm])})"
+            for arm, condition in reversed(tried):
+                text = f"ifelse({condition}, {text}, {quote_value(self._arms.labels[arm])})"
             return text
         condition = self._questions[tree.column].expression(tree.threshold)
         return f"ifelse({condition}, {self._expression(tree.high)}, {self._expression(tree.low)})"
@@ -153,13 +141,18 @@ def _columns_split(tree: Subtree) -> set[int]:
 
 
 def _fallbacks(arm: int, offers: Offers | None) -> tuple[list[tuple[int, str]], int]:
-    """The arms that a leaf tries in turn, each with who is never offered it, and the last one."""
-    passed: list[tuple[int, str]] = []
+    """List the arms that a leaf tries in turn: its own, and then the others in order.
+
+    Each comes with the condition under which it is not offered. The arm that ends the search,
+    since everyone is offered it, is returned apart.
+    """
+    conditions = offers.conditions if offers else {}
+    tried: list[tuple[int, str]] = []
     for each in dict.fromkeys([arm, *range(offers.n_arms if offers else 0)]):
-        if offers is None or each not in offers.never:
-            return passed, each
-        passed.append((each, offers.without(each)))
-    return passed, arm
+        if each not in conditions:
+            return tried, each
+        tried.append((each, conditions[each]))
+    return tried, arm
 
 
 def outline(
@@ -170,27 +163,33 @@ def outline(
     blips: Floats | None,
     offers: Offers | None = None,
 ) -> Outline:
-    """`sizes` and `blips` are by node, numbered as `leaf_of` does."""
+    """Put a tree into words. `sizes` and `blips` are by node, numbered as `leaf_of` does.
+
+    A leaf whose arm some people are never offered becomes a further question about them.
+    """
+
+    def leaf(arm: int, node: int) -> Outline:
+        own: Outline = {"arm": shown_label(arms.labels[arm]), "people": int(sizes[node])}
+        if blips is not None:
+            actives = map(str, arms.labels[1:])
+            own["effects"] = dict(zip(actives, blips[node, 1:].tolist(), strict=True))
+        tried, last = _fallbacks(arm, offers)
+        branch: Outline = {"arm": shown_label(arms.labels[last])} if tried else own
+        for each, condition in reversed(tried):
+            given: Outline = own if each == arm else {"arm": shown_label(arms.labels[each])}
+            branch = {"question": condition, "yes": branch, "no": given}
+        return branch
 
     def of(tree: Subtree, node: int) -> Outline:
         if not isinstance(tree, Split):
-            leaf: Outline = {"arm": shown_label(arms.labels[tree]), "people": int(sizes[node])}
-            if blips is not None:
-                leaf["effects"] = dict(
-                    zip(map(str, arms.labels[1:]), blips[node, 1:].tolist(), strict=True)
-                )
-            passed, last = _fallbacks(tree, offers)
-            branch: Outline = {"arm": shown_label(arms.labels[last])} if passed else leaf
-            for arm, without in reversed(passed):
-                kept: Outline = leaf if arm == tree else {"arm": shown_label(arms.labels[arm])}
-                branch = {"question": without, "yes": branch, "no": kept}
-            return branch
+            return leaf(tree, node)
         factor, words = questions[tree.column].factor, questions[tree.column].words(tree.threshold)
-        fills = (
-            f"{k} as {v:{'.5g' if isinstance(v, float) else ''}}" for k, v in factor.filled.items()
-        )
-        if filled := ", ".join(fills):
-            words += f" (taking a missing {filled})"
+        fills = [
+            f"{name} as {value:.5g}" if isinstance(value, float) else f"{name} as {value}"
+            for name, value in factor.filled.items()
+        ]
+        if fills:
+            words += f" (taking a missing {', '.join(fills)})"
         yes, no = of(tree.high, 2 * node + 2), of(tree.low, 2 * node + 1)
         return {"question": words, "column": factor.label, "yes": yes, "no": no}
 

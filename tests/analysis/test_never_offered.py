@@ -32,7 +32,7 @@ def offers(stages, data, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", of.OdtrWarning)
         found = of.Model(stages, data, learners="glm", **options)._compiled.decisions[-1].offers
-    return found and {arm: found.without(arm) for arm in found.never}
+    return found and found.conditions
 
 
 def people(n=2000):
