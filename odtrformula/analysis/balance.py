@@ -23,7 +23,7 @@ def imbalance_notes(fit: StepFit, sample: Sample) -> Iterator[str]:
     """Yield at most one warning, if weighting leaves a notable part of a real imbalance."""
     library = fit.model.libraries.get("propensity")
     fits = fit.nuisances.get("whole_sample") or fit.nuisances.get("other_folds")
-    if library is None or fits is None or not any(c.is_default for c in library.candidates):
+    if library is None or fits is None or not any(c.traits.shrunk for c in library.candidates):
         return
     if "outcome" in fit.ensembles:
         prognosis = fits.prediction.mean(axis=1)

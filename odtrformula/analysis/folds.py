@@ -100,14 +100,14 @@ def check_kept_fits(loop: BackwardLoop, n_repeats: int) -> None:
         # A scheme keeps two probabilities, the predictions, two risks for each period, each known
         # rule's assignment, and each learned rule's assignment and blips.
         per_scheme = 2 + n_regressions + 2 * n_periods + len(model.known_rules) + 2 * n_learned
-        per_arm = len(loop.schemes) * per_scheme + n_learned * len(loop.stages[0].paired)
+        per_arm = len(loop.schemes) * per_scheme + n_learned * len(loop.fitters[0].paired)
         cells += len(loop.sample) * model.step.n_arms * per_arm
     what = f"Keeping {count(n_repeats, 'partition')} of {loop.partition.n_folds} folds"
     kept = n_repeats * cells
     if not n_periods:
         check_memory(8 * 2 * kept, what, "Use fewer repeats, folds or rules.")
         return
-    hazards = n_periods * max(map(_predicted_hazards, loop.stages))
+    hazards = n_periods * max(map(_predicted_hazards, loop.fitters))
     n_arms = max(model.step.n_arms for model in loop.models)
     working = _WORKING_ARRAYS * len(loop.sample) * n_arms * n_periods
     if n_repeats > 1:  # to average a learned rule, each partition keeps the risks that it saw
@@ -142,7 +142,7 @@ def _predicted_hazards(fitter: StepFitter) -> int:
 
 def check_training_sets(loop: BackwardLoop, compiled: CompiledStudy) -> None:
     """Refuse folds that leave some fit without anyone who has an outcome in some arm."""
-    for fitter, model in zip(loop.stages, compiled.steps, strict=True):
+    for fitter, model in zip(loop.fitters, compiled.steps, strict=True):
         with naming_stage(model.stage_name):
             _check_step(fitter, model.study)
 

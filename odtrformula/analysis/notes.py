@@ -234,7 +234,7 @@ def _worse_than_mean_notes(fit: StepFit, sample: Sample) -> Iterator[str]:
     }
     for role, (given, own) in predicted.items():
         library = fit.model.libraries.get(role)
-        if library is None or any(each.is_default for each in library.candidates):
+        if library is None or any(each.traits.shrunk for each in library.candidates):
             continue
         shares = np.bincount(given, weight) / len(sample)
         loss = -weight @ np.log(own.clip(_LEAST_PROBABILITY))

@@ -121,5 +121,7 @@ def rule_record(source: Known | Plan, rule: Rule) -> RuleRecord:
         options |= {"kind": "optimal", "learners": source.library.names}
         if isinstance(rule, LearnedRule):
             options |= vars(rule._origin.description)
-        options["denoised"] = any(each.is_default for each in source.library.candidates) or None
+        options["denoised"] = (
+            any(each.traits.denoised for each in source.library.candidates) or None
+        )
     return replace(record, **options)

@@ -41,7 +41,7 @@ def automatic_repeats(loop: BackwardLoop) -> int:
         if any(hasattr(part, "runs_sampler") for part in candidate.parts):
             return 1
         work += n_fits * (rows + _START) * _row_cost(candidate, width)
-    for fitter in loop.stages:
+    for fitter in loop.fitters:
         for learner in fitter.model.learners:
             if isinstance(learner, TreeLearner):
                 n_fits = len(fitter.scored) + sum(map(len, fitter.paired))
@@ -53,7 +53,7 @@ def automatic_repeats(loop: BackwardLoop) -> int:
 def planned_fits(loop: BackwardLoop) -> Iterator[tuple[Candidate, int, int, int]]:
     """Yield each learner, its columns, its rows, and how often one partition fits it."""
     hazards = loop.sample.outcome.hazards
-    for fitter in loop.stages:
+    for fitter in loop.fitters:
         for role, library, n_fits in _planned_libraries(fitter):
             for each in library.candidates:
                 _, n_rows, width = library.matrices[each.matrix].shape
@@ -72,7 +72,7 @@ def _planned_libraries(fitter: StepFitter) -> Iterator[tuple[Role, Library, int]
         if isinstance(learner, EnsembleLearner):
             split = fitter.scored if learner.needs.validation else fitter.paired
             n_sets = len(fitter.scored) + sum(len(fitter.partition.inner_blocks(t)) for t in split)
-            n_groups = sum(not set(learner.labels).isdisjoint(g) for g in fitter.place.groups)
+            n_groups = sum(not set(learner.labels).isdisjoint(g) for g in fitter.position.groups)
             yield "rule", learner.library, n_sets * n_groups * (fitter.model.step.n_arms - 1)
 
 
@@ -80,7 +80,7 @@ def _row_cost(candidate: Candidate, width: int) -> float:
     """Estimate the work of fitting a learner, for each row."""
     if isinstance(candidate.estimator, LinearGLM | LogisticGLM):
         return width + _GLM_OVERHEAD
-    if candidate.is_default:
+    if candidate.traits.fast:
         return _DEFAULT_SLOWNESS * (width + _DEFAULT_OVERHEAD)
     return _FOREIGN_SLOWNESS * (width + _GLM_OVERHEAD)
 

@@ -16,9 +16,9 @@ from odtrformula.analysis.repeats import automatic_repeats
 from odtrformula.analysis.request import Request
 from odtrformula.compiler.compile import CompiledStudy
 from odtrformula.core.arrays import Label
-from odtrformula.crossfit.backward import BackwardLoop, Fitted, run_backward
+from odtrformula.crossfit.backward import BackwardLoop, FitsByRule, run_backward
 from odtrformula.crossfit.nuisances import StepInputs
-from odtrformula.crossfit.partition import Partition
+from odtrformula.crossfit.partition import SEED_STREAMS, Partition
 from odtrformula.crossfit.runner import Runner, progress_bar, single_thread
 from odtrformula.crossfit.step_fit import StepFit
 from odtrformula.errors import OdtrError, at_stage, warn
@@ -33,7 +33,6 @@ from odtrformula.rules.regimes import Resolved
 from odtrformula.rules.resolve import Known
 
 _USER = 5  # the stack level of the call to `Model.fit`
-_REPEAT_STREAM = 6
 _SPARE_DRAWS = 20  # how many unusable partitions are drawn again before giving up
 
 
@@ -42,7 +41,7 @@ class Run:
     """The fits on one partition, and the scores that the estimators work from."""
 
     partition: Partition
-    fits: Fitted
+    fits: FitsByRule
     scores: dict[Scheme, list[Scores]]  # with an entry for each rule
 
 
@@ -97,7 +96,7 @@ def run(compiled: CompiledStudy, rules: Resolved, request: Request) -> Pooled:
     loops = [first, *_later_loops(first, n_repeats - 1, compiled, request)]
     warn(notes.before_fitting(loops), _USER)
 
-    n_tasks = sum(fitter.n_tasks for loop in loops for fitter in loop.stages)
+    n_tasks = sum(fitter.n_tasks for loop in loops for fitter in loop.fitters)
     with single_thread(), progress_bar(n_tasks, request.progressbar, "fit") as bar:
         runner = Runner(request.n_jobs, bar, threads=all(map(_releases_gil, models)))
         runs = list(map(_scored, loops, run_backward(loops, runner)))
@@ -119,7 +118,7 @@ def run(compiled: CompiledStudy, rules: Resolved, request: Request) -> Pooled:
     return Pooled(runs, fold_labels, targeting, variance, estimates, found)
 
 
-def _scored(loop: BackwardLoop, fits: Fitted) -> Run:
+def _scored(loop: BackwardLoop, fits: FitsByRule) -> Run:
     """Turn one partition's fits into each rule's scores, under each scheme."""
     scores = {
         scheme: [loop.scores(fits[label], label, scheme) for label in loop.labels]
@@ -132,8 +131,8 @@ def _fit_notes(
     compiled: CompiledStudy, rules: Resolved, loop: BackwardLoop, runs: list[Run]
 ) -> Iterator[str]:
     """Yield the warnings about each step's fits, naming its stage."""
-    for at, (model, fitter) in enumerate(zip(compiled.steps, loop.stages, strict=True)):
-        groups = [[each.fits[group[0]][at] for each in runs] for group in fitter.place.groups]
+    for at, (model, fitter) in enumerate(zip(compiled.steps, loop.fitters, strict=True)):
+        groups = [[each.fits[group[0]][at] for each in runs] for group in fitter.position.groups]
         found = notes.about_fits(groups, {label: each[at] for label, each in rules.items()})
         yield from at_stage(model.stage_name, found)
 
@@ -149,7 +148,7 @@ def _later_loops(
     """
     # The online estimator uses the first partition alone.
     schemes, n_refused = [each for each in request.schemes if each != "earlier_folds"], 0
-    seeds, study = np.random.default_rng([request.seed, _REPEAT_STREAM]), compiled.study
+    seeds, study = np.random.default_rng([request.seed, SEED_STREAMS["repeats"]]), compiled.study
     while n_loops:
         seed = int(seeds.integers(2**62))
         partition = Partition(read_folds(request.folds, study, seed)[0], study.sample, seed)
@@ -181,7 +180,7 @@ def _releases_gil(model: StepInputs) -> bool:
     """Say whether all of a step's learners release the GIL, so that threads can run them."""
     libraries = list(model.libraries.values())
     libraries += [each.library for each in model.learners if isinstance(each, EnsembleLearner)]
-    return all(each.is_default for library in libraries for each in library.candidates)
+    return all(each.traits.releases_gil for library in libraries for each in library.candidates)
 
 
 def _step_inputs(compiled: CompiledStudy, rules: Resolved, at: int, request: Request) -> StepInputs:

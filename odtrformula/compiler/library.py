@@ -15,7 +15,7 @@ from odtrformula.compiler.factors import Factor
 from odtrformula.compiler.main_terms import main_terms
 from odtrformula.compiler.study import Study
 from odtrformula.core.arrays import Floats
-from odtrformula.crossfit.candidates import Candidate, Library, Role
+from odtrformula.crossfit.candidates import AUTO_TRAITS, Candidate, Library, Role, Traits
 from odtrformula.errors import OdtrError, shorten, suggest
 from odtrformula.learners import auto
 from odtrformula.learners.catalog import LEARNERS, PRESETS, canonical
@@ -79,7 +79,7 @@ class CompiledLibrary:
         for at, name in enumerate(outcome.names):
             if name in auto.FLEXIBLE:
                 label = _unused(f"outcome {name}", self.names)
-                extra.append(Candidate(label, auto.OutcomeBlips(at), 0, is_default=True))
+                extra.append(Candidate(label, auto.OutcomeBlips(at), 0, traits=AUTO_TRAITS))
         return replace(self, candidates=(*self.candidates, *extra))
 
 
@@ -188,12 +188,13 @@ class LibraryCompiler:
                 is_fraction = self.role == "outcome" and self.study.roles.later
                 if is_fraction and isinstance(estimator, ForestClassifier):
                     estimator = ForestRegressor(**estimator.get_params())
+                is_auto = spec.name is not None and canonical(spec.name) == "auto"
                 candidates[name] = Candidate(
                     name,
                     estimator,
                     designs.setdefault(design, len(designs)),
                     self._column_names(estimator, design) if spec.estimator is not None else None,
-                    is_default=spec.name is not None and canonical(spec.name) == "auto",
+                    AUTO_TRAITS if is_auto else Traits(),
                 )
         members = tuple(candidates.values())
         return CompiledLibrary(members, tuple(designs), self.by_arm, self.n_periods)

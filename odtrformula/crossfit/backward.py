@@ -23,7 +23,7 @@ from odtrformula.crossfit.step_fitting import Position, StepFitter
 from odtrformula.crossfit.training import ResponseKind
 from odtrformula.estimators.scores import Scheme, Scores
 
-Fitted = dict[str, list[StepFit]]  # each rule's fits at every step, in time order
+FitsByRule = dict[str, list[StepFit]]  # each rule's fits at every step, in time order
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class BackwardLoop:
     with_pairs: bool  # whether to learn the pair rules that the corrected variance needs
 
     @cached_property
-    def stages(self) -> list[StepFitter]:
+    def fitters(self) -> list[StepFitter]:
         """A fitter for each step, in time order, with the folds of those at risk at that step."""
         fitters = []
         positions = _positions(self.sample, self.models, self.labels)
@@ -61,7 +61,7 @@ class BackwardLoop:
         return Scores(self.sample, interventions, folds)
 
 
-def run_backward(loops: Sequence[BackwardLoop], runner: Runner) -> list[Fitted]:
+def run_backward(loops: Sequence[BackwardLoop], runner: Runner) -> list[FitsByRule]:
     """Fit every step on every partition, and return each partition's fits.
 
     All partitions finish a step before any starts the one before it. The whole-sample rule is
@@ -71,16 +71,16 @@ def run_backward(loops: Sequence[BackwardLoop], runner: Runner) -> list[Fitted]:
     outcome = Response.of_outcome(first.sample.outcome.values)
     # There is a response for each partition, rule and training set. All start as the outcome.
     responses = [
-        {label: dict.fromkeys(loop.stages[0].scored, outcome) for label in first.labels}
+        {label: dict.fromkeys(loop.fitters[0].scored, outcome) for label in first.labels}
         for loop in loops
     ]
-    fitted: list[Fitted] = [{label: [] for label in first.labels} for _ in loops]
-    for at in reversed(range(len(first.stages))):
+    fitted: list[FitsByRule] = [{label: [] for label in first.labels} for _ in loops]
+    for at in reversed(range(len(first.fitters))):
         found = [
-            loop.stages[at].fit(later, runner, is_repeated=len(loops) > 1)
+            loop.fitters[at].fit(later, runner, is_repeated=len(loops) > 1)
             for loop, later in zip(loops, responses, strict=True)
         ]
-        for group in first.stages[at].place.groups:
+        for group in first.fitters[at].position.groups:
             fits, training_fits = zip(*(each.pop(group) for each in found), strict=True)
             for repeat, fit in enumerate(StepFit.average_over_partitions(fits)):
                 for label in group:

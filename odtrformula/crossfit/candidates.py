@@ -8,7 +8,7 @@ analysis.
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Literal, TypeAlias
 
@@ -39,6 +39,23 @@ _LEAST_PROBABILITY = 1e-12
 
 
 @dataclass(frozen=True)
+class Traits:
+    """What the package may assume of a learner, or do to it. A user's own has none of these."""
+
+    denoised: bool = False  # as a rule's learner, it takes winsorised, precision-weighted scores
+    unweighted_response: bool = False  # later stages reach its scores without inverse weights
+    clipped_blips: bool = False  # its blips may be clipped to the outcome's range
+    flexible: bool = False  # its library's fitted effects can be trusted without weights
+    shrunk: bool = False  # its probabilities avoid huge weights, but can leave some confounding
+    fast: bool = False  # `repeats="auto"` may count it as a small multiple of a GLM's work
+    releases_gil: bool = False  # it spends its time in kernels and BLAS, so threads can run it
+
+
+# The package chose the members of "auto", so it knows them and is free to tune them.
+AUTO_TRAITS = Traits(**{each.name: True for each in fields(Traits)})
+
+
+@dataclass(frozen=True)
 class Candidate:
     """A member of a library: an unfitted estimator, and which of the matrices it reads."""
 
@@ -46,7 +63,7 @@ class Candidate:
     estimator: BaseEstimator
     matrix: int  # a position in `Library.matrices`
     column_names: tuple[str, ...] | None = None  # given if the estimator wants a data frame
-    is_default: bool = False  # a member of "auto", which the package is free to tune
+    traits: Traits = Traits()
 
     @cached_property
     def is_classifier(self) -> bool:
@@ -280,9 +297,9 @@ class Library:
         return Library(tuple(candidates), self.matrices)
 
     @property
-    def is_default(self) -> bool:
-        """Whether every candidate is a member of "auto"."""
-        return all(candidate.is_default for candidate in self.candidates)
+    def is_flexible(self) -> bool:
+        """Whether its fitted effects can be trusted without weights."""
+        return all(candidate.traits.flexible for candidate in self.candidates)
 
     @property
     def nbytes(self) -> int:

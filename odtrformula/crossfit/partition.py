@@ -25,7 +25,7 @@ PARTS = 5
 # The share is small because those rows add nothing to the estimate's precision.
 BURN_IN = 0.1
 # Each use of the seed has its own stream, so that adding one leaves the others' draws alone.
-# Changing a number changes what a seed gives. `inference.importance` has taken the number 10.
+# Changing a number changes what a seed gives. `explain.importance` has taken the number 10.
 SEED_STREAMS = {
     "folds": 0,
     "parts": 1,

@@ -86,7 +86,7 @@ class TrainingFits:
             # The unweighted score, z + Q(d) - Q(A), is right only if the fitted effects are, so it
             # is kept for the flexible default library. Its merit is that its variance does not
             # grow by a factor at every stage, as that of the doubly robust score does.
-            if kind == "unweighted" and fit.model.libraries["outcome"].is_default:
+            if kind == "unweighted" and fit.model.libraries["outcome"].is_flexible:
                 residual = np.nan_to_num(response - at_arm(fits.prediction, fits.step.arm))
                 score = under_rule(fits.prediction, assignment[rows]) + residual
             else:

@@ -95,7 +95,7 @@ class StepFit:
         results = [replace(each, rules=dict(each.rules), whole_samples={}) for each in repeats]
         for label in first.rules:
             fits = [each.rules[label][whole] for each in repeats]
-            mean = learners[label].steady(fits, [each.whole_samples[label] for each in repeats])
+            mean = learners[label].average(fits, [each.whole_samples[label] for each in repeats])
             for each in results:
                 # The mean's blips are in the study's order, and a partition's go fold by fold.
                 own = replace(mean, scored_blips=mean.scored_blips[each.partition.rows(whole)])

@@ -48,7 +48,7 @@ class StepFitter:
     """Fits one step on one partition. Its properties describe that work without doing any."""
 
     model: StepInputs
-    place: Position
+    position: Position
     partition: Partition  # of those at risk at the step
     schemes: Sequence[Scheme]
     with_pairs: bool
@@ -74,7 +74,7 @@ class StepFitter:
         """The sets of rows that each library will be fitted on, with an entry for every fit."""
         planned: dict[Role, list[Blocks]] = {role: [] for role in self.model.libraries}
         for role in planned:
-            groups = self.place.groups if role == "outcome" else [self._labels]
+            groups = self.position.groups if role == "outcome" else [self._labels]
             for group, sets in product(groups, self._sharing_sets(role)):
                 fits = plan_fits(self.partition, self._demands(role, group, sets))
                 planned[role] += fits
@@ -85,7 +85,7 @@ class StepFitter:
     @property
     def n_tasks(self) -> int:
         """The number of tasks that `fit` will give the runner, for the progress bar."""
-        n_learners = sum(len(self.model.needs(group)) for group in self.place.groups)
+        n_learners = sum(len(self.model.needs(group)) for group in self.position.groups)
         return sum(map(len, self.planned.values())) + n_learners * len(self.scored)
 
     def fit(
@@ -98,7 +98,7 @@ class StepFitter:
         also keeps what is needed to average its rules with those of other partitions.
         """
         probabilities, found = self._fit_probabilities(runner), {}
-        for group in self.place.groups:
+        for group in self.position.groups:
             fits = self._fit_outcome(group, responses, runner) | probabilities
             nuisances = NuisanceFits(self.model, self.partition, fits, self._cost_scale(group))
             learned = self._learn(nuisances, group, responses, runner, is_repeated)
@@ -107,31 +107,31 @@ class StepFitter:
                 for role, each in fits.items()
             }
             by_scheme = {scheme: nuisances.for_scheme(scheme) for scheme in self.schemes}
-            sets = () if self.place.passes_back is None else self.scored
-            rows, kinds = self.place.step.rows, self._kinds(group)
+            sets = () if self.position.passes_back is None else self.scored
+            rows, kinds = self.position.step.rows, self._kinds(group)
             step_fit = StepFit(self.model, self.partition, by_scheme, ensembles, *learned)
             found[group] = step_fit, [TrainingFits.of(nuisances, t, rows, kinds) for t in sets]
         return found
 
     @property
     def _labels(self) -> Group:
-        return tuple(label for group in self.place.groups for label in group)
+        return tuple(label for group in self.position.groups for label in group)
 
     def _kinds(self, group: Group) -> set[ResponseKind]:
         """Return the kinds of response that these rules must pass back."""
-        wanted = self.place.passes_back or {}
+        wanted = self.position.passes_back or {}
         return {kind for label in group for kind in wanted.get(label, ())}
 
     def _cost_scale(self, group: Group) -> float:
         """Return the most that later treatments can cost. It is zero if no cost need be fitted."""
-        return 0.0 if self.place.is_final else self.place.cost_scales[group[0]]
+        return 0.0 if self.position.is_final else self.position.cost_scales[group[0]]
 
     def _sharing_sets(self, role: Role) -> list[Iterable[Blocks]]:
         """Group the training sets that have the same response, and so can share inner fits.
 
         Before the final step, each set's outcome regression has a response from its own later fits.
         """
-        is_shared = self.place.is_final or role != "outcome"
+        is_shared = self.position.is_final or role != "outcome"
         return [self.scored] if is_shared else [[training] for training in self.scored]
 
     def _demands(self, role: Role, group: Group, sets: Iterable[Blocks]) -> dict[Blocks, Demand]:
@@ -146,7 +146,7 @@ class StepFitter:
             for each in needs:
                 if each.in_sample:
                     blocks.update(partition.inner_blocks(training) if each.held_out else training)
-            if self.place.passes_back is not None:
+            if self.position.passes_back is not None:
                 blocks.update(training)
             if keep and role == "propensity":
                 blocks.update(partition.everything)
@@ -206,7 +206,7 @@ class StepFitter:
         """Fit one group's outcome regression, and that of its later costs if it has any."""
         if "outcome" not in self.model.libraries:  # IPTW alone needs none
             return {}
-        step, scale = self.place.step, self._cost_scale(group)
+        step, scale = self.position.step, self._cost_scale(group)
         fits: Fits = {"outcome": {}, "cost": {}} if scale else {"outcome": {}}
         for sets in self._sharing_sets("outcome"):
             response = responses[group[0]][next(iter(sets))]  # these rules and sets all share it
@@ -233,7 +233,7 @@ class StepFitter:
 
         def training_set(learner: RuleLearner, label: str, training: Blocks) -> TrainingSet:
             corrected = responses[label][training].corrected
-            response = self.place.step.of(corrected[learner.needs.response])
+            response = self.position.step.of(corrected[learner.needs.response])
             scored, with_pairs = self.scored[training], training in self.paired
             return nuisances.training_set(training, response, learner.needs, scored, with_pairs)
 

@@ -117,14 +117,14 @@ class Needs:
     validation: bool = False  # held-out nuisances, to weigh its own candidates by
     propensity: bool = False  # the propensity of every row, and the fits that give it
     outcome_learners: tuple[int, ...] = ()  # the outcome learners whose own blips it wants
-    is_default: bool = False  # the "unweighted" response, which has the least variance
+    unweighted_response: bool = False  # the "unweighted" response, which has the least variance
 
     @property
     def response(self) -> ResponseKind:
         """The kind of response that later steps must pass back for this learner."""
         if self.in_sample:
             return "in_sample"
-        return "unweighted" if self.is_default else "held_out"
+        return "unweighted" if self.unweighted_response else "held_out"
 
     def keeps(self, role: Role) -> bool:
         """Whether this role's fitted learners must be kept, to apply the rule to other people."""
@@ -149,7 +149,7 @@ class RuleLearner(Protocol):
 
     def learn(self, training: TrainingSet, labels: Sequence[str]) -> dict[str, RuleFit]: ...
 
-    def steady(self, fits: Sequence[RuleFit], sets: Sequence[TrainingSet]) -> RuleFit:
+    def average(self, fits: Sequence[RuleFit], sets: Sequence[TrainingSet]) -> RuleFit:
         """Average one rule's whole-sample fits over several partitions.
 
         The result's `scored_blips` are for every row, in the study's order.

@@ -1,1 +1,1 @@
-"""What can be had from a result's dataset alone: contrasts, subgroups, diagnostics, storage."""
+"""A stored result: its layout and views, and its contrasts, intervals and caveats."""

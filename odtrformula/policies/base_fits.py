@@ -121,7 +121,7 @@ class BaseFits:
 
         def fit(candidate: Candidate) -> list[Fitted]:
             X = inputs(candidate.matrix)
-            by_arm, weight = targets(candidate.is_default)
+            by_arm, weight = targets(candidate.traits.denoised)
             if not candidate.is_classifier:
                 blips = (each - by_arm[:, 0] for each in by_arm.T[1:])
                 return [candidate.fit(X, blip, uneven(weight), seed, cluster) for blip in blips]

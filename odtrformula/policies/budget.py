@@ -70,7 +70,7 @@ def share_for_new_people(
     ahead, tied = np.empty((2, len(weight)))
     for held, gain in inner_gains:
         own_gain, own_weight = np.delete(gain, held), np.delete(weight, held)
-        ahead[held], tied[held] = standing(gain[held], own_gain, own_weight, tolerance)
+        ahead[held], tied[held] = shares_ahead(gain[held], own_gain, own_weight, tolerance)
 
     def excess(share: float) -> float:
         return float(np.average(among_first(share, ahead, tied), weights=weight)) - budget
@@ -81,7 +81,7 @@ def share_for_new_people(
     return 1.0 if excess(1.0) <= 0 else brentq(excess, 0, 1, xtol=1e-6)
 
 
-def standing(
+def shares_ahead(
     gain: Floats, among: Floats, weight: Floats, tolerance: float
 ) -> tuple[Floats, Floats]:
     """Return the weighted shares of `among` that are ahead of each gain, and tied with it."""

@@ -11,13 +11,13 @@ from odtrformula.crossfit.candidates import Library
 from odtrformula.crossfit.stacking import Ensemble
 from odtrformula.crossfit.training import Needs, PairRules, RuleFit, TrainingSet
 from odtrformula.errors import OdtrError
+from odtrformula.policies.averaging import average_ensembles
 from odtrformula.policies.base_fits import BaseFits
 from odtrformula.policies.budget import best_gain, cut_at_share, share_for_new_people
 from odtrformula.policies.ensemble import EnsemblePolicy
 from odtrformula.policies.metalearner import Metalearner
 from odtrformula.policies.noise import Denoised, denoise
 from odtrformula.policies.objective import Objective
-from odtrformula.policies.steadying import steady_ensemble
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class EnsembleLearner:
             validation=len(self.library) > 1 or any(each.budget is not None for each in objectives),
             propensity=any(each.min_propensity is not None for each in objectives),
             outcome_learners=tuple(at for at in reused if at is not None),
-            is_default=all(each.is_default for each in candidates),
+            unweighted_response=all(each.traits.unweighted_response for each in candidates),
         )
 
     def learn(self, training: TrainingSet, labels: Sequence[str]) -> dict[str, RuleFit]:
@@ -60,12 +60,12 @@ class EnsembleLearner:
         fits = BaseFits(self.library, training, objectives[0], self._denoised(training), has_budget)
         return {label: _learn(label, self.objectives[label], fits) for label in labels}
 
-    def steady(self, fits: Sequence[RuleFit], sets: Sequence[TrainingSet]) -> RuleFit:
-        return steady_ensemble(self.library, fits, sets)
+    def average(self, fits: Sequence[RuleFit], sets: Sequence[TrainingSet]) -> RuleFit:
+        return average_ensembles(self.library, fits, sets)
 
     def _denoised(self, training: TrainingSet) -> Denoised | None:
         """Denoise the pseudo-outcomes, if any member of the library is fitted to such."""
-        is_wanted = any(each.is_default for each in self.library.candidates)
+        is_wanted = any(each.traits.denoised for each in self.library.candidates)
         if not is_wanted or training.validation is None:
             return None
         view = None

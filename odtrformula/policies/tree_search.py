@@ -69,7 +69,7 @@ class TreeLearner:
     def learn(self, training: TrainingSet, labels: Sequence[str]) -> dict[str, RuleFit]:
         return dict.fromkeys(labels, self._fit(training))
 
-    def steady(self, fits: Sequence[RuleFit], sets: Sequence[TrainingSet]) -> RuleFit:
+    def average(self, fits: Sequence[RuleFit], sets: Sequence[TrainingSet]) -> RuleFit:
         """Grow a tree on the mean of the partitions' scores, as trees cannot be averaged."""
         scores = np.mean([each.in_study_order(each.pseudo_outcomes) for each in sets], axis=0)
         return self.fit_all_rows(scores, sets[0].in_study_order(sets[0].weight), sets[0].offered)

@@ -10,7 +10,7 @@ from odtrformula.core.follow_up import CENSORED, COMPETING, EVENT, FollowUp
 from odtrformula.core.outcome import TimeToEvent
 from odtrformula.core.sample import Column, Sample
 from odtrformula.estimators.product_limit import censoring_curve, cumulative_incidence, risk_by
-from odtrformula.inference.characteristics import Term, moments, standardised, terms_of
+from odtrformula.explain.characteristics import Term, moments, standardised, terms_of
 from odtrformula.reporting.display import format_number
 from odtrformula.reporting.table import PublicationTable, from_rows
 

@@ -12,8 +12,8 @@ from odtrformula.errors import OdtrError
 from odtrformula.estimators import registry
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.estimators.scores import Scheme
+from odtrformula.explain.diagnostics import variance_notes
 from odtrformula.inference.caveats import caveat_notes, caveats, rests_on_few
-from odtrformula.inference.diagnostics import variance_notes
 from odtrformula.inference.view import View
 from odtrformula.reporting import display
 from odtrformula.reporting.table import PublicationTable

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import xarray as xr
 
+from odtrformula.explain.heterogeneity import effect_varies
 from odtrformula.inference.caveats import joined
-from odtrformula.inference.heterogeneity import effect_varies
 from odtrformula.inference.simultaneous import simultaneous
 from odtrformula.inference.view import FitView, StageView, View
 from odtrformula.reporting import display

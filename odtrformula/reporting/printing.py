@@ -6,8 +6,8 @@ import textwrap
 import numpy as np
 
 from odtrformula.errors import count
+from odtrformula.explain.diagnostics import variance_notes
 from odtrformula.inference.caveats import FEW_DIFFER, caveat_notes, caveats
-from odtrformula.inference.diagnostics import variance_notes
 from odtrformula.inference.view import FitView, View
 from odtrformula.reporting import display, table
 

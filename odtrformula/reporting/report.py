@@ -10,10 +10,10 @@ import xarray as xr
 
 from odtrformula.core.limits import SMALLEST_SHOWN
 from odtrformula.errors import OdtrWarning, import_extra
+from odtrformula.explain.diagnostics import diagnostics, variance_notes
+from odtrformula.explain.gain import gain_caveats
+from odtrformula.explain.heterogeneity import effect_varies
 from odtrformula.inference.caveats import caveat_notes
-from odtrformula.inference.diagnostics import diagnostics, variance_notes
-from odtrformula.inference.gain import gain_caveats
-from odtrformula.inference.heterogeneity import effect_varies
 from odtrformula.inference.view import FitView, View
 from odtrformula.reporting import applies, display, findings, rule_plots, summaries
 from odtrformula.reporting.axes import Canvas

@@ -8,8 +8,8 @@ from odtrformula.core.arrays import Bools, Floats
 from odtrformula.core.limits import SMALLEST_SHOWN
 from odtrformula.core.sample import Column
 from odtrformula.errors import OdtrError
+from odtrformula.explain.gain import gain_curve, gain_notes
 from odtrformula.inference.caveats import OUT_OF_RANGE
-from odtrformula.inference.gain import gain_curve, gain_notes
 from odtrformula.inference.view import FitView
 from odtrformula.reporting import axes, display
 from odtrformula.reporting.axes import Artist, Axes, Where, colour, wrapped

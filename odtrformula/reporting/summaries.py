@@ -10,10 +10,10 @@ from odtrformula.core.limits import FEW, SMALLEST_SHOWN
 from odtrformula.core.sample import Column
 from odtrformula.errors import NotFoundError, show, suggest
 from odtrformula.estimators.registry import ESTIMATORS
-from odtrformula.inference import characteristics
+from odtrformula.explain import characteristics
+from odtrformula.explain.heterogeneity import TESTS
+from odtrformula.explain.sensitivity import UNSTABLE, UNSTABLE_NOTE, Exposure
 from odtrformula.inference.caveats import caveat_notes, effect_notes, rests_on_few
-from odtrformula.inference.heterogeneity import TESTS
-from odtrformula.inference.sensitivity import UNSTABLE, UNSTABLE_NOTE, Exposure
 from odtrformula.inference.view import FitView, View, pick
 from odtrformula.reporting import display, summary_plots
 from odtrformula.reporting.axes import Axes, Where

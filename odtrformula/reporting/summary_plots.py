@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from odtrformula.core.sample import Column
+from odtrformula.explain.heterogeneity import TESTS
 from odtrformula.inference.caveats import joined
-from odtrformula.inference.heterogeneity import TESTS
 from odtrformula.inference.view import FitView, View
 from odtrformula.reporting import axes, display
 from odtrformula.reporting.axes import Artist, Axes, Where, colour, wrapped

@@ -1,8 +1,8 @@
 """The object that a fit returns.
 
 The methods of `Result` hold the public docstrings, and hand the work over at once: to `inference`
-for numbers, to `reporting` for tables and plots, and to this folder's modules for whatever needs
-more than the dataset.
+and `explain` for numbers, to `reporting` for tables and plots, and to this folder's modules for
+whatever needs more than the dataset.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -21,13 +21,13 @@ from odtrformula.core.atomic import PathLike
 from odtrformula.core.follow_up import Measure
 from odtrformula.data.doubts import spelling_notes
 from odtrformula.errors import OdtrError, warn
+from odtrformula.explain.diagnostics import diagnostics, stability
+from odtrformula.explain.gain import gain_curve
 from odtrformula.inference import contrasts, storage
 from odtrformula.inference.caveats import FEW_DIFFER, caveat_notes
 from odtrformula.inference.curves import Lineage, curves
 from odtrformula.inference.datasets import checked
-from odtrformula.inference.diagnostics import diagnostics, stability
 from odtrformula.inference.draws import bootstrap_draws, probability_best
-from odtrformula.inference.gain import gain_curve
 from odtrformula.inference.simultaneous import simultaneous as widen
 from odtrformula.inference.subgroups import Breaks, subgroups
 from odtrformula.inference.view import FitView, View

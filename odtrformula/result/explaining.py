@@ -1,7 +1,7 @@
 """Run the analyses that explain a rule or test its robustness, and raise their warnings.
 
 Each function serves the `Result` method of its name, whose docstring describes it. The numbers
-come from `inference`, and their tables from `reporting.summaries`.
+come from `explain`, and their tables from `reporting.summaries`.
 """
 
 from dataclasses import asdict
@@ -15,14 +15,14 @@ from odtrformula.core.checks import check_number
 from odtrformula.core.sample import Column
 from odtrformula.data.doubts import spelling_notes
 from odtrformula.errors import OdtrError, warn
-from odtrformula.inference import sensitivity as bounds
+from odtrformula.explain import sensitivity as bounds
+from odtrformula.explain.diagnostics import overlap_notes, variance_notes
+from odtrformula.explain.effect_by import effect_by_level, effect_curve
+from odtrformula.explain.effect_modifiers import effect_modifiers as regress_scores
+from odtrformula.explain.heterogeneity import heterogeneity as test_heterogeneity
+from odtrformula.explain.importance import importance as rises_in_error
+from odtrformula.explain.ranking import ranking_notes
 from odtrformula.inference.curves import Lineage
-from odtrformula.inference.diagnostics import overlap_notes, variance_notes
-from odtrformula.inference.effect_by import effect_by_level, effect_curve
-from odtrformula.inference.effect_modifiers import effect_modifiers as regress_scores
-from odtrformula.inference.heterogeneity import heterogeneity as test_heterogeneity
-from odtrformula.inference.importance import importance as rises_in_error
-from odtrformula.inference.ranking import ranking_notes
 from odtrformula.inference.subgroups import MOST_NUMBERS, Breaks
 from odtrformula.inference.view import FitView, View
 from odtrformula.reporting import summaries

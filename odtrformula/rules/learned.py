@@ -59,7 +59,7 @@ class FittedNuisance:
         return predict_by_arm(candidate, model, matrix, self.n_classes)
 
 
-def builder(table: Table, arms: Arms) -> Build:
+def matrix_builder(table: Table, arms: Arms) -> Build:
     """Return a function that builds design matrices for these people, each only once."""
 
     @cache
@@ -231,7 +231,7 @@ class EnsembleRule(LearnedRule):
             return self._policy.predictions(matrices, blips)
 
     def _assignment(self, table: Table) -> Floats:
-        build = builder(table, self._arms)
+        build = matrix_builder(table, self._arms)
         propensities = [
             each(table) if isinstance(each, KnownPropensity) else each(build)
             for each in self._propensities
@@ -249,7 +249,7 @@ class EnsembleRule(LearnedRule):
                 "This rule gives weight to a classifier, which picks arms without estimating an "
                 "effect, so it has no blip. Use predict(), or a library of regressors."
             )
-        return self._policy.blips(self._predictions(builder(table, self._arms)))
+        return self._policy.blips(self._predictions(matrix_builder(table, self._arms)))
 
 
 def blip_notes(blips: Floats, span: float, rule: str) -> list[str]:

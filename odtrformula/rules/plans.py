@@ -194,7 +194,7 @@ def plan_rule(
     _check_classifiers(spec, library, where)
     _check_positivity(model, spec.min_propensity, where)
     library, partial_view = _adapt_default(spec, formula, compiler, library, model, has_later_costs)
-    clips_blips = all(each.is_default for each in library.candidates)
+    clips_blips = all(each.traits.clipped_blips for each in library.candidates)
     objective = replace(
         objective,
         budget=spec.budget,
@@ -222,7 +222,7 @@ def _adapt_default(
     its library. If it may not read all that the inverse weights do, the second result is the matrix
     of what it may read, which is the `partial_view` of an `EnsembleLearner`.
     """
-    denoised = [each for each in library.candidates if each.is_default]
+    denoised = [each for each in library.candidates if each.traits.denoised]
     if not denoised:
         return library, None
     whole = (term.columns[0] for term in compiler.main.factors if _is_whole(term))
@@ -234,7 +234,7 @@ def _adapt_default(
         factors = {factor for design in designs for factor in design.factors}
         return all(seen.issuperset(f.columns) for f in factors.difference(compiler.main.factors))
 
-    is_flexible = all(each.is_default for each in model.outcome.library.candidates)
+    is_flexible = all(each.traits.flexible for each in model.outcome.library.candidates)
     # A hazard's learner alone has no blip, and no outcome learner allows for later costs.
     has_blips = not (model.outcome.library.n_periods or has_later_costs)
     # An outcome learner's inner fits never predict their own rows, which a budget's cut needs.

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from odtrformula.policies.budget import cut_at_share, share_for_new_people, standing
+from odtrformula.policies.budget import cut_at_share, share_for_new_people, shares_ahead
 from odtrformula.policies.objective import Objective, best_arm
 
 
@@ -29,7 +29,7 @@ def test_a_cut_spends_the_share_on_those_who_gain_most(share, digits):
 
 def test_standing_counts_those_ahead_and_level():
     among, weight = np.array([3, 1, 3, np.inf]), np.array([1.0, 4, 3, 2])
-    ahead, tied = standing(np.array([3, 0, 5, np.inf]), among, weight, 1e-9)
+    ahead, tied = shares_ahead(np.array([3, 0, 5, np.inf]), among, weight, 1e-9)
     np.testing.assert_allclose([ahead, tied], [[0.2, 1, 0.2, 0], [0.4, 0, 0, 0.2]], atol=1e-12)
 
 

@@ -42,9 +42,9 @@ def test_a_full_fit_has_every_summary(fit, tmp_path):
         "result.explaining.test_heterogeneity",
         "result.explaining.rises_in_error",
         "result.explaining.effect_curve",
-        "inference.characteristics.profile",
-        "inference.characteristics.balance",
-        "inference.sensitivity.exposures",
+        "explain.characteristics.profile",
+        "explain.characteristics.balance",
+        "explain.sensitivity.exposures",
     ],
 )
 def test_a_fault_in_a_summary_stops_the_report(computation, monkeypatch, tmp_path):

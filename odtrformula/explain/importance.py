@@ -12,7 +12,7 @@ from odtrformula.core.arrays import Floats, Ints
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, OdtrWarning
 from odtrformula.inference.view import FitView
-from odtrformula.rules.learned import LearnedRule, Versions, builder
+from odtrformula.rules.learned import LearnedRule, Versions, matrix_builder
 
 _SHUFFLES = 4  # at least, over all partitions and imputations
 _CELLS = 20_000_000  # of shuffled data in all; past this, some of the rows stand for the rest
@@ -68,7 +68,7 @@ def _shuffled_blips(
         return np.concatenate(taken)
 
     table = Table(pd.DataFrame({k: each.take(positions(k)).array for k, each in columns.items()}))
-    build = builder(table, parts[0][0]._arms)
+    build = matrix_builder(table, parts[0][0]._arms)
     edges = pairwise(accumulate((len(columns) * len(rows) for _, rows, _ in parts), initial=0))
     with warnings.catch_warnings(action="ignore", category=OdtrWarning):
         try:

@@ -13,7 +13,7 @@ from sklearn.linear_model import LogisticRegression
 
 import odtrformula as of
 from odtrformula import simulate
-from odtrformula.inference import heterogeneity
+from odtrformula.explain import heterogeneity
 
 pytestmark = pytest.mark.filterwarnings("ignore::odtrformula.OdtrWarning")
 ONCE = {"folds": "fold"}

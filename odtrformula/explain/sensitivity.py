@@ -17,8 +17,8 @@ from odtrformula.errors import OdtrError
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.estimators.scores import Scores
 from odtrformula.estimators.variance import one_estimate
+from odtrformula.explain.benchmarks import benchmarks
 from odtrformula.inference import contrasts
-from odtrformula.inference.benchmarks import benchmarks
 from odtrformula.inference.curves import LARGEST_LOG, Lineage
 from odtrformula.inference.view import View
 

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from odtrformula.core.arrays import Floats, Ints, at_arm
 from odtrformula.errors import warn
 from odtrformula.estimators.variance import Estimates
+from odtrformula.explain.diagnostics import overlap_notes
+from odtrformula.explain.ranking import Ranking, pair_effects, ranking_notes
 from odtrformula.inference.caveats import effect_caveats, effect_notes
 from odtrformula.inference.datasets import figures
-from odtrformula.inference.diagnostics import overlap_notes
-from odtrformula.inference.ranking import Ranking, pair_effects, ranking_notes
 from odtrformula.inference.view import FitView, View
 
 _SHARES = np.linspace(0, 1, 51)  # the shares treated at which the curve is estimated

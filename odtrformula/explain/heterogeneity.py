@@ -15,9 +15,9 @@ from odtrformula.core.arrays import Floats, Ints
 from odtrformula.core.limits import FEW
 from odtrformula.errors import OdtrError
 from odtrformula.estimators.variance import Estimates
+from odtrformula.explain.ranking import Ranking, pair_effects
 from odtrformula.inference.caveats import effect_caveats, joined, rests_on_few, with_effect_range
 from odtrformula.inference.datasets import by_active_arm, figures
-from odtrformula.inference.ranking import Ranking, pair_effects
 from odtrformula.inference.view import FitView
 
 TESTS = ("calibration", "autoc", "top_less_bottom")

@@ -13,9 +13,9 @@ from typing import Self
 import numpy as np
 
 from odtrformula.core.arrays import Floats, Ints, Singles
-from odtrformula.inference.characteristics import terms_of
+from odtrformula.explain.characteristics import terms_of
 from odtrformula.inference.view import FitView
-from odtrformula.policies.budget import among_first, standing
+from odtrformula.policies.budget import among_first, shares_ahead
 
 FoldTotals = Callable[[Floats, list[Ints]], list[Floats]]
 
@@ -100,7 +100,7 @@ def _compare(own: Floats, rivals: Floats, weight: Floats, tolerance: float) -> F
     """Compute the three fields of a `Ranking`, for these people against those rivals."""
     centred = own - np.average(rivals, weights=weight)
     centred[np.abs(centred) <= tolerance] = 0
-    return np.array([*standing(own, rivals, weight, tolerance), centred])
+    return np.array([*shares_ahead(own, rivals, weight, tolerance), centred])
 
 
 def _most_hidden(view: FitView, repeat: int) -> tuple[float, str]:

@@ -13,9 +13,9 @@ from odtrformula.estimators.least_squares import (
     least_squares,
 )
 from odtrformula.estimators.variance import Estimates
+from odtrformula.explain.diagnostics import overlap_notes
 from odtrformula.inference.caveats import effect_caveats, effect_notes
 from odtrformula.inference.datasets import figures
-from odtrformula.inference.diagnostics import overlap_notes
 from odtrformula.inference.view import FitView
 
 _CAUSE = "Do not report this table; a few rows with large weights made it. See diagnostics()."

@@ -12,7 +12,7 @@ from odtrformula.policies.budget import best_gain, cut_at_share
 from odtrformula.policies.ensemble import EnsemblePolicy
 
 
-def steady_ensemble(
+def average_ensembles(
     library: Library, fits: Sequence[RuleFit[EnsemblePolicy]], sets: Sequence[TrainingSet]
 ) -> RuleFit[EnsemblePolicy]:
     """Join the partitions' ensembles into one, so that their blips or votes are averaged.

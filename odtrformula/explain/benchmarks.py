@@ -12,7 +12,7 @@ from scipy.special import softmax
 from odtrformula.core.arrays import Floats, Ints
 from odtrformula.core.sample import Column
 from odtrformula.estimators.scores import Scores
-from odtrformula.inference.characteristics import terms_of
+from odtrformula.explain.characteristics import terms_of
 
 _ROWS = 5_000  # at most; a benchmark is a rough guide, and more rows would only cost time
 _SHIFTS = 8  # other rows whose part stands in for each row's own, when it is averaged away
