@@ -2,11 +2,15 @@
 
 import difflib
 import importlib
+import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
+
+# The package calls itself through the others: in cached properties, `with` blocks and tasks.
+_NOT_THE_USER = frozenset({"odtrformula", "functools", "contextlib", "joblib"})
 
 
 class OdtrError(ValueError):
@@ -22,9 +26,20 @@ class OdtrWarning(UserWarning):
     """The analysis ran, but something about it affects how to read the numbers."""
 
 
-def warn(notes: Iterable[str], stacklevel: int) -> None:
-    for note in notes:
-        warnings.warn(note, OdtrWarning, stacklevel=stacklevel + 1)
+def warn(notes: str | Iterable[str]) -> None:
+    """Raise a note, or each of several, as an `OdtrWarning` that points at the user's own line."""
+    for note in [notes] if isinstance(notes, str) else notes:
+        warnings.warn(note, OdtrWarning, stacklevel=_users_stack_level())
+
+
+def _users_stack_level() -> int:
+    """Count the frames from this function's caller out to the first one outside the package."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back is not None:
+        if str(frame.f_globals.get("__name__")).partition(".")[0] not in _NOT_THE_USER:
+            break
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def at_stage(treatment: str | None, notes: Iterable[str]) -> list[str]:

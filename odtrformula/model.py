@@ -162,7 +162,7 @@ class Model:
             study.table, roles.outcome_columns, roles.treatment, covariates, roles.cluster
         )
         study.notes[:] = notes + check_copies(self._copies)
-        warn(study.notes, stacklevel=2)
+        warn(study.notes)
 
     def fit(
         self,

@@ -64,10 +64,10 @@ def analyse(compiled: CompiledStudy, specs: object, request: Request, scope: Sco
         early += at_stage(model.stage_name, notes.about_aliasing(model))
     resolved = resolve_rules(specs, compiled, scope, early)
     early = [note for note in dict.fromkeys(early) if note not in study.notes]
-    warn(early, stacklevel=4)
+    warn(early)
     pooled = run(compiled, resolved, request)
     late = list(dict.fromkeys(pooled.notes))
-    warn(late, stacklevel=4)
+    warn(late)
     by_step: dict[str, list[Rule]] = {label: [] for label in resolved}
     versions: dict[str, dict[str, list[Versions]]] = {label: {} for label in resolved}
     for label, steps in resolved.items():
@@ -81,7 +81,7 @@ def analyse(compiled: CompiledStudy, specs: object, request: Request, scope: Sco
     dataset = assemble(compiled, request, resolved, by_step, pooled, [*study.notes, *early, *late])
     # These caveats are not stored as warnings, because printing shows them beside each row.
     kinds = OUT_OF_RANGE, FEW_FOLLOWERS, FEW_EVENTS, CENSORING_MISFIT
-    warn(caveat_notes(View(dataset), kinds), stacklevel=4)
+    warn(caveat_notes(View(dataset), kinds))
     rules = {
         label: Regime._of(steps, compiled) if compiled.is_staged else steps[0]
         for label, steps in by_step.items()

@@ -157,7 +157,7 @@ def analyse_copies(
     settings = replace(settings, imputations=len(copies), imputed=imputed)
     later = (note for each in views for note in each.settings.warnings)
     notes = [*of_each_kind(later, settings.warnings), *_leak_notes(views[0], settings)]
-    warn(notes, stacklevel=3)
+    warn(notes)
     chosen = {label: _most_typical(views, label) for label in views[0].learned_rules}
     settings = _with_rules_of(chosen, views, replace(settings, warnings=settings.warnings + notes))
     return Analysis(

@@ -32,7 +32,6 @@ from odtrformula.rules.plans import arm_costs, rule_learners
 from odtrformula.rules.regimes import Resolved
 from odtrformula.rules.resolve import Known
 
-_USER = 5  # the stack level of the call to `Model.fit`
 _SPARE_DRAWS = 20  # how many unusable partitions are drawn again before giving up
 
 
@@ -81,7 +80,7 @@ def run(compiled: CompiledStudy, rules: Resolved, request: Request) -> Pooled:
     study, labels = compiled.study, list(rules)
     models = [_step_inputs(compiled, rules, at, request) for at in range(len(compiled.steps))]
     fold, fold_labels = read_folds(request.folds, study, request.seed)
-    warn(notes.before_planning(models, len(fold_labels)), _USER)
+    warn(notes.before_planning(models, len(fold_labels)))
     # The corrected variance of a learned rule needs that rule learned without each pair of folds.
     is_corrected = request.variance == "corrected" and "other_folds" in request.schemes
     wants_pairs = is_corrected and any(model.learners for model in models)
@@ -94,7 +93,7 @@ def run(compiled: CompiledStudy, rules: Resolved, request: Request) -> Pooled:
     n_repeats = request.repeats or max(automatic_repeats(first) // request.n_imputations, 1)
     check_kept_fits(first, n_repeats * request.n_imputations)
     loops = [first, *_later_loops(first, n_repeats - 1, compiled, request)]
-    warn(notes.before_fitting(loops), _USER)
+    warn(notes.before_fitting(loops))
 
     n_tasks = sum(fitter.n_tasks for loop in loops for fitter in loop.fitters)
     with single_thread(), progress_bar(n_tasks, request.progressbar, "fit") as bar:

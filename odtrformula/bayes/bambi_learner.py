@@ -1,6 +1,5 @@
 """A Bayesian regression, with priors, as a learner."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +8,7 @@ import pandas as pd
 
 from odtrformula.bayes.sampled import SampledLearner, thinned
 from odtrformula.core.arrays import Floats
-from odtrformula.errors import OdtrError, OdtrWarning, count, import_extra, suggest
+from odtrformula.errors import OdtrError, count, import_extra, suggest, warn
 
 _GROUPS = ("Intercept", "common", "sigma")
 
@@ -84,7 +83,7 @@ class BambiLearner(SampledLearner):
             self.coefficient_draws_ = draws.mean(axis=1)[None]
         if divergences := int(idata.sample_stats["diverging"].sum()):
             message = f"the sampler had {count(divergences, 'divergence')}; use tighter priors"
-            warnings.warn(message, OdtrWarning, stacklevel=3)
+            warn(message)
 
     def _link_draws(self, X: Floats) -> Floats:
         draws = self.coefficient_draws_

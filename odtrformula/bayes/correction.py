@@ -1,6 +1,5 @@
 """The plain and the one-step corrected posterior of each rule's value."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +11,7 @@ from odtrformula.bayes import sources
 from odtrformula.bayes.posterior import Posterior
 from odtrformula.core.arrays import Floats, at_arm
 from odtrformula.core.sample import Sample
-from odtrformula.errors import OdtrError, OdtrWarning
+from odtrformula.errors import OdtrError, warn
 from odtrformula.estimators.registry import KNOWN_RULE, LEARNED_ESTIMAND
 from odtrformula.estimators.variance import one_estimate
 from odtrformula.inference.draws import chunks, errors_beyond_curves, flat_dirichlet
@@ -170,9 +169,7 @@ def _check_fit(means: Floats, sample: Sample) -> None:
     elif residual.var() > outcome.var() * (1 + 10 / len(outcome)):
         doubts.append("predicts the outcome worse than a constant does")
     if doubts:
-        warnings.warn(
+        warn(
             f"The posterior mean {' and '.join(doubts)}. Check that its model has the treatment, "
-            "and the fit's outcome, event, scale and order of rows.",
-            OdtrWarning,
-            stacklevel=3,
+            "and the fit's outcome, event, scale and order of rows."
         )

@@ -1,7 +1,6 @@
 """Factors: the single variables of a formula, with their coding frozen on the study's rows."""
 
 import copy
-import warnings
 from collections.abc import Callable, Collection
 from functools import cached_property, partial
 from typing import Any
@@ -14,7 +13,7 @@ from odtrformula.core.arrays import Label
 from odtrformula.data.arms import Arms
 from odtrformula.data.columns import categorical, is_categorical, match_labels, unseen_levels
 from odtrformula.data.table import Table
-from odtrformula.errors import OdtrError, OdtrWarning, count, shorten
+from odtrformula.errors import OdtrError, count, shorten, warn
 from odtrformula.spec.expression import Expression
 from odtrformula.spec.functions import FACTOR_FUNCTIONS
 from odtrformula.spec.gaps import Gaps, find_gaps
@@ -121,11 +120,9 @@ class Factor:
             if node not in self._incomplete and gaps.at(node).any()
         }
         for name, value in unforeseen.items():
-            warnings.warn(
+            warn(
                 f"{'Column' if name in self.columns else 'The term'} {name!r} had no missing "
-                f"values at fit, so nothing was learned about them. They are taken as {value!r}.",
-                OdtrWarning,
-                stacklevel=2,
+                f"values at fit, so nothing was learned about them. They are taken as {value!r}."
             )
         return self.expression.evaluate(table, self._fills, gaps.rows)
 

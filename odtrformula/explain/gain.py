@@ -54,8 +54,8 @@ def gain_curve(result: View, rule: str | None) -> xr.Dataset:
     # One at a time, as each has a curve over every row.
     pooled = (view.pooled(partial(at_share, at)) for at in range(len(_SHARES)))
     points = [figures(each.on_every_cluster(), view.ci_prob) for each in pooled]
-    warn(gain_caveats(view, label), stacklevel=3)
-    warn(gain_notes([p["estimate"] for p in points], view.sample.outcome.span), stacklevel=3)
+    warn(gain_caveats(view, label))
+    warn(gain_notes([p["estimate"] for p in points], view.sample.outcome.span))
     variables = {name: ("share", [point[name].item() for point in points]) for name in points[0]}
     return xr.Dataset(variables, {"share": _SHARES}, {"rule": label}).rename(estimate="gain")
 

@@ -182,4 +182,4 @@ def _report_undefined(label: str, defined: Bools, estimators: list[str], scale: 
     if not defined.any():
         raise OdtrError(f"{shorten(label)!r} is undefined here: {cause}. Use a difference.")
     failed = show(np.asarray(estimators)[~defined])
-    warn([f"{shorten(label)!r} is undefined for {failed}, and left as NaN: {cause}."], stacklevel=5)
+    warn(f"{shorten(label)!r} is undefined for {failed}, and left as NaN: {cause}.")

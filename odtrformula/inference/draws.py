@@ -59,7 +59,7 @@ def bootstrap_draws(view: View, estimator: str, n_draws: int, seed: int) -> xr.D
     """Draw each value or contrast as its estimate plus a reweighted mean of its influence curve."""
     if view.pick_estimator(estimator) == "gcomp":
         raise OdtrError("'gcomp' has no influence curve to draw from. Use 'cv_tmle'.")
-    warn(caveat_notes(view, [OUT_OF_RANGE], estimator), stacklevel=3)
+    warn(caveat_notes(view, [OUT_OF_RANGE], estimator))
     estimates, rng = view.select([estimator]).estimates, np.random.default_rng(seed)
     by_unit = view.n_units * estimates.unit_errors[:, 0].T
     draws = np.tile(estimates.value[:, 0], (n_draws, 1))

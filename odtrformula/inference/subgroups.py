@@ -121,7 +121,7 @@ def subgroups(view: FitView, by: Column, groups: Sequence[dict[str, Bools]]) -> 
     )
     dataset = derived_dataset(view, variables, coords, settings)
     dataset.coords["other_rule"] = np.array(view.labels, object)
-    warn(caveat_notes(View(dataset)), stacklevel=3)
+    warn(caveat_notes(View(dataset)))
     return dataset
 
 

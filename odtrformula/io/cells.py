@@ -1,7 +1,6 @@
 """Read columns of text cells as numbers, booleans, dates or text."""
 
 import re
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import timedelta
@@ -10,7 +9,7 @@ from itertools import filterfalse, islice
 import numpy as np
 import pandas as pd
 
-from odtrformula.errors import OdtrError, OdtrWarning
+from odtrformula.errors import OdtrError, warn
 from odtrformula.io.columns import LARGEST_EXACT_INTEGER
 from odtrformula.io.dates import parse_dates
 from odtrformula.io.options import Options
@@ -140,7 +139,7 @@ def parse_columns(
     if decimal is None:
         lists = [column for column in columns if _merges_codes(column)]
         for column in lists:
-            _warn(
+            warn(
                 f"Values such as {column.describe(lines, unit)} look like lists of codes, and two "
                 "would merge as numbers, so they stay text. If they are numbers, give decimal=','."
             )
@@ -149,7 +148,7 @@ def parse_columns(
         _check_thousands(columns, decimal, lines, unit, sep)
         commas = [column for column in columns if column.marks == ","]
         if commas and sep != ";" and all(column.could_list_codes() for column in commas):
-            _warn(
+            warn(
                 f"Values such as {commas[0].describe(lines, unit)} were read as decimals. Give "
                 "decimal=',' if they are, or decimal='.' to keep them as lists of codes."
             )
@@ -159,10 +158,6 @@ def parse_columns(
 
 def _in_rows(column: _Column, decimal: str) -> pd.Series:
     return _parse(column, decimal).take(column.codes).reset_index(drop=True)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, OdtrWarning, stacklevel=7)
 
 
 def _merges_codes(column: _Column) -> bool:

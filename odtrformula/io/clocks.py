@@ -1,12 +1,11 @@
 """Turn the numbers in which binary formats count time into dates and durations."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from odtrformula.errors import OdtrError, OdtrWarning
+from odtrformula.errors import OdtrError, warn
 
 DAY = 86_400
 # In seconds from 1970: the years 1 to 9999, and what a count of microseconds can hold.
@@ -43,7 +42,7 @@ class Clock:
             )
             if too_far.any():
                 raise OdtrError(message)
-            warnings.warn(message, OdtrWarning, stacklevel=4)
+            warn(message)
         if self.whole_days:
             seconds = np.floor(seconds / DAY) * DAY
         # Microseconds since a distant origin are too many for a float to count exactly.

@@ -1,7 +1,6 @@
 """Give every format's columns the same names, types and missing values."""
 
 import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from odtrformula.errors import OdtrError, OdtrWarning, count, show, suggest
+from odtrformula.errors import OdtrError, count, show, suggest, warn
 from odtrformula.io.clocks import Clock
 from odtrformula.io.options import Options
 
@@ -197,10 +196,8 @@ def _warn_of_partial_labels(columns: list[tuple[str, dict[Any, str]]]) -> None:
         for name, labels in columns
     ]
     name, labels = columns[0]
-    warnings.warn(
+    warn(
         f"Only some values have labels in {', '.join(described)}, so all were read as numbers. "
         f"If a label means missing, say so, as in na_values={{{name!r}: [{_plain(max(labels))}]}}. "
-        "Otherwise list the columns to read as categories in convert_categoricals=[...].",
-        OdtrWarning,
-        stacklevel=4,
+        "Otherwise list the columns to read as categories in convert_categoricals=[...]."
     )

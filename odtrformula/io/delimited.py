@@ -3,7 +3,6 @@
 import csv
 import io
 import re
-import warnings
 from array import array
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -13,7 +12,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from odtrformula.errors import OdtrError, OdtrWarning, shorten
+from odtrformula.errors import OdtrError, shorten, warn
 from odtrformula.io.cells import is_number
 from odtrformula.io.columns import RawTable, trim
 from odtrformula.io.decoding import decode_file
@@ -88,7 +87,7 @@ def _detect_separator(lines: Iterable[str], named_csv: bool) -> str:
             # The name settles it only for what could be one label, such as "full name".
             if not named_csv or first.count(" ") > 1:
                 raise OdtrError(doubt)
-            warnings.warn(f"{doubt} They were read as one.", OdtrWarning, stacklevel=5)
+            warn(f"{doubt} They were read as one.")
     if not scores[best][0]:
         return ","
     if scores[best] == scores[second]:
@@ -178,11 +177,9 @@ def _rows(lines: Iterable[str], sep: str, starts: array, widths: array) -> Itera
             f"line, leave it out with skiprows=[{done}], or give the right sep=."
         ) from error
     if swallowed:
-        warnings.warn(
+        warn(
             f"Lines {swallowed[0]} look like whole rows, but quotation marks join them into one. "
-            "If the marks are strays, remove them from the file.",
-            OdtrWarning,
-            stacklevel=7,
+            "If the marks are strays, remove them from the file."
         )
 
 

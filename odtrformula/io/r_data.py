@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odtrformula.errors import OdtrError, OdtrWarning, import_extra, show
+from odtrformula.errors import OdtrError, import_extra, show, warn
 from odtrformula.io.clocks import DAY, Clock
 from odtrformula.io.columns import RawTable
 from odtrformula.io.decoding import decoder
@@ -173,11 +173,9 @@ def _to_table(frame: Any, decode: Callable[[bytes], str]) -> RawTable:
         table.names.append(name or "")
         table.columns.append(_to_column(item, decode))
     if left_out:
-        warnings.warn(
+        warn(
             f"Left out {show(left_out)}: a column must hold one number or word for each row. "
-            "To use a list or matrix column, split it into plain columns in R.",
-            OdtrWarning,
-            stacklevel=4,
+            "To use a list or matrix column, split it into plain columns in R."
         )
     return table
 

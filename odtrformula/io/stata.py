@@ -2,12 +2,11 @@
 
 import io
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
 
-from odtrformula.errors import OdtrError, OdtrWarning
+from odtrformula.errors import OdtrError, warn
 from odtrformula.io.clocks import DAY, Clock
 from odtrformula.io.columns import RawTable
 from odtrformula.io.decoding import recode_latin_1
@@ -73,11 +72,9 @@ def _set_clock(table: RawTable, place: int, unit: str, display: str) -> None:
     """Say how a column counts time, since pandas' own conversion stops at one wild date."""
     stored = table.columns[place].to_numpy(float)
     if unit == "C":
-        warnings.warn(
+        warn(
             f"Column {table.names[place]!r} counts leap seconds (%tC), so it was left as "
-            "milliseconds since 1960. To get dates, convert it in Stata with cofC().",
-            OdtrWarning,
-            stacklevel=4,
+            "milliseconds since 1960. To get dates, convert it in Stata with cofC()."
         )
     elif unit == "c":
         # Stata has no type for durations: they are times near its origin, shown without a date.

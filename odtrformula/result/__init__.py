@@ -215,7 +215,7 @@ class Result:
         """
         view = self._view().fits("subgroups()")
         columns = baseline_columns(view, self._sources, column)
-        warn(spelling_notes(column, columns[0].levels or ()), stacklevel=2)
+        warn(spelling_notes(column, columns[0].levels or ()))
         groups = split_imputations(view, columns, breaks)
         values = subgroups(view, columns[0], groups)
         return self._derived(values, values=values, groups=groups)
@@ -893,7 +893,7 @@ class Result:
         """Make contrasts, and remember `compare` so that curves can repeat it at each time."""
         view = View(compare(self._view()))
         if not quiet:
-            warn(caveat_notes(view, [FEW_DIFFER], view.pick_estimator()), stacklevel=3)
+            warn(caveat_notes(view, [FEW_DIFFER], view.pick_estimator()))
         return self._derived(view.dataset, compare=partial(compare, strict=False))
 
     def _against_static(self) -> list[Self]:

@@ -39,7 +39,7 @@ def baseline_columns(view: FitView, sources: list[Source], name: str) -> list[Co
             f"{name!r} is in no stage's history, so it could have been measured after treatment. "
             f"Unless it was known before {first.settings.treatment!r}, these figures mean nothing."
         )
-        warn([note], stacklevel=3)
+        warn(note)
     table = source.stage_tables.get(view.settings.treatment, source.table)
     table = table if len(table) == view.n_rows else source.table
     if doubt := table.coding(name).doubt:

@@ -30,7 +30,6 @@ from odtrformula.result.base import Kept, keep
 from odtrformula.result.columns import split_imputations
 from odtrformula.rules.learned import LearnedRule
 
-_USER = 3  # the stack level of the user's call, above these functions and the method
 _LARGEST_SHARE = 0.99  # a confounder that explained all the variance would have infinite bounds
 
 
@@ -52,7 +51,7 @@ def effect_modifiers(
         return {"table": table.reset_index().to_dict("list"), "notes": notes}
 
     found = keep(kept, compute if sources else None, "effect_modifiers()", label, treatment)
-    warn(found["notes"], _USER)
+    warn(found["notes"])
     index = ["term"] if len(view.arms) == 2 else ["arm", "term"]
     return pd.DataFrame(found["table"]).set_index(index)
 
@@ -63,7 +62,7 @@ def heterogeneity(view: FitView, rule: str | None, n_groups: int) -> summaries.S
     found = test_heterogeneity(view, label, n_groups)
     notes = ranking_notes(view, label, "This table") + overlap_notes(view, "This table")
     notes += variance_notes(view)
-    warn(notes, _USER)
+    warn(notes)
     return summaries.heterogeneity(found, view, label, notes)
 
 
@@ -92,7 +91,7 @@ def effect_by(
     else:
         found = effect_by_level(view, label, by, split_imputations(view, columns, breaks))
     notes = overlap_notes(view, "This table") + spelling_notes(by.name, by.levels or ())
-    warn(notes, _USER)
+    warn(notes)
     return summaries.effect_by(found, view, by, notes)
 
 
@@ -121,6 +120,6 @@ def sensitivity(
     records = keep(kept, compute if lineage else None, "sensitivity()", name)["contrasts"]
     exposures = {label: bounds.Exposure(**records[label]) for label in view.labels}
     if any(each.is_unstable for each in exposures.values()):
-        warn([bounds.UNSTABLE_NOTE], _USER)
+        warn(bounds.UNSTABLE_NOTE)
     found = bounds.sensitivity(exposures, cf_y, cf_d, rho)
     return summaries.sensitivity(found, view.select([name]), list(exposures.values()))

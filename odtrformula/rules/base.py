@@ -75,7 +75,7 @@ class Rule(ABC):
                 f"The rule needs {show(absent)}, which the data lacks. Its columns are "
                 f"{show(table.names, 20)}; add or rename them."
             )
-        warn(self._eligibility_notes(table), stacklevel=3)
+        warn(self._eligibility_notes(table))
         return table
 
     def _eligibility_notes(self, table: Table) -> list[str]:

@@ -271,7 +271,7 @@ class FunctionRule(Rule):
                 "stochastic()."
             )
         codes = self._as_seen(table.frame)
-        warn(self._check_missing(table.frame), stacklevel=3)
+        warn(self._check_missing(table.frame))
         return one_hot(codes, len(self._arms))
 
 

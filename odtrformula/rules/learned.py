@@ -1,6 +1,5 @@
 """Rules that were learned from a study, in the form that applies them to new people."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -20,7 +19,7 @@ from odtrformula.crossfit.training import RuleFit
 from odtrformula.data.arms import Arms
 from odtrformula.data.columns import Coding
 from odtrformula.data.table import Table
-from odtrformula.errors import OdtrError, OdtrWarning, count, shorten, warn
+from odtrformula.errors import OdtrError, count, shorten, warn
 from odtrformula.estimators.scores import Scheme
 from odtrformula.policies.ensemble import EnsemblePolicy
 from odtrformula.rules.base import Rule
@@ -100,12 +99,10 @@ class LearnedRule(Rule):
             if coding.name in self.columns:
                 values = table.read(coding).to_numpy()
                 if (far := (values < low - (high - low)) | (values > high + (high - low))).any():
-                    warnings.warn(
+                    warn(
                         f"Column {coding.name!r} is far outside the study's range, {low:.3g} to "
                         f"{high:.3g}, in {count(far.sum(), 'row')}. Check its units, and any codes "
-                        "for missing.",
-                        OdtrWarning,
-                        stacklevel=3,
+                        "for missing."
                     )
         return table
 
@@ -180,7 +177,7 @@ class LearnedRule(Rule):
         """
         table = self._table(data)
         blips = self._blips(table) if len(table) else np.empty((0, len(self._arms)))
-        warn(blip_notes(blips, self._origin.span, "this rule"), stacklevel=2)
+        warn(blip_notes(blips, self._origin.span, "this rule"))
         if len(self._arms) == 2:
             return pd.Series(blips[:, 1], index=table.frame.index, name="blip")
         return pd.DataFrame(blips[:, 1:], index=table.frame.index, columns=self._arms.index[1:])

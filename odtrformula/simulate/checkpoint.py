@@ -2,7 +2,6 @@
 
 import json
 import re
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from pathlib import Path
@@ -14,7 +13,7 @@ from sklearn.base import BaseEstimator
 
 from odtrformula import __version__
 from odtrformula.core.atomic import PathLike, write_text
-from odtrformula.errors import OdtrError, OdtrWarning, show
+from odtrformula.errors import OdtrError, show, warn
 from odtrformula.learners.regression.family import read_family
 from odtrformula.rules.regimes import Regime
 from odtrformula.simulate.replicate import Protocol
@@ -124,11 +123,9 @@ class Checkpoint:
             )
         if (version := self._read_header()["odtrformula"]) != __version__:
             method = ", ".join(f"{k}={v!r}" for k, v in stored["fit"] if k in self.method())
-            warnings.warn(
+            warn(
                 f"The checkpoint was started by odtrformula {version}, so its replicates may "
-                f"differ from those of {__version__}. It goes on with {method}.",
-                OdtrWarning,
-                stacklevel=3,
+                f"differ from those of {__version__}. It goes on with {method}."
             )
 
     def records(self) -> dict[int, dict[str, Any]]:

@@ -1,6 +1,5 @@
 """Run a simulation study."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ from odtrformula.analysis.request import check_jobs, read_seed
 from odtrformula.core.atomic import PathLike
 from odtrformula.core.checks import check_count
 from odtrformula.crossfit.runner import progress_bar, run_tasks
-from odtrformula.errors import OdtrError, OdtrWarning, count, show
+from odtrformula.errors import OdtrError, count, show, warn
 from odtrformula.simulate import builtin
 from odtrformula.simulate.checkpoint import FORMAT_VERSION, METHODS, Checkpoint, describe
 from odtrformula.simulate.population import Scenario
@@ -182,11 +181,9 @@ def _report(records: list[dict[str, Any]], n: int, seed: int) -> xr.Dataset:
     if len(errors) == len(records):
         raise OdtrError(errors[0])
     if errors:
-        warnings.warn(
+        warn(
             f"{count(len(errors), 'replicate')} of {len(records):,} could not be analysed, and "
-            f"the figures leave them out. The first: {errors[0]}",
-            OdtrWarning,
-            stacklevel=3,
+            f"the figures leave them out. The first: {errors[0]}"
         )
     study = summarise([record for record in records if "error" not in record])
     return study.assign_attrs(n=n, random_seed=seed, failed_replicates=len(errors))

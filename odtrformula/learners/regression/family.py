@@ -4,7 +4,6 @@ It takes about a second to import, so only the functions that need it do so.
 """
 
 import copy
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
@@ -15,7 +14,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from odtrformula.core.arrays import Floats
 from odtrformula.core.outcome import Family
 from odtrformula.core.process_state import recording_warnings
-from odtrformula.errors import OdtrError, OdtrWarning, count, shorten
+from odtrformula.errors import OdtrError, count, shorten, warn
 from odtrformula.learners.regression.glm import Basis
 
 _NAMED = {"poisson": "Poisson", "quasipoisson": "Poisson", "gamma": "Gamma"}
@@ -142,7 +141,7 @@ class FamilyGLM(RegressorMixin, BaseEstimator):
             raise OdtrError(f"it predicted an impossible mean, {bad:.3g}. {self._advice()}")
         if np.abs(means).max() > _WILD * self.largest_:
             message = f"it predicted over {_WILD} times the largest outcome. {self._advice()}"
-            warnings.warn(message, OdtrWarning, stacklevel=2)
+            warn(message)
         return means
 
     def _is_possible(self, means: Floats) -> np.ndarray:
