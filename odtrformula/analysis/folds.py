@@ -15,9 +15,10 @@ from odtrformula.core.arrays import Ints, Label
 from odtrformula.core.checks import is_whole_number
 from odtrformula.core.limits import MAX_FOLDS
 from odtrformula.core.memory import check_memory
+from odtrformula.core.seeds import SEED_STREAMS
 from odtrformula.crossfit.backward import BackwardLoop
 from odtrformula.crossfit.nuisances import StepInputs
-from odtrformula.crossfit.partition import SEED_STREAMS, Blocks, draw_folds
+from odtrformula.crossfit.partition import Blocks, draw_folds
 from odtrformula.crossfit.step_fitting import StepFitter
 from odtrformula.data.roles import code_groups
 from odtrformula.errors import OdtrError, count, naming_stage, show

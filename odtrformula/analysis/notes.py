@@ -17,6 +17,7 @@ from odtrformula.compiler.model import CompiledModel
 from odtrformula.core.arrays import Bools, Floats, Ints, at_arm, effective_size, one_hot
 from odtrformula.core.limits import FEW
 from odtrformula.core.sample import Sample
+from odtrformula.core.seeds import FIXED_SEED
 from odtrformula.crossfit.backward import BackwardLoop
 from odtrformula.crossfit.candidates import FitLog, Role
 from odtrformula.crossfit.nuisances import StepInputs
@@ -51,7 +52,7 @@ def about_aliasing(model: CompiledModel) -> list[str]:
     rows = np.flatnonzero(decision.seen)
     enough = max(20 * covariates.shape[1], 500)
     if len(rows) > enough:
-        rows = np.random.default_rng(0).choice(rows, enough, replace=False)
+        rows = np.random.default_rng(FIXED_SEED).choice(rows, enough, replace=False)
     X, arms = covariates[rows], one_hot(decision.arm[rows], decision.n_arms)
     X, arms = X[:, np.ptp(X, axis=0) > 0], arms - arms.mean(axis=0)
     if not 0 < X.shape[1] < 0.9 * len(rows):  # so many columns would fit anything

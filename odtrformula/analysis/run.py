@@ -16,9 +16,10 @@ from odtrformula.analysis.repeats import automatic_repeats
 from odtrformula.analysis.request import Request
 from odtrformula.compiler.compile import CompiledStudy
 from odtrformula.core.arrays import Label
+from odtrformula.core.seeds import SEED_STREAMS
 from odtrformula.crossfit.backward import BackwardLoop, FitsByRule, run_backward
 from odtrformula.crossfit.nuisances import StepInputs
-from odtrformula.crossfit.partition import SEED_STREAMS, Partition
+from odtrformula.crossfit.partition import Partition
 from odtrformula.crossfit.runner import Runner, progress_bar, single_thread
 from odtrformula.crossfit.step_fit import StepFit
 from odtrformula.errors import OdtrError, at_stage, warn

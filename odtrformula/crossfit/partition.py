@@ -15,6 +15,7 @@ import pandas as pd
 
 from odtrformula.core.arrays import Ints
 from odtrformula.core.sample import Sample
+from odtrformula.core.seeds import SEED_STREAMS
 from odtrformula.estimators.scores import Scheme
 
 Blocks = tuple[int, ...]  # a set of rows, named by the folds (or parts of a fold) that it joins
@@ -24,20 +25,6 @@ PARTS = 5
 # The online estimator only trains on this share of the folds, so that its first fits have data.
 # The share is small because those rows add nothing to the estimate's precision.
 BURN_IN = 0.1
-# Each use of the seed has its own stream, so that adding one leaves the others' draws alone.
-# Changing a number changes what a seed gives. `explain.importance` has taken the number 10.
-SEED_STREAMS = {
-    "folds": 0,
-    "parts": 1,
-    "outcome": 2,
-    "propensity": 3,
-    "missingness": 4,
-    "rule": 5,
-    "repeats": 6,
-    "censoring": 7,
-    "competing": 8,
-    "cost": 9,
-}
 
 
 def draw_folds(arm: Ints, cluster: Ints | None, n_folds: int, rng: np.random.Generator) -> Ints:

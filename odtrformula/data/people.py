@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from odtrformula.core.arrays import Bools, Ints
+from odtrformula.core.seeds import FIXED_SEED
 from odtrformula.data.table import Table
 
 _PERSON = (
@@ -109,7 +110,7 @@ def _repeats_one_outcome(table: Table, outcomes: Sequence[str], cluster: str) ->
     if outcome.max() + 1 >= _MANY_VALUES:
         return _nearly_all(agrees) and np.bincount(outcome).max() < len(outcome) / 2
     # A rare event is often absent from a whole cluster, so it must never differ within one.
-    by_chance = ~_agrees(person, np.random.default_rng(0).permutation(outcome))
+    by_chance = ~_agrees(person, np.random.default_rng(FIXED_SEED).permutation(outcome))
     return bool(agrees.all() and by_chance.sum() >= _MANY_VALUES)
 
 
@@ -119,7 +120,7 @@ def _panel_identifiers(table: Table, roles: Sequence[str], cluster: str | None) 
     `roles` are the outcome and the treatment, which are neither the visit nor the person.
     """
     names = [n for n in table.names if n not in roles and table.names.count(n) == 1]
-    shuffle = np.random.default_rng(0).permutation
+    shuffle = np.random.default_rng(FIXED_SEED).permutation
     for occasion in (name for name in names if _OCCASION.fullmatch(_letters(name))):
         visit = _codes(table.raw(occasion))
         for name in sorted(names[:_LEADING_COLUMNS], key=lambda name: name != cluster):
@@ -194,7 +195,7 @@ def _are_copies(outcome: Ints, baseline: list[Ints]) -> bool:
         return False
     if max(each.max() + 1 for each in (outcome, *baseline)) < _MANY_VALUES:
         return False
-    shuffle = np.random.default_rng(0).permutation
+    shuffle = np.random.default_rng(FIXED_SEED).permutation
     by_chance = _n_repeats([shuffle(outcome), *baseline])
     if 4 * by_chance < repeats:
         return True

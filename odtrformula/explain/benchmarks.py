@@ -11,6 +11,7 @@ from scipy.special import softmax
 
 from odtrformula.core.arrays import Floats, Ints
 from odtrformula.core.sample import Column
+from odtrformula.core.seeds import FIXED_SEED
 from odtrformula.estimators.scores import Scores
 from odtrformula.explain.characteristics import terms_of
 
@@ -29,7 +30,7 @@ def benchmarks(
     They are the shares that it explains of the outcome's residual variance and of the weights' mean
     square. `gap` is the difference between the two rules' probabilities of each arm.
     """
-    fits, rng = scores.interventions[0].nuisances, np.random.default_rng(0)
+    fits, rng = scores.interventions[0].nuisances, np.random.default_rng(FIXED_SEED)
     rows = rng.permutation(np.flatnonzero(scores.sample.weight > 0))[:_ROWS]
     weight = scores.sample.weight[rows] / scores.sample.weight[rows].sum()
     is_curved = len(rows) >= 3 * _ROWS_PER_COLUMN * len(columns)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from odtrformula.core.arrays import Floats, Ints
+from odtrformula.core.seeds import SEED_STREAMS
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, OdtrWarning
 from odtrformula.inference.view import FitView
@@ -16,7 +17,6 @@ from odtrformula.rules.learned import LearnedRule, Versions, matrix_builder
 
 _SHUFFLES = 4  # at least, over all partitions and imputations
 _CELLS = 20_000_000  # of shuffled data in all; past this, some of the rows stand for the rest
-_STREAM = 10
 
 
 def importance(
@@ -30,7 +30,8 @@ def importance(
     names = sources[0][1][0]["other_folds"][0]._origin.design.columns
     if not names:
         raise OdtrError(f"The rule {rule!r} reads no covariate, so none is important to it.")
-    n_runs, rng = len(sources) * view.settings.repeats, np.random.default_rng([view.seed, _STREAM])
+    rng = np.random.default_rng([view.seed, SEED_STREAMS["importance"]])
+    n_runs = len(sources) * view.settings.repeats
     n_shuffles = math.ceil(_SHUFFLES / n_runs)
     share = _CELLS / (n_runs * n_shuffles * view.n_rows * len(names) ** 2)
     totals, mass = np.zeros(len(names)), 0.0

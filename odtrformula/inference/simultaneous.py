@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from odtrformula.core.arrays import Floats
+from odtrformula.core.seeds import FIXED_SEED
 from odtrformula.inference.view import View
 
 
@@ -60,5 +61,5 @@ def _sobol_points(n_dimensions: int, n_points: int) -> Floats:
     from scipy.stats import qmc  # slow to import
 
     keyword = "rng" if "rng" in signature(qmc.Sobol).parameters else "seed"
-    generator = np.random.default_rng(_OwnChild(0))
+    generator = np.random.default_rng(_OwnChild(FIXED_SEED))
     return qmc.Sobol(n_dimensions, **{keyword: generator}).random(n_points)

@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator
 
 from odtrformula import __version__
 from odtrformula.core.atomic import PathLike, write_text
+from odtrformula.core.seeds import FIXED_SEED
 from odtrformula.errors import OdtrError, show, warn
 from odtrformula.learners.regression.family import read_family
 from odtrformula.rules.regimes import Regime
@@ -36,7 +37,7 @@ def describe(protocol: Protocol) -> dict[str, Any]:
         people = scenario._course(scenario._at_best, 200, 0)[-1][0]
         means = pd.DataFrame({"mean": scenario._mean_of(people)})
     else:
-        people = scenario._people(np.random.default_rng(0), 200)
+        people = scenario._people(np.random.default_rng(FIXED_SEED), 200)
         means = scenario.means(people)
     rules = protocol.rules if isinstance(protocol.rules, Mapping | list) else [protocol.rules]
     listed = rules.values() if isinstance(rules, Mapping) else rules

@@ -10,6 +10,7 @@ import pandas as pd
 from odtrformula.analysis.request import read_seed
 from odtrformula.core.arrays import Floats, Ints, at_arm
 from odtrformula.core.checks import check_count, check_number
+from odtrformula.core.seeds import POPULATION_SEED
 from odtrformula.data.table import as_frame
 from odtrformula.errors import OdtrError, check_choice, show
 from odtrformula.rules.base import Rule
@@ -18,7 +19,6 @@ from odtrformula.rules.resolve import rule_for_new_people
 from odtrformula.spec.expression import caller_scope
 
 _CHUNK = 250_000
-POPULATION_SEED = 20210603
 
 
 class Scenario:

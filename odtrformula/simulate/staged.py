@@ -10,12 +10,13 @@ import pandas as pd
 from odtrformula.analysis.request import read_seed
 from odtrformula.core.arrays import Bools, Floats
 from odtrformula.core.checks import check_count, check_number
+from odtrformula.core.seeds import POPULATION_SEED, SIMULATION_STREAMS
 from odtrformula.errors import OdtrError, check_choice, count
 from odtrformula.rules.base import Rule
 from odtrformula.rules.known import ObservedRule
 from odtrformula.rules.regimes import Regime
 from odtrformula.rules.resolve import rule_for_new_people
-from odtrformula.simulate.population import POPULATION_SEED, per_row
+from odtrformula.simulate.population import per_row
 from odtrformula.spec.expression import caller_scope
 from odtrformula.spec.stages import RegimeSpec
 
@@ -120,7 +121,8 @@ class StagedScenario:
         """
         check_count("n", n)
         seed = read_seed(random_seed)
-        stages, rng = self._course(self._as_given, n, seed), np.random.default_rng([seed, 0])
+        stages = self._course(self._as_given, n, seed)
+        rng = np.random.default_rng([seed, SIMULATION_STREAMS["outcome"]])
         mean = self._mean_of(data := stages[-1][0])
         if self._noise is None:
             outcome: np.ndarray = (rng.random(n) < mean).astype(int)
@@ -175,7 +177,7 @@ class StagedScenario:
         """After each decision: the data so far, and who faced it. Policies share their draws."""
         data, stages = pd.DataFrame(index=range(n)), []
         for at, name in enumerate(self._treatments):
-            rng = np.random.default_rng([seed, at + 1])
+            rng = np.random.default_rng([seed, SIMULATION_STREAMS["first_stage"] + at])
             chance, new = rng.random(n), self._covariates[at](rng, data.copy() if at else n)
             if not isinstance(new, pd.DataFrame) or len(new) != n:
                 raise OdtrError(
