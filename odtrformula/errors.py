@@ -22,6 +22,13 @@ class NotFoundError(OdtrError, KeyError):
         return str(self.args[0])  # KeyError would quote the whole message
 
 
+class NotEstimableError(OdtrError):
+    """A summary was asked for correctly, but computing it showed that these data cannot give it.
+
+    The report leaves such a summary out. Users catch this as an `OdtrError`.
+    """
+
+
 class OdtrWarning(UserWarning):
     """The analysis ran, but something about it affects how to read the numbers."""
 

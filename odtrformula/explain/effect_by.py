@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 from odtrformula.core.arrays import Bools, Floats
 from odtrformula.core.limits import FEW
 from odtrformula.core.sample import Column
-from odtrformula.errors import OdtrError
+from odtrformula.errors import NotEstimableError
 from odtrformula.estimators.least_squares import least_squares
 from odtrformula.estimators.variance import Estimates, joint_p_value
 from odtrformula.inference.caveats import effect_caveats, rests_on_few, with_effect_range
@@ -41,7 +41,7 @@ def effect_by_level(
 
     kept = [at for at in range(len(levels)) if all(has_enough(each[:, at]) for each in members)]
     if not kept:
-        raise OdtrError(
+        raise NotEstimableError(
             f"No level of {by.name!r} has {FEW} people in three clusters or more. Merge some."
         )
     found = _regress(view, rule, [each[:, kept].astype(float) for each in members])
@@ -62,7 +62,7 @@ def effect_curve(view: FitView, rule: str, copies: Sequence[Column]) -> xr.Datas
     known = copies[0].values[~np.isnan(copies[0].values)]
     knots = np.unique(np.quantile(known, _KNOTS))
     if len(knots) < 2 or len(known) < FEW * len(knots):
-        raise OdtrError(f"{copies[0].name!r} has too few values for a curve. Give breaks=.")
+        raise NotEstimableError(f"{copies[0].name!r} has too few values for a curve. Give breaks=.")
     spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
 
     def basis(values: Floats) -> Floats:

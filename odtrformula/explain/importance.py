@@ -11,7 +11,7 @@ import pandas as pd
 from odtrformula.core.arrays import Floats, Ints
 from odtrformula.core.seeds import SEED_STREAMS
 from odtrformula.data.table import Table
-from odtrformula.errors import OdtrError, OdtrWarning
+from odtrformula.errors import NotEstimableError, OdtrError, OdtrWarning
 from odtrformula.inference.view import FitView
 from odtrformula.rules.learned import LearnedRule, Versions, matrix_builder
 
@@ -78,7 +78,7 @@ def _shuffled_blips(
                 for (rule, rows, _), span in zip(parts, edges, strict=True)
             ]
         except OdtrError as error:
-            raise OdtrError(
+            raise NotEstimableError(
                 f"The rule's terms are undefined once its columns are shuffled apart ({error}) "
                 "Compute such a term as a column of its own."
             ) from error

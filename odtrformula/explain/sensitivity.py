@@ -13,7 +13,7 @@ import xarray as xr
 from scipy.optimize import brentq
 
 from odtrformula.core.arrays import Floats, at_arm
-from odtrformula.errors import OdtrError
+from odtrformula.errors import NotEstimableError, OdtrError
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.estimators.scores import Scores
 from odtrformula.estimators.variance import one_estimate
@@ -118,7 +118,7 @@ def exposures(view: View, lineage: Lineage, estimator: str) -> dict[str, Exposur
         parts = [_moments(rules[first], rules[second], is_known) for rules in runs]
         (residual, square), curves = (np.mean(each, axis=0) for each in zip(*parts, strict=True))
         if square < 0:
-            raise OdtrError(
+            raise NotEstimableError(
                 f"The bounds for {label!r} cannot be estimated: a few large weights make the "
                 f"estimate of the weights' mean square negative. {_ADVICE}"
             )

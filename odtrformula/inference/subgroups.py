@@ -11,7 +11,7 @@ from odtrformula.core.arrays import Bools, Floats
 from odtrformula.core.limits import MAX_SUBGROUPS
 from odtrformula.core.sample import Column
 from odtrformula.data.precision import as_seen
-from odtrformula.errors import OdtrError, warn
+from odtrformula.errors import NotEstimableError, OdtrError, warn
 from odtrformula.estimators import registry
 from odtrformula.estimators.scores import Scores
 from odtrformula.estimators.variance import Estimates
@@ -66,7 +66,7 @@ def split_rows(by: Column, breaks: Sequence[float] | None) -> dict[str, Bools]:
 
 def _check_count(name: str, n_groups: int) -> None:
     if n_groups > MAX_SUBGROUPS:
-        raise OdtrError(
+        raise NotEstimableError(
             f"{name!r} gives {n_groups:,} subgroups; the limit is {MAX_SUBGROUPS}. Merge some."
         )
 

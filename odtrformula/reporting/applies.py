@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from odtrformula.core.limits import FEW
-from odtrformula.errors import OdtrError
+from odtrformula.errors import NotEstimableError
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.inference.layout import REPEAT
 from odtrformula.inference.view import FitView, View
@@ -18,21 +18,16 @@ from odtrformula.reporting.summaries import Summary
 N_GROUPS = 4  # in the report's tests of heterogeneity
 NO_TERMS = "~ 1"  # the formula of a model or a rule that reads no covariate
 
-# A few refusals depend on the data in a way that only the computation can discover. Each is known
-# by a phrase of its message.
-UNDEFINED_WHEN_SHUFFLED = ("undefined once its columns are shuffled apart",)
-TOO_SPARSE = ("people in three clusters or more", "too few values for a curve", "subgroups; the")
-WEIGHTS_TOO_LARGE = ("the weights' mean square negative",)
 
+def if_estimable(summarise: Callable[[], Summary]) -> Summary | None:
+    """Return a summary, or None if the data cannot give it. Any other error is raised.
 
-def unless(refusals: tuple[str, ...], summarise: Callable[[], Summary]) -> Summary | None:
-    """Return a summary, or None if it meets one of these refusals. Any other error is raised."""
+    A few refusals depend on the data in a way that only the computation can discover.
+    """
     try:
         return summarise()
-    except OdtrError as error:
-        if any(phrase in str(error) for phrase in refusals):
-            return None
-        raise
+    except NotEstimableError:
+        return None
 
 
 def has_one_population(fit: FitView, stage: FitView) -> bool:

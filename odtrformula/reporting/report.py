@@ -129,7 +129,7 @@ class _Writer:
         has_terms = stage.settings.rules[label].formula != applies.NO_TERMS
         if has_terms and self.fit._can_give("importance()", label, name):
             rank = partial(self.fit.importance, label, stage=name)
-            self.importance[key] = applies.unless(applies.UNDEFINED_WHEN_SHUFFLED, rank)
+            self.importance[key] = applies.if_estimable(rank)
 
     def _is_clear(self, stage: FitView, label: str) -> bool:
         """Whether a rule's tests show that the effect varies."""
@@ -141,7 +141,7 @@ class _Writer:
         is_wanted = self.observational and applies.has_sensitivity(self.view, contrast)
         if is_wanted and result._can_give("sensitivity()", name):
             bound = partial(result.sensitivity, estimator=name)
-            if found := applies.unless(applies.WEIGHTS_TOO_LARGE, bound):
+            if found := applies.if_estimable(bound):
                 self.sensitivities.append((found, contrast))
 
     def sections(self, curves: Curves) -> dict[str, Iterator[str]]:
@@ -268,7 +268,7 @@ class _Writer:
             return
         for name in rises.index[rises > 0][:_COVARIATES_PLOTTED]:
             effect_by = partial(self.fit.effect_by, name, rule=label, stage=settings.treatment)
-            if found := applies.unless(applies.TOO_SPARSE, effect_by):
+            if found := applies.if_estimable(effect_by):
                 caption = (
                     f"The effect by {settings.words(name)}. It was picked for looking "
                     "important in these data, so the variation is likely to be overstated."

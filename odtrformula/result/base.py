@@ -36,16 +36,18 @@ def keep(kept: dict[str, Kept], compute: Callable[[], Kept] | None, name: str, *
     has only what its file brought. A refusal is kept too, so a loaded result gives the same reason.
     """
     key = json.dumps([name, *about])
-    if key not in kept:
-        if compute is None:
-            raise OdtrError(
-                f"{name} needs more than this result holds. Call it on one that came from "
-                "Model.fit, or that this version saved from such a one."
-            )
+    # A kept refusal is only text. Computing again raises it with its class, which the report reads.
+    if compute is not None and not is_kept(kept, name, *about):
         try:
             kept[key] = compute()
         except OdtrError as error:
             kept[key] = {"refusal": str(error)}
+            raise
+    if key not in kept:
+        raise OdtrError(
+            f"{name} needs more than this result holds. Call it on one that came from "
+            "Model.fit, or that this version saved from such a one."
+        )
     if "refusal" in kept[key]:
         raise OdtrError(kept[key]["refusal"])
     return kept[key]

@@ -101,6 +101,11 @@ def test_terms_that_shuffling_breaks_have_no_importances(tmp_path):
     rule = of.optimal("~ x + log(above - x)", learners="glm")
     fit = fit_glm(FORMULA, data, STATIC | {"r": rule})
     assert left_out(fit, tmp_path) == {"importance", "effect_by"}
+    fit.save(tmp_path / "fit.nc")  # which keeps the refusal, as text
+    for each in (fit, of.load(tmp_path / "fit.nc")):
+        assert left_out(each, tmp_path) == {"importance", "effect_by"}
+        with refused("shuffled apart"):
+            each.importance()
 
 
 @pytest.mark.parametrize("refusal", ["No level", "the limit is", "too few values"])
