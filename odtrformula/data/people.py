@@ -78,7 +78,7 @@ def repeated_people_notes(
     frame = _sampled(table, columns if cluster is None else [*columns, cluster])
     codes = {name: _codes(column) for name, column in frame.items()}
     outcome, arm = _joined(codes[name] for name in outcomes), codes[treatment]
-    baseline = [codes[name] for name in covariates]
+    baseline = [codes[name] for name in dict.fromkeys(covariates)]  # each later step repeats them
     # Visits differ in what was measured at each, so try also the covariates that stay the same.
     is_tied = np.diff(_joined([outcome, arm])) == 0
     steady = [each for each in baseline if _nearly_all(np.diff(each)[is_tied] == 0)]

@@ -1,4 +1,4 @@
-"""What stages cost: time against one stage, and the memory of a large study."""
+"""What stages cost: time against one stage, time to compile, and the memory of a large study."""
 
 import resource
 import subprocess
@@ -60,6 +60,22 @@ def ratios():
         print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
+def compile_time(n_stages):
+    data, stages, times = panel(2000, n_stages), in_stages(n_stages), []
+    for _ in range(5):
+        start = time.process_time()
+        with warnings.catch_warnings(action="ignore"):
+            of.Model(stages, data)
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def compiling():
+    """Linear growth would give a ratio of 4, and reading the history anew at each stage 16."""
+    few, many = compile_time(10), compile_time(40)
+    print(f"Compiling 10 stages: {few:.3f} s; 40 stages: {many:.3f} s, {many / few:.1f}x")
+
+
 def memory():
     seconds = analyse(panel(100_000, 5), in_stages(5), "glm", None)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
@@ -71,4 +87,5 @@ if __name__ == "__main__":
         memory()
     else:
         ratios()
+        compiling()
         subprocess.run([sys.executable, __file__, "memory"], check=True)
