@@ -52,7 +52,7 @@ class History:
                 codes = pd.factorize(self._table.raw(name))[0] + 1
                 self._codes[name] = np.where(self._table.gaps(name), 0, codes)
             is_present = np.bincount(self._codes[name][rows]) > 0  # a gap, and then each value
-            n_values = np.count_nonzero(is_present)
+            n_values = int(is_present.sum())
             is_measurement = n_values > _MOST_LEVELS and self._table.raw(name).dtype.kind in "if"
             key = name if is_measurement else (name, is_present.tobytes())
             self._surveys[name] = _Survey(n_values > 1, bool(is_present[:1].any()), key)
