@@ -39,7 +39,7 @@ class Request:
 
     @property
     def schemes(self) -> list[Scheme]:
-        """The schemes that the estimators need, each once. Only these are fitted."""
+        """The schemes that the estimators need, each once. Only these are scored."""
         return list(dict.fromkeys(registry.ESTIMATORS[name].scheme for name in self.estimators))
 
 

@@ -79,17 +79,17 @@ def run(compiled: CompiledStudy, rules: Resolved, request: Request) -> Pooled:
     4. Check. The warnings about the fits and the estimates are collected, for the caller to issue.
     """
     study, labels = compiled.study, list(rules)
-    models = [_step_inputs(compiled, rules, at, request) for at in range(len(compiled.steps))]
+    inputs = [_step_inputs(compiled, rules, at, request) for at in range(len(compiled.steps))]
     fold, fold_labels = read_folds(request.folds, study, request.seed)
-    warn(notes.before_planning(models, len(fold_labels)))
+    warn(notes.before_planning(inputs, len(fold_labels)))
     # The corrected variance of a learned rule needs that rule learned without each pair of folds.
     is_corrected = request.variance == "corrected" and "other_folds" in request.schemes
-    wants_pairs = is_corrected and any(model.learners for model in models)
+    wants_pairs = is_corrected and any(each.learners for each in inputs)
     with_pairs = wants_pairs and len(fold_labels) > 2
-    for model in models:
-        check_stored_predictions(model, len(fold_labels))
+    for step_inputs in inputs:
+        check_stored_predictions(step_inputs, len(fold_labels))
     partition = Partition(fold, study.sample, request.seed)
-    first = BackwardLoop(study.sample, partition, models, labels, request.schemes, with_pairs)
+    first = BackwardLoop(study.sample, partition, inputs, labels, request.schemes, with_pairs)
     check_training_sets(first, compiled)
     n_repeats = request.repeats or max(automatic_repeats(first) // request.n_imputations, 1)
     check_kept_fits(first, n_repeats * request.n_imputations)
@@ -98,7 +98,7 @@ def run(compiled: CompiledStudy, rules: Resolved, request: Request) -> Pooled:
 
     n_tasks = sum(fitter.n_tasks for loop in loops for fitter in loop.fitters)
     with single_thread(), progress_bar(n_tasks, request.progressbar, "fit") as bar:
-        runner = Runner(request.n_jobs, bar, threads=all(map(_releases_gil, models)))
+        runner = Runner(request.n_jobs, bar, threads=all(map(_releases_gil, inputs)))
         runs = list(map(_scored, loops, run_backward(loops, runner)))
         scores = [each.scores for each in runs]
         targeting = request.targeting or _targeting(runs)

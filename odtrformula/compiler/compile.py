@@ -93,14 +93,16 @@ class _Compiler:
         steps: list[Step] = []
         self.unmeasured: dict[Step, frozenset[str]] = {}
         for at, attendance in enumerate(rows.stages):
-            before = {
+            # Each staying step maps to the columns that were not measured in those who left at it.
+            staying = {
                 Step.staying(at, each.at_risk, ~each.left): each.unmeasured
                 for each in attendance.dropouts
             }
+            # Those who leave between stages are lost at this stage, and need no staying step.
             seen = rows.stages[at + 1].entered if at + 1 < len(rows.stages) else outcome.seen
             arm, n_arms = given_arms[at], len(self.arms[at])
-            steps += Step.of_stage(at, list(before), arm, n_arms, attendance.entered, seen)
-            self.unmeasured |= before
+            steps += Step.of_stage(at, list(staying), arm, n_arms, attendance.entered, seen)
+            self.unmeasured |= staying
         self.everyone = Study(
             rows.table,
             replace(self.stages[0].roles, history=None),
@@ -174,10 +176,10 @@ class _Compiler:
         return compile_model(stage.spec, study, formulas, covariates, condition)
 
     def _staying(self, step: Step) -> CompiledModel:
-        """A step with one arm: it models the mean outcome, and the chance of staying.
+        """Compile a "staying" or an "ineligible" step, either of which has one arm.
 
-        Both read all that was seen of those who left. For people who are not eligible, that
-        includes any arm that they got all the same.
+        It models the mean outcome, and the chance of staying. Both read all that was seen of those
+        who left. For people who are not eligible, that includes any arm that they got all the same.
         """
         at, stage = step.stage, self.stages[step.stage]
         if not step.seen[step.rows].any():

@@ -23,9 +23,12 @@ _SUSPECT_Z = 4
 
 @dataclass(frozen=True)
 class Dropout:
-    """People who entered a stage and left before its decision, having had the same things seen."""
+    """People who entered a stage and left at the same point before its decision.
 
-    at_risk: Bools
+    Each `Dropout` becomes one "staying" step.
+    """
+
+    at_risk: Bools  # all who had come as far as that point, whether or not they then left
     left: Bools
     unmeasured: frozenset[str]  # the stage's covariates that were still to be measured
 
@@ -85,6 +88,7 @@ class Records:
         if not (left & entered).any():
             return []
         is_measured = self._has_any(self._covariates(at))
+        # Each pair has those who had come as far as one point, and those who left there.
         groups = [
             (entered, is_unknown),
             (eligible, eligible & left & ~is_measured),

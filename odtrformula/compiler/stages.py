@@ -1,7 +1,9 @@
 """Read what the user wrote for each stage, and find what is known when each is decided.
 
 A model with one formula is a study of one stage. It differs only in having no list of what is
-known: every column but the outcome is then taken to be measured before treatment.
+known: every column but the outcome is then taken to be measured before treatment. The same goes
+for a lone `Stage` without `eligible`. Throughout the compiler, `roles.history is None` is the test
+for such a plain study.
 """
 
 import re

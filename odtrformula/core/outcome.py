@@ -78,7 +78,8 @@ class TimeToEvent(Outcome):
     """A censored time, summarised at a horizon as a risk, a survival or a restricted mean.
 
     Its `values` are that summary of what was seen, with the censored counted as free of the
-    event. They serve to check the data. The estimators use the hazards and `follow_up`.
+    event. So none is NaN, and `seen` is true even for the censored. The values serve for checks and
+    for the limits on TMLE's offset. The estimators average the outcomes that `Risks` computes.
     """
 
     follow_up: FollowUp

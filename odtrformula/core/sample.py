@@ -28,7 +28,7 @@ class Step:
     "staying" comes before the decision, and "ineligible" is for those who do not face it.
     """
 
-    arm: Ints  # 0 is the control
+    arm: Ints  # 0 is the control, and is also the filler for those who are not at risk
     n_arms: int
     at_risk: Bools  # who goes through it; the others pass it unchanged
     seen: Bools  # whether what comes next, a later step or the outcome, was recorded

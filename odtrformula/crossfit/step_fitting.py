@@ -162,6 +162,7 @@ class StepFitter:
         self, role: Role, response: Floats, demands: Mapping[Blocks, Demand], runner: Runner
     ) -> dict[Blocks, SuperLearner]:
         """Fit one SuperLearner, and file it under each of the training sets that share it."""
+        # The response has two classes unless its role says otherwise. Zero means a numeric one.
         sample, n_classes = self.model.sample, 2
         if role == "propensity":
             n_classes = self.model.step.n_arms
@@ -174,8 +175,9 @@ class StepFitter:
         return dict.fromkeys(demands, SuperLearner(job, demands, runner))
 
     def _chosen_arms(self) -> Floats:
-        """NaN for those with one arm on offer, who would distort the others' propensities.
+        """Return each person's arm, as the response that the propensity is fitted to.
 
+        It is NaN for those with one arm on offer, who would distort the others' propensities.
         They stay in if some fit would otherwise lack an arm.
         """
         step, offered = self.model.step, self.model.offered

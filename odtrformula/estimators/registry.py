@@ -24,9 +24,10 @@ class Estimator:
     compute: Callable[[Scores], values.RuleValue]
 
 
-# In the order of preference for reporting.
+# These are in the order of preference for reporting. The entry for CV-TMLE is its pooled form, and
+# `estimate` calls `values.cv_tmle` in its place when each fold is targeted separately.
 ESTIMATORS = {
-    "cv_tmle": Estimator("CV-TMLE", "other_folds", values.tmle),  # unless targeted by fold
+    "cv_tmle": Estimator("CV-TMLE", "other_folds", values.tmle),
     "online": Estimator("online one-step", "earlier_folds", values.online),
     "tmle": Estimator("TMLE", "whole_sample", values.tmle),
     "iptw_dr": Estimator("IPTW-DR", "whole_sample", values.iptw_dr),
