@@ -252,7 +252,7 @@ def test_an_unclear_status_has_its_event_named(right_risk):
 
 @pytest.mark.parametrize("convert", [pd.Series, lambda x: x.dt.date, lambda x: x - START])
 def test_a_date_of_death_gives_the_status(convert, right_risk):
-    dates = START + pd.to_timedelta(TIMES.time.where(TIMES.dead == 1), "D")
+    dates = START + pd.to_timedelta(TIMES.time, "D").where(TIMES.dead == 1)
     data = TIMES.assign(died=convert(dates))
     with refused(r"write !is.na\(died\)"):
         risk("Surv(time, died)", data)
