@@ -3,10 +3,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BAYES_VENV ?= .venv-bayes
 PYTMLE_VENV ?= .venv-pytmle
+PYSEQTARGET_VENV ?= .venv-pyseqtarget
 LOWEST_VENV ?= .venv-lowest
 RUN = $(VENV)/bin/python
 
-.PHONY: docs outputs example examples example-bayes test test-lowest test-bayes lint paper validate validate-bayes bench bench-learners
+.PHONY: docs outputs example examples example-bayes test test-lowest test-bayes lint paper validate validate-bayes bench bench-learners validate-cohort bench-cohort
 
 example: $(VENV)/.examples
 	$(RUN) examples/rossi.py
@@ -16,6 +17,7 @@ examples: example
 	$(RUN) examples/thornton_hiv.py
 	$(RUN) examples/nhefs.py
 	$(RUN) examples/stages.py
+	$(RUN) examples/heart.py
 
 test: $(VENV)/.test
 	$(RUN) -m pytest -q -n auto --maxprocesses 4 --dist loadfile
@@ -56,6 +58,12 @@ bench: $(VENV)/acic $(PYTMLE_VENV)/installed
 	$(RUN) tests/benchmarks/staged_speed.py
 	$(RUN) tests/benchmarks/censored_speed.py --pytmle $(PYTMLE_VENV)/bin/python
 
+validate-cohort: $(VENV)/.examples
+	$(RUN) tests/benchmarks/cohort_coverage.py
+
+bench-cohort: $(VENV)/.examples $(PYSEQTARGET_VENV)/installed
+	$(RUN) tests/benchmarks/cohort_speed.py --pyseqtarget $(PYSEQTARGET_VENV)/bin/python
+
 bench-learners: $(VENV)/acic
 	$(RUN) tests/benchmarks/regret.py --n-jobs -1
 	$(RUN) tests/benchmarks/acic.py --n-jobs -1
@@ -70,6 +78,11 @@ $(VENV)/acic: $(VENV)/.bench
 $(PYTMLE_VENV)/installed:
 	$(PYTHON) -m venv $(PYTMLE_VENV)
 	$(PYTMLE_VENV)/bin/python -m pip install --quiet "pytmle>=0.6"
+	touch $@
+
+$(PYSEQTARGET_VENV)/installed:
+	$(PYTHON) -m venv $(PYSEQTARGET_VENV)
+	$(PYSEQTARGET_VENV)/bin/python -m pip install --quiet "pySEQTarget==0.14.3"
 	touch $@
 
 # PyMC holds some shared packages back, so it gets an environment of its own.

@@ -8,11 +8,13 @@ if TYPE_CHECKING:
     from odtrformula.io import read_table
     from odtrformula.model import Model
     from odtrformula.result import Result, load
+    from odtrformula.spec.cohort import Cohort, start
     from odtrformula.spec.rules import optimal, static, stochastic, tree
     from odtrformula.spec.stages import Stage, regime
 
 __version__ = "0.2.0"
 __all__ = [
+    "Cohort",
     "Model",
     "OdtrError",
     "OdtrWarning",
@@ -22,6 +24,7 @@ __all__ = [
     "optimal",
     "read_table",
     "regime",
+    "start",
     "static",
     "stochastic",
     "tree",
@@ -33,6 +36,8 @@ _HOMES = {
     "OdtrError": "errors",
     "OdtrWarning": "errors",
     "Result": "result",
+    "Cohort": "spec.cohort",
+    "start": "spec.cohort",
     "Stage": "spec.stages",
     "load": "result",
     "optimal": "spec.rules",

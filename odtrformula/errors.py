@@ -4,7 +4,7 @@ import difflib
 import importlib
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
@@ -114,3 +114,13 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs the '{extra}' extra ({error}). "
             f'In the odtrformula source folder, run: pip install ".[{extra}]"'
         ) from error
+
+
+def spans(positions: Sequence[int], labels: Sequence[Any]) -> str:
+    """Name the numbered `labels` at some sorted positions briefly, as in "3, 7 to 12"."""
+    firsts = [at for at in positions if at - 1 not in positions]
+    lasts = [at for at in positions if at + 1 not in positions]
+    return ", ".join(
+        f"{labels[first]:g}" if first == last else f"{labels[first]:g} to {labels[last]:g}"
+        for first, last in zip(firsts, lasts, strict=True)
+    )

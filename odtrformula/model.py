@@ -11,7 +11,8 @@ from typing import Any
 
 from odtrformula.analysis.imputations import analyse_copies, check_copies, read_copies
 from odtrformula.analysis.request import read_request
-from odtrformula.compiler.compile import compile_study
+from odtrformula.compiler.cohort import CompiledCohort, compile_cohort
+from odtrformula.compiler.compile import CompiledStudy, compile_study
 from odtrformula.compiler.options import ModelSpec, outcome_text
 from odtrformula.core.arrays import shown_label
 from odtrformula.core.follow_up import Measure
@@ -25,6 +26,7 @@ from odtrformula.reporting.model_facts import printed_model
 from odtrformula.reporting.table import PublicationTable
 from odtrformula.result import Result
 from odtrformula.rules.regimes import embedded_regimes
+from odtrformula.spec.cohort import Cohort
 from odtrformula.spec.expression import caller_scope
 from odtrformula.spec.stages import Stage
 
@@ -40,9 +42,10 @@ class Model:
         The outcome regression, such as ``"Y ~ A * (W1 + W2)"``, or the event's hazard, as in
         ``"Surv(time, status) ~ A * W"``. A formula is code, as in R. For a sequence of decisions,
         the stages in time order.
-    data : DataFrame, object with ``to_pandas()``, or path
+    data : DataFrame, object with ``to_pandas()``, path or Cohort
         One row per person. A list of them is taken as multiple imputations, and so is one table
-        of imputations that mice, SAS, SPSS or Stata has stacked.
+        of imputations that mice, SAS, SPSS or Stata has stacked. For a treatment that is chosen
+        again in every period, a `Cohort`, which has one row for each person and period.
     treatment : str
         The treatment column, with two or more arms.
     control : optional
@@ -59,7 +62,7 @@ class Model:
     propensity : str, float or mapping, optional
         A formula, by default the main terms of the covariates. Or, where it is known, the
         probability of the arm that is not the control as a number or a column, or a mapping
-        from arm to either.
+        from arm to either. In a `Cohort` the default also reads the last period's treatment.
     learners, propensity_learners : str, list or dict
         A preset ("auto", "glm", "univariate", "moderate", "aggressive"), or learner names,
         formulas, scikit-learn estimators and (formula, estimator) pairs. The second library
@@ -76,6 +79,7 @@ class Model:
         Columns of sampling weights, and of independent units.
     horizon : float, optional
         Required for a censored time, in its units: the time up to which rules are compared.
+        For a `Cohort` with numbered periods, it is the number of periods.
     measure : {"risk", "survival", "rmst"}, optional
         The risk by the horizon (the default), one minus that, or the mean time free of the event.
     cause : optional
@@ -149,18 +153,25 @@ class Model:
             labels={},
         )
         # There is one copy of the data for each imputation, and each is compiled on its own.
-        frames, notes = read_copies(data, named=f"{formula} {cluster}")
+        cohort = data if isinstance(data, Cohort) else None
+        frames, notes = read_copies(cohort.data if cohort else data, named=f"{formula} {cluster}")
         scope = caller_scope()
         spec = replace(spec, labels=read_labels(labels, frames[0], outcome_text(formula)))
         for frame in frames:
             frame.attrs = {}  # pandas would copy them at every step
-        self._copies = [compile_study(spec, frame, scope) for frame in frames]
+        self._copies: list[CompiledStudy]
+        if cohort is None:
+            self._copies = [compile_study(spec, frame, scope) for frame in frames]
+            notes += _about_repeated_people(self._copies[0])
+        elif len(frames) == 1:
+            self._copies = [compile_cohort(spec, cohort, frames[0], scope)]
+        else:
+            raise OdtrError(
+                "A Cohort takes one data set, and not several imputations. Fit each one, and pool "
+                "their estimates and standard errors by Rubin's rules."
+            )
         self._compiled = self._copies[0]
-        study, roles = self._compiled.study, self._compiled.study.roles
-        covariates = [name for step in self._compiled.steps for name in step.covariates]
-        notes += repeated_people_notes(
-            study.table, roles.outcome_columns, roles.treatment, covariates, roles.cluster
-        )
+        study = self._compiled.study
         study.notes[:] = notes + check_copies(self._copies)
         warn(study.notes)
 
@@ -185,11 +196,13 @@ class Model:
         rules : spec, list or dict, optional
             One rule, a list (each labelled by its text), or a dict from label to rule. By
             default "optimal", "all" and "none"; with more arms, "optimal" and each arm. With
-            stages, each is a `regime`, or one rule to apply at every stage.
+            stages, each is a `regime`, or one rule to apply at every stage. In a `Cohort`, each
+            rule applies in every period, and may be a `start`.
         estimators : str or list of str, optional
             From "gcomp", "iptw", "iptw_dr", "tmle", "cv_tmle" (together the default) and "online".
         folds : int, str or array
-            A count, a column's name, or a label for each row.
+            A count, a column's name, or a label for each row. A `Cohort` takes a count, or a column
+            with one label for each person.
         targeting : {"fold", "pooled"}, optional
             Whether CV-TMLE fits an intercept in each fold, or one for all. By default "fold", but
             "pooled" with weights, clusters, poor overlap, or few followers or events in a fold.
@@ -197,7 +210,7 @@ class Model:
             Whether a learned rule's CV-TMLE interval adds the covariance between folds.
         repeats : int or "auto"
             How many partitions to average over. "auto" is 1 where nothing is learned or the folds
-            are given; otherwise 10, falling to 1 as the work grows.
+            are given; otherwise 10, falling to 1 as the work grows. For a `Cohort` it is 1.
         ci_prob : float
             The intervals' probability.
         random_seed : int, optional
@@ -227,6 +240,8 @@ class Model:
             n_jobs,
             progressbar,
         )
+        if isinstance(self._compiled, CompiledCohort):
+            self._compiled.check_folds(folds)
         analysis = analyse_copies(self._copies, rules, request, caller_scope())
         return Result._from_fit(analysis)
 
@@ -247,10 +262,15 @@ class Model:
         >>> list(of.Model([first, second], trial).embedded_regimes())
         ['A1=0, A2=0', 'A1=0, A2=1', 'A1=1, A2=0', 'A1=1, A2=1']
         """
+        if isinstance(self._compiled, CompiledCohort):
+            raise OdtrError(
+                "A cohort has one rule for all periods, so it has no embedded regimes. Compare "
+                "rules such as 'all', 'none' and start('month >= 6')."
+            )
         return dict(embedded_regimes(self._compiled))
 
     def describe(self) -> PublicationTable:
-        """The outcome, or events and follow-up, and the covariates, by arm at the first stage.
+        """The outcome, or events and follow-up, and the covariates, by arm at the first decision.
 
         Returns
         -------
@@ -261,7 +281,7 @@ class Model:
         >>> model.describe().to_pandas().columns.tolist()
         ['Characteristic', 'A = 0', 'A = 1', 'Std. difference']
         """
-        model = self._compiled.decisions[0]
+        model = self._compiled.baseline
         arms, sample, words = model.study.arms, model.study.sample, model.spec.labels
         outcome = words.get(sample.outcome.label, sample.outcome.label)
         treatment = words.get(arms.column, arms.column)
@@ -273,3 +293,11 @@ class Model:
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def _about_repeated_people(compiled: CompiledStudy) -> list[str]:
+    study, roles = compiled.study, compiled.study.roles
+    covariates = [name for step in compiled.steps for name in step.covariates]
+    return repeated_people_notes(
+        study.table, roles.outcome_columns, roles.treatment, covariates, roles.cluster
+    )

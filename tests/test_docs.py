@@ -50,6 +50,7 @@ def test_links_lead_somewhere(page):
         ("thornton_hiv", "best 30% - random 30%"),
         ("nhefs", "all quit - none quit"),
         ("stages", "always - never"),
+        ("heart", "usual care - no transplant"),
     ],
 )
 def test_examples_on_real_data(name, shown, capsys, monkeypatch):

@@ -1,14 +1,17 @@
 """From a compiled model and some rules to a dataset: resolve the rules, run, pool, and label."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass
 
 import xarray as xr
 
 from odtrformula.analysis import notes
 from odtrformula.analysis.assemble import assemble
+from odtrformula.analysis.cohort import run_cohort
 from odtrformula.analysis.request import Request
-from odtrformula.analysis.run import run
+from odtrformula.analysis.run import Pooled, run
+from odtrformula.compiler.cohort import CompiledCohort
 from odtrformula.compiler.compile import CompiledStudy
 from odtrformula.data.table import Table
 from odtrformula.errors import at_stage, warn
@@ -17,13 +20,15 @@ from odtrformula.inference.caveats import (
     FEW_EVENTS,
     FEW_FOLLOWERS,
     OUT_OF_RANGE,
+    beside_warnings,
     caveat_notes,
 )
 from odtrformula.inference.view import View
 from odtrformula.rules.base import Rule
 from odtrformula.rules.learned import Versions
+from odtrformula.rules.over_time import resolve_over_time
 from odtrformula.rules.plans import fitted_rule
-from odtrformula.rules.regimes import Regime, resolve_rules
+from odtrformula.rules.regimes import Regime, Resolved, labelled, resolve_rules
 from odtrformula.rules.resolve import Known
 from odtrformula.spec.expression import Scope
 
@@ -59,15 +64,50 @@ def analyse(compiled: CompiledStudy, specs: object, request: Request, scope: Sco
 
     Warnings are raised as soon as they are known, and are also stored in the dataset.
     """
-    models, study, early = compiled.decisions, compiled.study, list[str]()
-    for model in models:
+    study = compiled.study
+    if isinstance(compiled, CompiledCohort):
+        fitted = _fit_cohort(compiled, specs, request, scope)
+    else:
+        fitted = _fit_stages(compiled, specs, request, scope)
+    warnings = [*study.notes, *fitted.warnings]
+    dataset = assemble(compiled, request, fitted.resolved, fitted.by_step, fitted.pooled, warnings)
+    # These caveats are not stored as warnings, because printing shows them beside each row.
+    kinds = OUT_OF_RANGE, FEW_FOLLOWERS, FEW_EVENTS, CENSORING_MISFIT
+    view = View(dataset)
+    warn(caveat_notes(view, [kind for kind in beside_warnings(view) if kind in kinds]))
+    tables = {model.spec.treatment: model.study.table for model in compiled.decisions}
+    source = Source(fitted.rules, fitted.versions, study.table, tables, compiled.spec.labels)
+    return Analysis(dataset, fitted.rules, [source])
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """The estimates, and the rules in each of the forms that a result needs."""
+
+    resolved: Resolved
+    by_step: dict[str, list[Rule]]
+    rules: dict[str, Rule | Regime]
+    versions: dict[str, dict[str, list[Versions]]]
+    pooled: Pooled
+    warnings: list[str]
+
+
+def _warn_once(found: list[str], said: list[str]) -> list[str]:
+    """Issue the warnings that have not been `said` already, and return them."""
+    new = [note for note in dict.fromkeys(found) if note not in said]
+    warn(new)
+    return new
+
+
+def _fit_stages(compiled: CompiledStudy, specs: object, request: Request, scope: Scope) -> _Fitted:
+    """Fit a study in which each decision has its own rule. A plain study has one decision."""
+    early: list[str] = []
+    for model in compiled.decisions:
         early += at_stage(model.stage_name, notes.about_aliasing(model))
     resolved = resolve_rules(specs, compiled, scope, early)
-    early = [note for note in dict.fromkeys(early) if note not in study.notes]
-    warn(early)
+    said = _warn_once(early, compiled.study.notes)
     pooled = run(compiled, resolved, request)
-    late = list(dict.fromkeys(pooled.notes))
-    warn(late)
+    said += _warn_once(pooled.notes, [])
     by_step: dict[str, list[Rule]] = {label: [] for label in resolved}
     versions: dict[str, dict[str, list[Versions]]] = {label: {} for label in resolved}
     for label, steps in resolved.items():
@@ -75,18 +115,39 @@ def analyse(compiled: CompiledStudy, specs: object, request: Request, scope: Sco
             if isinstance(source, Known):
                 by_step[label].append(source.rule)
             else:
-                rule, found = fitted_rule(source, model, pooled.repeats(label, at))
+                rule, found = fitted_rule(source, model, pooled.repeats(label, at), pooled.schemes)
                 by_step[label].append(rule)
                 versions[label][model.spec.treatment] = found
-    dataset = assemble(compiled, request, resolved, by_step, pooled, [*study.notes, *early, *late])
-    # These caveats are not stored as warnings, because printing shows them beside each row.
-    kinds = OUT_OF_RANGE, FEW_FOLLOWERS, FEW_EVENTS, CENSORING_MISFIT
-    warn(caveat_notes(View(dataset), kinds))
     rules = {
         label: Regime._of(steps, compiled) if compiled.is_staged else steps[0]
         for label, steps in by_step.items()
     }
-    tables = {model.spec.treatment: model.study.table for model in models}
-    return Analysis(
-        dataset, rules, [Source(rules, versions, study.table, tables, compiled.spec.labels)]
-    )
+    return _Fitted(resolved, by_step, rules, versions, pooled, said)
+
+
+def _fit_cohort(cohort: CompiledCohort, specs: object, request: Request, scope: Scope) -> _Fitted:
+    """Fit a cohort, in which one rule serves every period."""
+    early = notes.about_aliasing(cohort.pooled)
+    given = {
+        label: resolve_over_time(label, spec, cohort, scope, early)
+        for label, spec in labelled(specs, cohort).items()
+    }
+    said = _warn_once(early, cohort.study.notes)
+    pooled, learned = run_cohort(cohort, given, request)
+    said += _warn_once(pooled.notes, [])
+    rules: dict[str, Rule] = {}
+    versions: dict[str, dict[str, list[Versions]]] = {label: {} for label in given}
+    for label, each in given.items():
+        if isinstance(each.source, Known):
+            rules[label] = copy(each.source.rule)
+        else:
+            rules[label], found = fitted_rule(
+                each.source, each.model, learned[label], pooled.schemes
+            )
+            versions[label][cohort.spec.treatment] = found
+            for version in (rule for own in found for folds in own.values() for rule in folds):
+                version._over_time = each.over_time
+        rules[label]._over_time = each.over_time
+    resolved = {label: [each.source] * len(cohort.steps) for label, each in given.items()}
+    by_step = {label: [rule] * len(cohort.steps) for label, rule in rules.items()}
+    return _Fitted(resolved, by_step, dict(rules), versions, pooled, said)

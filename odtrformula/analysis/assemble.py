@@ -9,9 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from odtrformula.analysis import records
+from odtrformula.analysis.period_balance import period_balance
 from odtrformula.analysis.request import Request
 from odtrformula.analysis.run import Pooled, Run
 from odtrformula.analysis.variables import StepVariables, lay_out, step_variables
+from odtrformula.compiler.cohort import CompiledCohort
 from odtrformula.compiler.compile import CompiledStudy
 from odtrformula.core.arrays import Floats, Label
 from odtrformula.core.sample import Step
@@ -52,7 +54,8 @@ def assemble(
     arm_text = _arm_text(compiled)
     arms = list({text: arm for arm, text in arm_text.items()}.values())  # one for each text
     steps = [_of_step(compiled, pooled, at, arm_text) for at in range(len(sample.steps))]
-    stages = [_stage_record(compiled, at, resolved, rules, run, steps) for at in sample.deciding]
+    described = sample.deciding[: 1 if isinstance(compiled, CompiledCohort) else None]
+    stages = [_stage_record(compiled, at, resolved, rules, run, steps) for at in described]
     labels = {dim: _union(step.labels[dim] for step in steps) for dim in steps[0].labels}
     labels["learned_rule"] = learned
     variables = {
@@ -61,6 +64,7 @@ def assemble(
         **{name: ("obs", each.copy()) for name, each in sample.outcome.recorded.items()},
         "weight": ("obs", sample.weight.copy()),
         **lay_out(steps, sample, labels, not compiled.is_staged),
+        **pooled.variables,
     }
     if learned or len(pooled.runs) > 1:
         folds = np.array([each.partition.fold for each in pooled.runs], dtype=np.int16)
@@ -80,7 +84,12 @@ def assemble(
         "covariate": _labels([each.name for each in columns]),
     }
     if compiled.is_staged:
-        coords["stage"] = _labels([stage.treatment for stage in stages])
+        coords["stage"] = _labels(compiled.stage_labels)
+    if isinstance(compiled, CompiledCohort):
+        scheme = next(each.scheme for each in ESTIMATORS.values() if each.scheme in run.scores)
+        terms, imbalance = period_balance(compiled, run.scores[scheme])
+        coords["term"] = _labels(terms)
+        variables["imbalance"] = ("stage", "rule", "term"), imbalance
     if endpoint := sample.outcome.endpoint:
         coords["time"] = np.array(endpoint.ends)
     levels = {each.name: each.levels for each in columns}
@@ -128,6 +137,10 @@ def _of_step(
     step, suffix = compiled.study.sample.steps[at], _library_suffix(compiled.study.sample.steps, at)
     found = step_variables(step, repeats, arms, pooled.fold_labels, compiled.is_staged, suffix)
     if len(arms) > 1:
+        left = [fit.model.observed_rules.get(label, False) for label, fit in repeats[0].items()]
+        if any(np.ndim(each) for each in left):  # some rule has a grace period
+            by_row = np.array([np.broadcast_to(each, len(step.rows)) for each in left], np.float32)
+            found.variables["as_observed"] = ("rule", "obs"), by_row
         found.variables["share"] = ("rule", "arm"), _shares(pooled.runs[0], at)
     return found
 
@@ -169,10 +182,15 @@ def _stage_record(
     steps: Sequence[StepVariables],
 ) -> StageRecord:
     """Describe the stage whose decision is the step `at`, for the dataset's settings."""
-    step, weight = steps[at], compiled.steps[at].study.sample.weight
+    step, weight = steps[at], compiled.study.sample.facing(steps[at].step).weight
     found = {label: records.rule_record(resolved[label][at], rules[label][at]) for label in rules}
     if "agreement" in step.variables:
-        means = step.variables["agreement"][1] @ weight / weight.sum()
+        agreement = step.variables["agreement"][1]
+        if isinstance(compiled, CompiledCohort):  # the mean is over person-periods with a choice
+            deciding = compiled.study.sample.deciding
+            agreement = np.hstack([steps[each].variables["agreement"][1] for each in deciding])
+            weight = compiled.pooled.study.sample.weight * compiled.has_choice
+        means = agreement @ weight / weight.sum()
         for label, mean in zip(step.labels["learned_rule"], means, strict=True):
             found[label] = replace(found[label], agreement=mean)
     fitted = next(iter(run.fits.values()))[at].ensembles

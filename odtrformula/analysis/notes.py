@@ -21,6 +21,7 @@ from odtrformula.core.seeds import FIXED_SEED
 from odtrformula.crossfit.backward import BackwardLoop
 from odtrformula.crossfit.candidates import FitLog, Role
 from odtrformula.crossfit.nuisances import StepInputs
+from odtrformula.crossfit.partition import Partition
 from odtrformula.crossfit.step_fit import StepFit
 from odtrformula.errors import count, shorten, show
 from odtrformula.estimators.registry import ESTIMATORS
@@ -113,7 +114,7 @@ def about_fits(
     has the step's fit on each partition. Any counts of rows are those of the first partition.
     """
     first, sample = groups[0][0], groups[0][0].model.sample
-    yield from _learner_notes([fit for repeats in groups for fit in repeats])
+    yield from learner_notes([fit for repeats in groups for fit in repeats])
     schemes = dict.fromkeys(each.scheme for each in ESTIMATORS.values())
     by_scheme = [first.nuisances[each] for each in schemes if each in first.nuisances]
     yield from _floor_notes(by_scheme, first.model.offered)
@@ -137,7 +138,7 @@ def about_fits(
                 )
 
 
-def _learner_notes(fits: Sequence[StepFit]) -> Iterator[str]:
+def learner_notes(fits: Sequence[StepFit]) -> Iterator[str]:
     """Report each learner that failed or warned, once for all models and training sets."""
     found: dict[str, list[FitLog]] = {}
     for fit in fits:
@@ -383,14 +384,12 @@ def about_followers(
                 break
 
 
-def about_burn_in(loop: BackwardLoop, folds_drawn: bool) -> Iterator[str]:
-    """Warn if the user's folds leave the online estimator a large share of rows unscored."""
-    if not folds_drawn and "earlier_folds" in loop.schemes:
-        partition = loop.partition
-        burn_in = next(iter(partition.scored("earlier_folds")))
-        share = loop.sample.weight[partition.rows(burn_in)].sum() / len(loop.sample)
-        if share > 1.5 * len(burn_in) / partition.n_folds:
-            yield (
-                f"'online' does not score its burn-in, which in these folds is {share:.0%} of the "
-                "study, so its values describe the rest alone. Give folds= a count."
-            )
+def about_burn_in(scores: Scores, partition: Partition) -> Iterator[str]:
+    """Warn if the folds that were given leave much of the study out of the online estimator."""
+    burn_in = next(iter(partition.scored("earlier_folds")))
+    share = scores.sample.weight[partition.rows(burn_in)].sum() / len(scores.sample)
+    if share > 1.5 * len(burn_in) / partition.n_folds:
+        yield (
+            f"'online' does not score its burn-in, which in these folds is {share:.0%} of the "
+            "study, so its values describe the rest alone. Give folds= a count."
+        )

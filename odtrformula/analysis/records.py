@@ -4,13 +4,17 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
+from odtrformula.analysis.cohort import curve_periods
 from odtrformula.analysis.request import Request
 from odtrformula.analysis.run import Pooled
+from odtrformula.compiler.cohort import CompiledCohort
 from odtrformula.compiler.compile import CompiledStudy
 from odtrformula.compiler.model import CompiledModel
+from odtrformula.compiler.past import Past
 from odtrformula.core.arrays import Label
 from odtrformula.crossfit.candidates import Role
 from odtrformula.inference.settings import (
+    CohortRecord,
     RegressionRecord,
     RuleRecord,
     Settings,
@@ -78,8 +82,14 @@ def settings(
     """Record the whole analysis. `levels` has each stored covariate's levels, or None."""
     study, spec, outcome = compiled.study, compiled.spec, compiled.study.sample.outcome
     labels, shown = spec.labels, [*levels, *(stage.treatment for stage in stages)]
+    cohort, censoring = None, _regressions(compiled.steps[0], ["censoring"]).get("censoring")
+    if isinstance(compiled, CompiledCohort):
+        cohort = _cohort_record(compiled)
+        censoring = _regressions(compiled.as_given, ["missingness"]).get("missingness")
+        stages, censoring = _readable([stages, censoring], compiled.past)
+    has_stages = compiled.is_staged and cohort is None
     return Settings(
-        **(_across_stages(stages, arms) if compiled.is_staged else stages[0].as_settings()),
+        **(_across_stages(stages, arms) if has_stages else stages[0].as_settings()),
         outcome=labels.get(outcome.label, outcome.label),
         labels={name: labels[name] for name in shown if name in labels},
         outcome_columns=list(study.roles.outcome_columns),
@@ -100,11 +110,38 @@ def settings(
         variance=pooled.variance,
         repeats=len(pooled.runs),
         endpoint=outcome.endpoint,
-        censoring_model=_regressions(compiled.steps[0], ["censoring"]).get("censoring"),
+        censoring_model=censoring,
         covariate_levels=dict(levels),
         warnings=warnings,
         versions=versions(),
-        stages=stages if compiled.is_staged else [],
+        stages=stages if has_stages else [],
+        cohort=cohort,
+    )
+
+
+def _readable(record: Any, past: Past) -> Any:
+    """Copy a record, with its lags and cumulative terms written as the user wrote them."""
+    if isinstance(record, StageRecord | RuleRecord | RegressionRecord):
+        return replace(record, **_readable(vars(record), past))
+    if isinstance(record, dict):
+        return {key: _readable(each, past) for key, each in record.items()}
+    if isinstance(record, list):
+        return [_readable(each, past) for each in record]
+    return past.readable(record) if isinstance(record, str) else record
+
+
+def _cohort_record(compiled: CompiledCohort) -> CohortRecord:
+    options, periods = compiled.options, compiled.periods
+    return CohortRecord(
+        id=options.id,
+        period=periods.period_column,
+        periods=compiled.stage_labels,
+        reading=periods.reading,
+        absorbing=options.absorbing,
+        pooled=options.pooled,
+        carry_forward=options.carry_forward,
+        n_rows=len(periods.person),
+        curve_periods=curve_periods(compiled),
     )
 
 

@@ -1,7 +1,8 @@
 """Fit a study and its rules on each partition into folds, and pool the estimates."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -16,8 +17,9 @@ from odtrformula.analysis.repeats import automatic_repeats
 from odtrformula.analysis.request import Request
 from odtrformula.compiler.compile import CompiledStudy
 from odtrformula.core.arrays import Label
+from odtrformula.core.sample import Sample
 from odtrformula.core.seeds import SEED_STREAMS
-from odtrformula.crossfit.backward import BackwardLoop, FitsByRule, run_backward
+from odtrformula.crossfit.backward import BackwardLoop, FitsByRule, run_backward, scores_of
 from odtrformula.crossfit.nuisances import StepInputs
 from odtrformula.crossfit.partition import Partition
 from odtrformula.crossfit.runner import Runner, progress_bar, single_thread
@@ -28,6 +30,7 @@ from odtrformula.estimators.registry import Targeting, Variance
 from odtrformula.estimators.scores import Scheme, Scores
 from odtrformula.estimators.values import suits_fold_targeting
 from odtrformula.estimators.variance import Estimates
+from odtrformula.inference.datasets import Variables
 from odtrformula.policies.ensemble_learning import EnsembleLearner
 from odtrformula.rules.plans import arm_costs, rule_learners
 from odtrformula.rules.regimes import Resolved
@@ -44,6 +47,17 @@ class Run:
     fits: FitsByRule
     scores: dict[Scheme, list[Scores]]  # with an entry for each rule
 
+    @classmethod
+    def of(
+        cls, sample: Sample, partition: Partition, fits: FitsByRule, schemes: Sequence[Scheme]
+    ) -> Self:
+        """Turn one partition's fits into each rule's scores, under each scheme."""
+        scores = {
+            scheme: [scores_of(sample, partition, fits[label], label, scheme) for label in fits]
+            for scheme in schemes
+        }
+        return cls(partition, fits, scores)
+
 
 @dataclass(frozen=True)
 class Pooled:
@@ -58,6 +72,12 @@ class Pooled:
     variance: Variance
     estimates: Estimates
     notes: list[str]
+    variables: Variables = field(default_factory=dict)  # any that only this kind of study has
+
+    @property
+    def schemes(self) -> list[list[Scheme]]:
+        """Those that each partition was scored under."""
+        return [list(each.scores) for each in self.runs]
 
     def repeats(self, label: str, step: int) -> list[StepFit]:
         """Return one rule's fit of one step on each partition."""
@@ -82,10 +102,8 @@ def run(compiled: CompiledStudy, rules: Resolved, request: Request) -> Pooled:
     inputs = [_step_inputs(compiled, rules, at, request) for at in range(len(compiled.steps))]
     fold, fold_labels = read_folds(request.folds, study, request.seed)
     warn(notes.before_planning(inputs, len(fold_labels)))
-    # The corrected variance of a learned rule needs that rule learned without each pair of folds.
-    is_corrected = request.variance == "corrected" and "other_folds" in request.schemes
-    wants_pairs = is_corrected and any(each.learners for each in inputs)
-    with_pairs = wants_pairs and len(fold_labels) > 2
+    has_learned = any(each.learners for each in inputs)
+    with_pairs = needs_pairs(request, has_learned) and len(fold_labels) > 2
     for step_inputs in inputs:
         check_stored_predictions(step_inputs, len(fold_labels))
     partition = Partition(fold, study.sample, request.seed)
@@ -99,32 +117,38 @@ def run(compiled: CompiledStudy, rules: Resolved, request: Request) -> Pooled:
     n_tasks = sum(fitter.n_tasks for loop in loops for fitter in loop.fitters)
     with single_thread(), progress_bar(n_tasks, request.progressbar, "fit") as bar:
         runner = Runner(request.n_jobs, bar, threads=all(map(_releases_gil, inputs)))
-        runs = list(map(_scored, loops, run_backward(loops, runner)))
-        scores = [each.scores for each in runs]
-        targeting = request.targeting or _targeting(runs)
-        estimates, checks = registry.estimate_repeats(scores, request.estimators, targeting)
+        runs = [
+            Run.of(study.sample, loop.partition, fits, loop.schemes)
+            for loop, fits in zip(loops, run_backward(loops, runner), strict=True)
+        ]
+        found = [
+            *_fit_notes(compiled, rules, first, runs),
+            *notes.about_offers(compiled, rules, runs[0].scores),
+            *notes.about_followers(compiled, labels, runs[0].scores),
+        ]
+        return pool(runs, fold_labels, request, has_learned, found)
 
-    found = [
-        *_fit_notes(compiled, rules, first, runs),
-        *notes.about_offers(compiled, rules, scores[0]),
-        *notes.about_followers(compiled, labels, scores[0]),
-        *notes.about_estimates(labels, scores[0], estimates, checks),
-        *notes.about_burn_in(first, request.folds_drawn),
-    ]
+
+def needs_pairs(request: Request, has_learned: bool) -> bool:
+    """A learned rule's corrected variance needs that rule learned without each pair of folds."""
+    return has_learned and request.variance == "corrected" and "other_folds" in request.schemes
+
+
+def pool(
+    runs: list[Run], fold_labels: list[Label], request: Request, has_learned: bool, found: list[str]
+) -> Pooled:
+    """Estimate on each partition and average. Warnings about that are added to those `found`."""
+    scores, labels = [each.scores for each in runs], list(runs[0].fits)
+    targeting = request.targeting or _targeting(runs)
+    estimates, checks = registry.estimate_repeats(scores, request.estimators, targeting)
+    found += notes.about_estimates(labels, scores[0], estimates, checks)
+    if "earlier_folds" in scores[0] and not request.folds_drawn:
+        found += notes.about_burn_in(scores[0]["earlier_folds"][0], runs[0].partition)
     variance = request.variance
-    if wants_pairs and not with_pairs:
+    if needs_pairs(request, has_learned) and len(fold_labels) == 2:
         variance = "paper"
         found.append(notes.TWO_FOLDS)
     return Pooled(runs, fold_labels, targeting, variance, estimates, found)
-
-
-def _scored(loop: BackwardLoop, fits: FitsByRule) -> Run:
-    """Turn one partition's fits into each rule's scores, under each scheme."""
-    scores = {
-        scheme: [loop.scores(fits[label], label, scheme) for label in loop.labels]
-        for scheme in loop.schemes
-    }
-    return Run(loop.partition, fits, scores)
 
 
 def _fit_notes(
@@ -201,7 +225,7 @@ def _step_inputs(compiled: CompiledStudy, rules: Resolved, at: int, request: Req
         model.known_propensity,
         model.spec.propensity_bound,
         {label: rule.assignment for label, rule in known.items()},
-        frozenset(label for label, rule in known.items() if rule.is_observed),
+        {label: True for label, rule in known.items() if rule.is_observed},
         rule_learners(plans, model),
         {label: sign * each for label, each in costs.items() if each.any()},
         offers(model.study.table) if offers else None,

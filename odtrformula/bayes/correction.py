@@ -62,10 +62,11 @@ def evaluate(
             "evaluate() takes the posterior of one data set, and this fit pools imputations. Fit "
             "and evaluate each by itself, and join their draws."
         )
-    if view.settings.stages:
+    if view.settings.stage_labels:
+        study, part = ("a cohort", "period") if view.settings.cohort else ("stages", "stage")
         raise OdtrError(
-            "evaluate() corrects one posterior for a mean outcome, and stages would need one for "
-            "each stage and rule. For draws of the values, use fit.draws()."
+            f"evaluate() corrects one posterior for a mean outcome, and {study} would need one for "
+            f"each {part} and rule. For draws of the values, use fit.draws()."
         )
     if view.settings.endpoint is not None:
         raise OdtrError(

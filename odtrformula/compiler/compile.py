@@ -21,7 +21,7 @@ from odtrformula.compiler.options import ModelSpec
 from odtrformula.compiler.rows import choose_rows
 from odtrformula.compiler.stages import read_stages
 from odtrformula.compiler.study import Study
-from odtrformula.core.arrays import Ints
+from odtrformula.core.arrays import Ints, Label
 from odtrformula.core.limits import MAX_ARMS
 from odtrformula.core.sample import Column, Sample, Step
 from odtrformula.data.arms import Arms, code_arms
@@ -51,6 +51,16 @@ class CompiledStudy:
     def decisions(self) -> list[CompiledModel]:
         """The steps at which a rule chooses an arm: one for each stage."""
         return [self.steps[at] for at in self.study.sample.deciding]
+
+    @property
+    def baseline(self) -> CompiledModel:
+        """The first decision, for describing people by."""
+        return self.decisions[0]
+
+    @property
+    def stage_labels(self) -> list[Label]:
+        """The name of each stage in a dataset."""
+        return [model.spec.treatment for model in self.decisions]
 
     @property
     def is_staged(self) -> bool:

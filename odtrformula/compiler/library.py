@@ -57,8 +57,12 @@ class CompiledLibrary:
         for candidate in self.candidates:
             candidate.check_memory(len(study.table), self.designs[candidate.matrix].width_bound)
 
-    def on(self, study: Study) -> Library:
-        """Build the matrices on a study's rows, which gives the library that is cross-fitted."""
+    def on(self, study: Study, share_coding: bool = True) -> Library:
+        """Build the matrices on a study's rows, which gives the library that is cross-fitted.
+
+        Knots and bins are placed once for all fits, unless `share_coding` is false. That is for a
+        cohort, in which the very rows that there are depend on people's outcomes.
+        """
 
         @cache
         def blinded(at: int) -> Floats:
@@ -66,7 +70,7 @@ class CompiledLibrary:
 
         coded = (
             _coded(each, blinded(each.matrix), self.n_periods)
-            if isinstance(each.estimator, StandardisedRegressor)
+            if share_coding and isinstance(each.estimator, StandardisedRegressor)
             else each
             for each in self.candidates
         )

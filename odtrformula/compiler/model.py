@@ -13,7 +13,7 @@ from odtrformula.compiler.options import ModelSpec
 from odtrformula.compiler.propensity import KnownPropensity
 from odtrformula.compiler.rows import Eligibility
 from odtrformula.compiler.study import Study
-from odtrformula.core.arrays import Floats
+from odtrformula.core.arrays import Bools, Floats, one_hot
 from odtrformula.core.sample import Column
 from odtrformula.crossfit.candidates import Role
 from odtrformula.data.columns import is_categorical
@@ -95,8 +95,12 @@ def compile_model(
     formulas: Formulas,
     covariates: Formula,
     eligibility: Eligibility | None = None,
+    has_choice: Bools | None = None,
 ) -> CompiledModel:
-    """Build the library of each regression that a step needs. Doubts go to `study.notes`."""
+    """Build the library of each regression that a step needs. Doubts go to `study.notes`.
+
+    In a cohort, `has_choice` is false where an absorbing treatment is certain to continue.
+    """
 
     def regression(
         role: Role, written: Formula, learners: tuple[LearnerSpec, ...]
@@ -122,7 +126,11 @@ def compile_model(
         regressions["propensity"] = regression("propensity", formulas.propensity, learners)
     else:
         known = KnownPropensity(spec.propensity if len(study.arms) > 1 else {}, study.arms)
-        probabilities = known(study.table)
+        if has_choice is None:
+            probabilities = known(study.table)
+        else:
+            probabilities = one_hot(study.sample.decision.arm, len(study.arms))
+            probabilities[has_choice] = known(study.table.take(has_choice.nonzero()[0]))
         hint = " If some did not face it, say so with eligible=." if study.roles.stage_name else ""
         study.notes += [note + hint for note in known.check(probabilities, study.sample)]
     learners = without_formulas(formulas.probability_learners)

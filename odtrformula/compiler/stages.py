@@ -131,7 +131,8 @@ def _check_outcomes(specs: Sequence[ModelSpec], table: Table, scope: Scope) -> N
             "A censored time cannot yet be the outcome of stages. Do not code it as a binary "
             "outcome that is missing for the censored: that keeps every early event and loses "
             "only survivors, so it overstates the risk. For the first decision alone, give Model "
-            "one formula with Surv()."
+            "one formula with Surv(). For a treatment that is chosen again in each period, give it "
+            "that formula and Cohort(data, id=...), with a row for each person and period."
         )
 
 
@@ -153,8 +154,9 @@ def _check_treatments(names: list[str], table: Table) -> None:
 def _pivot_advice(table: Table) -> str:
     person, time = _long_keys(table) or ("id", "time")
     return (
-        "Stages need wide data, with one row for each person. If yours are long, with a row for "
-        "each visit, pivot them:\n"
+        "If the same treatment is chosen again at each visit, keep the data long, and give Model "
+        f"one formula and Cohort(data, id={shorten(person)!r}, period={shorten(time)!r}). Stages "
+        "need wide data, with one row for each person. To pivot long data:\n"
         f"    wide = data.pivot(index={shorten(person)!r}, columns={shorten(time)!r})\n"
         '    wide.columns = [f"{name}{time}" for name, time in wide.columns]'
     )

@@ -115,3 +115,30 @@ class TimeToEvent(Outcome):
     @property
     def n_periods(self) -> int:
         return self.follow_up.n_periods
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CohortTime(TimeToEvent):
+    """A censored time in a cohort, whose steps deal with the events and losses period by period.
+
+    It therefore has no hazards to fit, and its `values` are NaN for the censored.
+    """
+
+    @property
+    def recorded(self) -> dict[str, np.ndarray]:
+        return {"outcome": self.values, **super().recorded}
+
+    @cached_property
+    def hazards(self) -> dict[HazardRole, Spells]:
+        return {}
+
+    @property
+    def n_periods(self) -> int:
+        return 0
+
+    def risk_by(self, n_periods: int) -> Outcome:
+        """Whether each person had the event in the first periods, or NaN if they were lost."""
+        follow_up, end = self.follow_up, self.endpoint.ends[n_periods - 1]
+        risk = (follow_up.status == EVENT) & (follow_up.time <= end)
+        is_lost = (follow_up.status == CENSORED) & (follow_up.time < end)
+        return Outcome(np.where(is_lost, np.nan, risk), "binomial", "risk", (0.0, 1.0))

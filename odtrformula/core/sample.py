@@ -102,6 +102,7 @@ class Sample:
     steps: tuple[Step, ...]  # in time order
     weight: Floats  # with a mean of 1
     cluster: Ints | None  # codes from 0
+    is_cohort: bool = False  # whether its stages are periods
 
     @classmethod
     def of_one_stage(
@@ -142,6 +143,11 @@ class Sample:
             cluster = np.unique(cluster[rows], return_inverse=True)[1]
         weight = self.weight[rows] / self.weight[rows].mean()
         return type(self)(self.outcome.take(rows), (step.take(rows),), weight, cluster)
+
+    def until(self, n_stages: int, outcome: Outcome) -> Self:
+        """The study as if it had ended after its first stages, with this outcome."""
+        steps = tuple(step for step in self.steps if step.stage < n_stages)
+        return replace(self, outcome=outcome, steps=steps)
 
     def within(self, rows: Bools) -> Self:
         """Return the same people, with all the weight on those in `rows`, as for a subgroup."""

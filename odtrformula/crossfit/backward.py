@@ -7,7 +7,7 @@ round the loop once.
 """
 
 import hashlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,7 +16,7 @@ import numpy as np
 from odtrformula.core.sample import Sample
 from odtrformula.crossfit.nuisances import StepInputs
 from odtrformula.crossfit.partition import Partition
-from odtrformula.crossfit.responses import Response
+from odtrformula.crossfit.responses import Response, TrainingFits
 from odtrformula.crossfit.runner import Runner
 from odtrformula.crossfit.step_fit import StepFit
 from odtrformula.crossfit.step_fitting import Position, StepFitter
@@ -39,26 +39,29 @@ class BackwardLoop:
     labels: Sequence[str]  # the names of the rules
     schemes: Sequence[Scheme]
     with_pairs: bool  # whether to learn the pair rules that the corrected variance needs
+    # Called with each step's position, each training set's fits there, and what they regressed on.
+    watch: Callable[[int, TrainingFits, Response], None] | None = None
 
     @cached_property
     def fitters(self) -> list[StepFitter]:
         """A fitter for each step, in time order, with the folds of those at risk at that step."""
         fitters = []
-        positions = _positions(self.sample, self.models, self.labels)
+        positions = _positions(self.sample, self.models, self.labels, self.watch is not None)
         for model, position in zip(self.models, positions, strict=True):
             partition = self.partition.of_rows(position.step.rows, model.sample)
             fitters.append(StepFitter(model, position, partition, self.schemes, self.with_pairs))
         return fitters
 
-    def scores(self, fits: Sequence[StepFit], label: str, scheme: Scheme) -> Scores:
-        """Turn one rule's fits at every step into the `Scores` that the estimators work from."""
-        blocks = [fold for folds in self.partition.scored(scheme).values() for fold in folds]
-        interventions = [
-            fit.intervention(label, scheme, step)
-            for fit, step in zip(fits, self.sample.steps, strict=True)
-        ]
-        folds = [self.partition.block_rows[fold] for fold in blocks]
-        return Scores(self.sample, interventions, folds)
+
+def scores_of(
+    sample: Sample, partition: Partition, fits: Sequence[StepFit], label: str, scheme: Scheme
+) -> Scores:
+    """Turn one rule's fits at every step into the `Scores` that the estimators work from."""
+    blocks = [fold for folds in partition.scored(scheme).values() for fold in folds]
+    interventions = [
+        fit.intervention(label, scheme, step) for fit, step in zip(fits, sample.steps, strict=True)
+    ]
+    return Scores(sample, interventions, [partition.block_rows[fold] for fold in blocks])
 
 
 def run_backward(loops: Sequence[BackwardLoop], runner: Runner) -> list[FitsByRule]:
@@ -86,6 +89,9 @@ def run_backward(loops: Sequence[BackwardLoop], runner: Runner) -> list[FitsByRu
                 for label in group:
                     fitted[repeat][label].insert(0, fit)
                     later = responses[repeat][label]
+                    if watch := loops[repeat].watch:
+                        for each in training_fits[repeat]:
+                            watch(at, each, later[each.training])
                     responses[repeat][label] = {
                         each.training: each.pass_back(later[each.training], fit, label)
                         for each in training_fits[repeat]
@@ -94,7 +100,7 @@ def run_backward(loops: Sequence[BackwardLoop], runner: Runner) -> list[FitsByRu
 
 
 def _positions(
-    sample: Sample, models: Sequence[StepInputs], labels: Sequence[str]
+    sample: Sample, models: Sequence[StepInputs], labels: Sequence[str], is_watched: bool
 ) -> list[Position]:
     """Work out what each step needs to know about the steps before it and after it."""
     # Going forwards: wanted[at] has the kinds of response that each rule learns from before `at`.
@@ -116,7 +122,8 @@ def _positions(
         groups = [tuple(each) for each in by_future.values()]
         # Later costs matter only to a rule that is learned at this step or an earlier one.
         scales = {label: costs[label] if wanted[at + 1][label] else 0.0 for label in labels}
-        positions.append(Position(step, groups, is_final, wanted[at] if at > 0 else None, scales))
+        passes_back = wanted[at] if at > 0 or is_watched else None
+        positions.append(Position(step, groups, is_final, passes_back, scales))
         if at > 0:
             has_later_step |= step.at_risk
             for label in labels:

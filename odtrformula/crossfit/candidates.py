@@ -275,6 +275,12 @@ class Library:
     candidates: tuple[Candidate, ...]
     matrices: tuple[Floats, ...]
 
+    def take(self, rows: Ints) -> "Library":
+        """The same candidates on some of the rows."""
+        if all(matrix.shape[1] == len(rows) for matrix in self.matrices):
+            return self
+        return replace(self, matrices=tuple(each.take(rows, axis=1) for each in self.matrices))
+
     def __post_init__(self) -> None:
         for candidate in self.candidates:
             candidate.check_memory(*self.matrices[candidate.matrix].shape[1:])

@@ -14,7 +14,7 @@ from odtrformula.core.sample import Sample, Step
 from odtrformula.crossfit.candidates import Library, Role
 from odtrformula.crossfit.partition import Blocks, Partition, Piece
 from odtrformula.crossfit.super_learner import SuperLearner
-from odtrformula.crossfit.training import Needs, RuleLearner, TrainingSet, Validation
+from odtrformula.crossfit.training import Needs, RuleFit, RuleLearner, TrainingSet, Validation
 from odtrformula.estimators.risks import Risks
 from odtrformula.estimators.scores import Nuisances, Scheme
 
@@ -28,11 +28,14 @@ class StepInputs:
     known_propensity: Floats | None  # (rows, arms), where the design gives it
     floor: float  # the least that a fitted probability may be, when it is divided by
     known_rules: Mapping[str, Floats]  # each one's probability of giving each arm, (rows, arms)
-    observed_rules: frozenset[str]  # the known rules that leave treatment as it was given
+    # The known rules that leave treatment as it was given: for everyone, or in some rows.
+    observed_rules: Mapping[str, bool | Bools]
     learners: Sequence[RuleLearner]  # of the rules that are not known
     # By learned rule, what each arm takes off the outcome, where any arm has a cost.
     costs: Mapping[str, Floats] = field(default_factory=dict)
     offered: Bools | None = None  # (rows, arms), where some people were never offered some arm
+    # Rules that were learned beforehand from several steps at once, in each training set.
+    shared_rules: Mapping[str, dict[Blocks, RuleFit]] = field(default_factory=dict)
 
     @property
     def step(self) -> Step:

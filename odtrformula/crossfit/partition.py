@@ -98,7 +98,11 @@ class Partition:
         """Restrict the folds to some rows, which make up `sample`. A fold may then be empty."""
         if len(rows) == len(self.fold) and sample is self._sample:
             return self
-        return Partition(self.fold[rows], sample, self._seed, self.n_folds)
+        return type(self)(self.fold[rows], sample, self._seed, self.n_folds)
+
+    def coarse(self) -> "Partition":
+        """The same folds, with only a few inner fits in each training set."""
+        return _CoarsePartition(self.fold, self._sample, self._seed, self.n_folds)
 
     def rows(self, blocks: Sequence[int]) -> Ints:
         """Return the rows of these blocks, one block after another."""
@@ -150,10 +154,28 @@ class Partition:
         if scheme == "whole_sample":
             return {self.everything: self.everything}
         if scheme == "other_folds":
-            return {training: (fold,) for training, fold in self.inner_splits(self.everything)}
+            return {
+                training: (fold,)
+                for training, fold in Partition.inner_splits(self, self.everything)
+            }
         first = math.ceil(BURN_IN * self.n_folds - 1e-9)  # so that rounding cannot add a fold
         return {self.everything[:fold]: (fold,) for fold in range(first, self.n_folds)}
 
     def seed_for(self, stream: str, training: Blocks) -> tuple[int, ...]:
         """Return a fit's seed, which depends on its rows and not on the order of the work."""
         return (self._seed, SEED_STREAMS[stream], len(training), *training)
+
+
+class _CoarsePartition(Partition):
+    """Holds out a third of a training set's blocks at a time, and not one block at a time.
+
+    In a cohort no inner fit can be shared between training sets, since each has its own response.
+    With ten folds this chooses an ensemble's weights from three fits in place of nine.
+    """
+
+    def inner_splits(self, training: Blocks) -> list[Piece]:
+        blocks = self.inner_blocks(training)
+        return [
+            (tuple(each for each in blocks if each not in blocks[at % 3 :: 3]), held)
+            for at, held in enumerate(blocks)
+        ]

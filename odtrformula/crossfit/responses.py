@@ -47,6 +47,7 @@ class TrainingFits:
 
     training: Blocks
     study_rows: Ints  # where each person at risk is in the whole study
+    rows: Ints  # which of those at risk are in the training set, in the order of `in_sample`
     in_sample: Nuisances
     later_costs: Floats | None  # the predicted cost of later treatments, (rows, arms)
     # For each kind of response: rows, and their fitted values net of later costs.
@@ -63,7 +64,8 @@ class TrainingFits:
             chosen = pieces if kind == "in_sample" else partition.inner_splits(training)
             corrections[kind] = partition.predicted_rows(chosen), fits.net(training, chosen)
         costs = fits.later_costs(training, pieces) if "cost" in fits.fits else None
-        return cls(training, study_rows, fits.for_pieces(training, pieces), costs, corrections)
+        rows, in_sample = partition.rows(training), fits.for_pieces(training, pieces)
+        return cls(training, study_rows, rows, in_sample, costs, corrections)
 
     def pass_back(self, later: Response, fit: StepFit, label: str) -> Response:
         """Return the response for the step before, under this training set's version of a rule.
@@ -93,7 +95,7 @@ class TrainingFits:
                 rule = Intervention(fits.step, fits, assignment[rows], as_observed)
                 score = rule.doubly_robust(response)
             corrected[kind] = replaced(later.corrected[kind], rows, score - spent[rows])
-        rows, cost = fit.partition.rows(self.training), later.cost
+        rows, cost = self.rows, later.cost
         if self.later_costs is not None:
             spent[rows] += under_rule(self.later_costs, assignment[rows])
         if cost is None and costs is not None:

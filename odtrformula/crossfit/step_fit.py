@@ -78,7 +78,7 @@ class StepFit:
             step,
             self.nuisances[scheme],
             self.assignment(label, self.partition.scored(scheme)),
-            label in self.model.observed_rules,
+            self.model.observed_rules.get(label, False),
             self.by_pair(label, "assignment") if scheme == "other_folds" else None,
         )
 

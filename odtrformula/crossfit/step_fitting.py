@@ -239,14 +239,14 @@ class StepFitter:
             scored, with_pairs = self.scored[training], training in self.paired
             return nuisances.training_set(training, response, learner.needs, scored, with_pairs)
 
-        rules: dict[str, dict[Blocks, RuleFit]] = {}
+        rules = dict(self.model.shared_rules)
         whole_samples: dict[str, TrainingSet] = {}
         for learner in self.model.learners:
             if wanted := [label for label in learner.labels if label in group]:
                 # These are generators, so that a training set is built only when its turn comes.
                 sets = (training_set(learner, wanted[0], each) for each in self.scored)
                 tasks = ((learner, each, wanted) for each in sets)
-                found = dict(zip(self.scored, runner.map(_learn_rules, tasks), strict=True))
+                found = dict(zip(self.scored, runner.map(learn_rules, tasks), strict=True))
                 rules |= {label: {t: fits[label] for t, fits in found.items()} for label in wanted}
                 if is_repeated:
                     whole = training_set(learner, wanted[0], self.partition.everything)
@@ -254,7 +254,7 @@ class StepFitter:
         return rules, whole_samples
 
 
-def _learn_rules(
+def learn_rules(
     learner: RuleLearner, training: TrainingSet, labels: Sequence[str]
 ) -> dict[str, RuleFit]:
     """Call a learner. This is a function so that the learner travels to a worker as an argument."""

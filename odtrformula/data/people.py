@@ -32,7 +32,10 @@ _FEWEST_COPIES = 0.1  # as a share of the rows, where there is no identifier to 
 _MANY_VALUES = 30  # people can be told apart only by a column with this many values
 _NEARLY_ALL = 0.9
 _SAMPLED_ROWS = 10_000
-_KEEP_ONE = "Keep one row for each person, with the covariates from when treatment was chosen."
+_KEEP_ONE = (
+    "Keep one row for each person, with the covariates from when treatment was chosen. If "
+    "treatment changes from visit to visit, pass Cohort(data, id=...) in place of the data."
+)
 _ADVICE = (
     "Each row is analysed as another person, so people with more rows count for more, and the "
     f"intervals are too narrow. {_KEEP_ONE} If the rows are separate decisions, each with its own "

@@ -38,7 +38,7 @@ class Risks:
 
         `floor` is the least that the probability of being uncensored may be, when it is divided by.
         """
-        if not isinstance(outcome, TimeToEvent):
+        if not (isinstance(outcome, TimeToEvent) and outcome.hazards):
             return None
         follow_up, event = outcome.follow_up, hazards["outcome"]
         competing, censoring = hazards.get("competing"), hazards.get("censoring")
@@ -65,9 +65,9 @@ class Risks:
     def read(cls, outcome: Outcome, stored: Callable[[str], Floats]) -> Self | None:
         """Rebuild stored risks, given a function that finds each field by its name.
 
-        The result is None unless the outcome is a time to an event.
+        The result is None unless the outcome has hazards.
         """
-        if not isinstance(outcome, TimeToEvent):
+        if not (isinstance(outcome, TimeToEvent) and outcome.hazards):
             return None
         return cls(outcome.follow_up, *(stored(each.name) for each in fields(cls)[1:]))
 

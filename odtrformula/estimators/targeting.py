@@ -21,6 +21,10 @@ from odtrformula.estimators.fluctuation import (
 )
 from odtrformula.estimators.scores import Scores
 
+# A cohort's last steps predict the risk in a period or two, which can be far below the usual margin
+# that predictions are clipped to. The errors of clipping would also add up over its many steps.
+_COHORT_MARGIN = 1e-9
+
 
 @dataclass(frozen=True)
 class Targeted:
@@ -43,6 +47,8 @@ class Targeter:
         self._scores = scores
         self._bounds = bounds = scores.sample.outcome.bounds
         limits = offset_limits(to_unit(scores.sample.outcome.values, bounds), scores.sample.weight)
+        if scores.sample.is_cohort:
+            limits = _COHORT_MARGIN, 1 - _COHORT_MARGIN
         self._odds = [
             to_odds(to_unit(each.nuisances.prediction, bounds), limits)
             for each in scores.interventions

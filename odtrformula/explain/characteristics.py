@@ -1,6 +1,6 @@
 """Compare covariates between groups: those whom a rule gives each arm, or the weighted arms."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,13 +68,17 @@ def standardised(means: Floats, variances: Floats) -> Floats:
         return (means[..., 1:] - means[..., :1]) / spread
 
 
-def _terms(view: FitView, purpose: str) -> list[Term]:
-    """List the terms of every covariate. Where one has two levels, the second stands for both."""
+def compared_terms(columns: Iterable[Column]) -> list[Term]:
+    """List the terms of every column. Where one has two levels, the second stands for both."""
     terms = []
-    for column in view.covariates.values():
+    for column in columns:
         own = list(terms_of(column))
         terms += own[1:] if len(column.levels or ()) == 2 else own
-    if not terms:
+    return terms
+
+
+def _terms(view: FitView, purpose: str) -> list[Term]:
+    if not (terms := compared_terms(view.covariates.values())):
         raise OdtrError(f"{purpose} needs covariates, and the model has none.")
     return terms
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from odtrformula.core.arrays import effective_size
+from odtrformula.core.arrays import Floats, at_arm, effective_size
 from odtrformula.errors import count
 from odtrformula.estimators.registry import LEARNED_ESTIMAND
 from odtrformula.estimators.scores import Scores
@@ -22,6 +22,8 @@ def diagnostics(view: FitView) -> xr.Dataset:
     rules, is_staged = view.scores(view.reported_scheme), bool(view.settings.stages)
     checks = view.dataset[["learner_weight", "learner_risk", "rule", "arm"]].copy()
     checks.attrs = {"scheme": view.reported_scheme}
+    if view.settings.cohort:
+        return _by_period(view, rules, checks)
     last_steps = {step.stage: at for at, step in enumerate(view.sample.steps)}
     by_stage = [
         _support(rules, last_steps[at]) | _ranges(stage, view.settings.arms)
@@ -36,15 +38,56 @@ def diagnostics(view: FitView) -> xr.Dataset:
     return checks if is_staged else checks.drop_vars("mean_weight")
 
 
+def _by_period(view: FitView, rules: Sequence[Scores], checks: xr.Dataset) -> xr.Dataset:
+    """Add a cohort's support, balance and ranges. Followers are those who are still at risk."""
+    sample, dims = view.sample, ("stage", "rule")
+    support = [_support(rules, at) for at in sample.deciding]
+    for name in support[0]:
+        checks[name] = dims, np.array([each[name][1] for each in support])
+    checks["imbalance"] = imbalance = view.dataset["imbalance"]
+    checks["largest_imbalance"] = dims, np.fmax.reduce(abs(imbalance.values), 2, initial=np.nan)
+    # The chances of each arm, where there was a choice, and of staying under the arm last given.
+    has_choice, given = view.has_choice & rules[0].scored, view.dataset["arm_given"].values
+    for each in rules[0].interventions:
+        step, fits, chances = each.step, each.nuisances, []
+        if step.kind == "decision":
+            own = fits.propensity[step.of(has_choice[step.stage])]
+            chances += [("propensity", *pair, fits.propensity_floor) for pair in enumerate(own.T)]
+        period = step.stage - (step.kind == "staying")
+        if fits.seen_probability is not None:
+            seen, arms = at_arm(fits.seen_probability, fits.step.arm), step.of(given[period])
+            for arm in np.unique(arms):
+                chances.append(("seen_probability", arm, seen[arms == arm], fits.seen_floor))
+        for name, arm, values, floor in chances:
+            _widen_range(checks, name, (period, arm), values, floor)
+    return checks.assign_attrs(period=view.settings.period_words)
+
+
+def _widen_range(
+    checks: xr.Dataset, name: str, at: tuple[int, int], values: Floats, floor: float
+) -> None:
+    """Count some probabilities in the range of their (period, arm)."""
+    shape = checks.sizes["stage"], checks.sizes["arm"]
+    parts = ("min", np.fmin, values), ("max", np.fmax, values), ("bounded", np.add, values < floor)
+    for kind, combine, own in parts:
+        if (key := f"{name}_{kind}") not in checks:
+            checks[key] = ("stage", "arm"), np.full(shape, 0 if kind == "bounded" else np.nan)
+        table = checks.variables[key].values
+        table[at] = combine.reduce(own, initial=table[at])
+
+
 def _support(rules: Sequence[Scores], step: int) -> Variables:
     """Describe each rule's followers up to a step, and their inverse probability weights."""
     scored = rules[0].scored
     weights = [(each.clever_covariates[step] * each.sample.weight)[scored] for each in rules]
+    mean = [each.sum() / rules[0].sample.weight[scored].sum() for each in weights]
+    if rules[0].sample.is_cohort:
+        weights = [each * rules[0].sample.steps[step].at_risk[scored] for each in weights]
     columns = {
         "followers": [(each > 0).sum() for each in weights],
         "effective_sample_size": list(map(effective_size, weights)),
         "largest_weight": [each.max() for each in weights],
-        "mean_weight": [each.sum() / rules[0].sample.weight[scored].sum() for each in weights],
+        "mean_weight": mean,
     }
     return {name: ("rule", np.array(column)) for name, column in columns.items()}
 
@@ -72,12 +115,16 @@ def _ranges(stage: FitView, arms: list[str]) -> Variables:
 def stability(view: FitView, label: str) -> xr.Dataset:
     """Summarise how well the versions of a rule that were learned in different folds agree."""
     by_person = view.dataset["agreement"].sel(learned_rule=label, drop=True)
+    weight, attrs = view.sample.weight, {"rule": label}
+    if view.settings.cohort:
+        by_person, weight = by_person.where(view.has_choice), weight * view.has_choice
+        attrs["note"] = " Both are over the person-periods in which there was a choice."
     variables = {
-        "agreement": np.average(by_person.values, weights=view.sample.weight),
-        "unanimous": np.average(by_person.values > 1 - 1e-9, weights=view.sample.weight),
+        "agreement": np.average(by_person.fillna(0).values, weights=weight),
+        "unanimous": np.average(by_person.values > 1 - 1e-9, weights=weight),
         "person_agreement": by_person.copy(),
     }
-    return xr.Dataset(variables, attrs={"rule": label})
+    return xr.Dataset(variables, attrs=attrs)
 
 
 def variance_notes(view: View) -> list[str]:

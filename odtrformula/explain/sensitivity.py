@@ -88,10 +88,11 @@ def check_contrast(view: View, estimator: str) -> None:
             "sensitivity() is for the difference between two rules. Call it on a contrast, as in "
             "fit.contrast('all', 'none').sensitivity()."
         )
-    if view.settings.stages:
+    if view.settings.stage_labels:
         raise OdtrError(
-            "sensitivity() has no bounds for stages. A confounder of one decision also changes who "
-            "reaches the next, which two shares of variance cannot describe."
+            f"sensitivity() has no bounds for {'a cohort' if view.settings.cohort else 'stages'}. "
+            "A confounder of one decision also changes who reaches the next, which two shares of "
+            "variance cannot describe. To see how much the measured ones matter, fit without some."
         )
     if estimator == "gcomp":
         raise OdtrError("'gcomp' has no interval to widen. Use 'cv_tmle'.")

@@ -13,7 +13,7 @@ import numpy as np
 from odtrformula.core.arrays import Bools, Floats, Ints, effective_size
 from odtrformula.core.follow_up import CENSORED
 from odtrformula.core.limits import FEW, FEW_CLUSTERS
-from odtrformula.errors import show
+from odtrformula.errors import show, spans
 from odtrformula.estimators.product_limit import few_remain
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.estimators.risks import Risks
@@ -127,7 +127,8 @@ def effect_notes(found: np.ndarray, labels: Sequence[str]) -> list[str]:
 def _of_rule(scores: Scores) -> str:
     """Find the caveats on one rule's value, other than its being out of range."""
     sample, follows, found = scores.sample, scores.follower_weight > 0, []
-    if effective_size(scores.follower_weight[follows]) <= FEW - 1e-6:
+    is_few = effective_size(scores.follower_weight[follows]) <= FEW - 1e-6
+    if is_few or (sample.is_cohort and _doubted_periods(scores, FEW_FOLLOWERS)):
         found.append(FEW_FOLLOWERS)
     elif is_nearly_constant(sample.outcome.values[follows]):
         found.append(FEW_EVENTS)
@@ -147,6 +148,40 @@ def _of_rule(scores: Scores) -> str:
         if n_clusters < FEW_CLUSTERS:
             found.append(FEW_UNITS)
     return joined(found)
+
+
+def _doubted_periods(scores: Scores, kind: str) -> set[int]:
+    """Find the periods in which a cohort's rule has few followers, or has poor overlap.
+
+    Followers who had an early event keep their weight to the end, and can hide that none remain.
+    """
+    found, is_running = set(), True
+    for at, each in enumerate(scores.interventions):
+        reached = scores.reaching(at)
+        if kind == POOR_OVERLAP:
+            is_doubted = _meets_floor(each, reached)
+        else:  # nothing is in doubt once every follower has had an event
+            if np.nansum(reached) > 0:
+                is_running = effective_size(reached * each.ratio) > FEW - 1e-6
+            is_doubted = not is_running
+        if is_doubted:
+            found.add(each.step.stage)
+    return found
+
+
+def _in_which_periods(view: View, kind: str, flagged: Bools) -> str:
+    """Name the periods behind a caveat on a cohort's fit. `flagged` is (rules, estimators)."""
+    if not (view.settings.cohort and view.has_fits and kind in (FEW_FOLLOWERS, POOR_OVERLAP)):
+        return ""
+    by_scheme, found = view.fits("A caveat").repeats[0], set()
+    for row, scheme in {
+        (r, ESTIMATORS[view.estimators[e]].scheme) for r, e in np.argwhere(flagged)
+    }:
+        found |= _doubted_periods(by_scheme[scheme][row], kind)
+    if not found:
+        return ""
+    periods = spans(sorted(found), view.settings.stage_labels)
+    return f" This arises at {view.settings.period_words} = {periods}."
 
 
 def _misses_censoring(risks: Risks, weight: Floats, cluster: Ints | None) -> bool:
@@ -222,5 +257,14 @@ def caveat_notes(
                 estimators=show(np.array(view.estimators, object)[flagged.any(axis=0)]),
                 range="{:.4g} to {:.4g}".format(*_outcome_range(view)),
             )
-            notes.append(f"{kind.capitalize()}: {note}")
+            notes.append(f"{kind.capitalize()}: {note}{_in_which_periods(view, kind, flagged)}")
     return notes
+
+
+def beside_warnings(view: View) -> list[str]:
+    """List the caveats to explain where a result's warnings are shown too.
+
+    A cohort's warnings already name each rule that has few followers, and the periods.
+    """
+    is_said = view.settings.cohort and not view.subgroups
+    return [kind for kind in _NOTES if not (is_said and kind == FEW_FOLLOWERS)]

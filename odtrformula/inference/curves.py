@@ -120,16 +120,21 @@ def _compute(view: View, lineage: Lineage, name: str, measure: Measure) -> xr.Da
     """
     fits, values = lineage.views(name)
     targeting = "pooled" if lineage.groups else fits.settings.targeting
-    by_time = []
+    by_time, followers = [], list[Floats]()
     for copies in zip(*(_at_each_time(copy, measure) for copy in fits.copies), strict=True):
         scores = (lineage.within(repeats, at) for at, repeats in enumerate(copies))
         by_copy = [registry.estimate_repeats(each, [name], targeting)[0] for each in scores]
         by_time.append(Estimates.of_imputations(by_copy))
+        so_far = next(iter(lineage.within(copies[0][:1], 0)[0].values()))
+        if fits.settings.cohort or not followers:  # only a cohort's followers change over time
+            weight = np.array([each.follower_weight for each in so_far])
+        followers.append(weight)
     rules = next(iter(lineage.within(fits.repeats[:1], 0)[0].values()))
     curve = _monotone(np.hstack([each.value for each in by_time]), measure)
+    paddings = map(_padding, curve.T, followers)
     padded = [
         replace(each, value=value[:, None], spread=np.dstack([each.spread, padding]))
-        for each, value, padding in zip(by_time, curve.T, _padding(curve, rules), strict=True)
+        for each, value, padding in zip(by_time, curve.T, paddings, strict=True)
     ]
     if lineage.compare is not None:
         padded = [View(lineage.compare(_as_view(values, each))).estimates for each in padded]
@@ -140,7 +145,7 @@ def _compute(view: View, lineage: Lineage, name: str, measure: Measure) -> xr.Da
     counts = _at_risk(view, fits, rules, lineage)
     variables = {key: ((view.dim, "time"), table) for key, table in tables.items()}
     numbers = {"at_risk": ((view.dim, "time"), counts[:, 1:]), "entered": (view.dim, counts[:, 0])}
-    labels = {view.dim: view.dataset[view.dim].values, "time": _follow_up(fits).endpoint.ends}
+    labels = {view.dim: view.dataset[view.dim].values, "time": fits.settings.curve_times}
     return xr.Dataset(variables | numbers, labels)
 
 
@@ -167,8 +172,16 @@ def _at_each_time(view: FitView, measure: Measure) -> Iterator[Repeats]:
             for each in rules
         ]
 
-    for n_periods in range(1, view.sample.outcome.n_periods + 1):
-        yield [{s: cut(rules, n_periods) for s, rules in each.items()} for each in view.repeats]
+    for n_periods in view.settings.curve_periods:
+        yield [
+            {
+                scheme: view.stored.scores_until(rules, scheme, repeat, n_periods, measure)
+                if view.settings.cohort
+                else cut(rules, n_periods)
+                for scheme, rules in each.items()
+            }
+            for repeat, each in enumerate(view.repeats)
+        ]
 
 
 def _monotone(curves: Floats, measure: Measure) -> Floats:
@@ -190,22 +203,21 @@ def _as_view(values: View, estimates: Estimates) -> View:
     return View(derived_dataset(values, variables, labels, settings))
 
 
-def _padding(values: Floats, rules: Sequence[Scores]) -> Iterator[Floats]:
-    """Yield, for each time, columns of `Estimates.spread` that are the size of one more event.
+def _padding(value: Floats, weight: Floats) -> Floats:
+    """Return, for one time, columns of `Estimates.spread` that are the size of one more event.
 
     With few events the error is itself too small, and with none it is zero. So limits are taken as
     if there had been some more, as Agresti and Coull's are. Being linear, this reaches contrasts.
+    `weight` is that of each rule's followers up to that time.
     """
-    weight = np.array([each.follower_weight for each in rules])
-    weight /= np.linalg.norm(weight, axis=1, keepdims=True).clip(1e-300)
+    weight = weight / np.linalg.norm(weight, axis=1, keepdims=True).clip(1e-300)
     size = np.maximum(weight.sum(axis=1) ** 2, 1)
     # Rules share such an event as far as they share followers.
-    directions = np.zeros((len(rules), len(rules)))
+    directions = np.zeros((len(value), len(value)))
     directions[:, : weight.shape[1]] = np.asarray(np.linalg.qr(weight.T, mode="r")).T
-    for value in values.T:
-        events = size * np.minimum(value, 1 - value)
-        scales = ((1 - events / few).clip(0) ** 0.5 / size for few in _SCARCE)
-        yield np.hstack([scale[:, None] * directions for scale in scales])[:, None]
+    events = size * np.minimum(value, 1 - value)
+    scales = ((1 - events / few).clip(0) ** 0.5 / size for few in _SCARCE)
+    return np.hstack([scale[:, None] * directions for scale in scales])[:, None]
 
 
 def _limits(padded: list[Estimates], n_rules: int, view: View) -> dict[str, Floats]:
@@ -255,13 +267,17 @@ def _at_risk(view: View, fit: FitView, rules: Sequence[Scores], lineage: Lineage
 
     A rule's row counts its followers, and a contrast's counts everyone in its subgroup.
     """
-    follow_up, arm = _follow_up(fit), fit.sample.decision.arm
+    follow_up, arm = _follow_up(fit), fit.sample.steps[0].arm
+    if view.dim == "rule" and fit.settings.cohort:
+        deciding = [0, *(fit.sample.deciding[n - 1] for n in fit.settings.curve_periods)]
+        counts = np.array([[np.sum(each > 0) for each in rule.following] for rule in rules])
+        return counts[:, deciding]
     if view.dim == "rule":
         members = [at_arm(r.interventions[0].assignment, arm) * r.sample.weight > 0 for r in rules]
     elif view.subgroups:
         members = [lineage.groups[0][group] for group in view.subgroups]
     else:
         members = [np.ones(len(arm), dtype=bool)] * len(view.labels)
-    times = [0, *follow_up.endpoint.ends]
+    times = [0, *fit.settings.curve_times]
     exits = (np.sort(follow_up.time[rows]) for rows in members)
     return np.array([len(each) - each.searchsorted(times) for each in exits])

@@ -22,7 +22,7 @@ _REQUIRED_ATTRS = ("ci_prob", "clustered", "fit_id", "random_seed", "settings")
 _DIMENSIONS = (
     *("stage", "staying", "scheme", "rule", "contrast", "learned_rule", "estimator", "other_rule"),
     *("run", "repeat", "obs", "component", "scored", "left_out", "arm", "covariate", "library"),
-    *("learner", "training_set", "time", "imputation"),
+    *("learner", "training_set", "time", "imputation", "cell", "term"),
 )
 
 
@@ -133,12 +133,13 @@ def checked(dataset: object) -> xr.Dataset:
     arms, found = view.settings.arms, dataset.variables.get("arm")  # they are known by position
     if found is not None and list(map(str, np.ravel(found).tolist())) != arms:
         raise OdtrError(f"This dataset's arms have been changed. Keep {show(arms, 20)}, in order.")
-    stages = [each.treatment for each in view.settings.stages]
+    stages = view.settings.stage_labels
     found = dataset.variables.get("stage")
     if found is not None and (found.ndim != 1 or found.values.tolist() != stages):
         raise OdtrError("This dataset lacks some of its stages, and its estimates need them all.")
     endpoint, times = view.settings.endpoint, dataset.variables.get("time")
-    if endpoint and times is not None and np.ravel(times).tolist() != endpoint.ends:
+    ends = view.settings.curve_times if "curve_estimate" in dataset else endpoint and endpoint.ends
+    if endpoint and times is not None and np.ravel(times).tolist() != ends:
         raise OdtrError(
             "This dataset holds only some of the times, but its estimates are for the horizon. "
             "Pass them all; for earlier times, use curves()."

@@ -12,7 +12,7 @@ import xarray as xr
 
 from odtrformula.core.arrays import Ints
 from odtrformula.core.follow_up import FollowUp
-from odtrformula.core.outcome import Outcome, TimeToEvent
+from odtrformula.core.outcome import CohortTime, Outcome, TimeToEvent
 from odtrformula.core.sample import Sample, Step
 from odtrformula.inference.settings import Settings
 
@@ -32,9 +32,17 @@ def read_sample(dataset: xr.Dataset, settings: Settings, cluster: Ints | None) -
         outcome = Outcome(stored["outcome"].values, settings.family, settings.outcome)
     else:
         time, status = stored["exit_time"].values, stored["status"].values.astype(np.intp)
-        outcome = TimeToEvent.of(FollowUp(settings.endpoint, time, status))
+        follow_up = FollowUp(settings.endpoint, time, status)
+        outcome = TimeToEvent.of(follow_up)
+        if settings.cohort:
+            values, bounds = stored["outcome"].values, outcome.limits
+            outcome = CohortTime(values, outcome.family, outcome.label, bounds, follow_up=follow_up)
     return Sample(
-        outcome, _read_steps(dataset, settings, outcome), stored["weight"].values, cluster
+        outcome,
+        _read_steps(dataset, settings, outcome),
+        stored["weight"].values,
+        cluster,
+        settings.cohort is not None,
     )
 
 

@@ -106,6 +106,22 @@ class StageRecord:
 _STAGE_FIELDS = [e.name for e in fields(StageRecord) if e.name not in ("eligible", "history")]
 
 
+@dataclass(frozen=True)
+class CohortRecord:
+    """How a cohort's rows were read, and at which times its curves were fitted."""
+
+    id: str
+    period: str  # the column that holds each row's period
+    periods: list[Label]  # their labels, which the dataset's `stage` dimension has too
+    reading: str
+    absorbing: bool
+    pooled: bool
+    carry_forward: int
+    n_rows: int  # person-periods
+    # For each stored set of risks under the rules, the number of periods that it covers.
+    curve_periods: list[int]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """How a result was made. The fields and their order are part of the saved format.
@@ -157,13 +173,38 @@ class Settings:
     pairs: dict[str, list[str]] = field(default_factory=dict)  # the two rules of each contrast
     glm_family: str | None = None  # in words, where statsmodels fitted the outcome's GLMs
 
+    # A cohort's periods share one formula and one set of rules, which the fields above describe.
+    cohort: CohortRecord | None = None
+
+    @property
+    def stage_labels(self) -> list[Label]:
+        """The labels of the dataset's `stage` dimension. A plain study has none."""
+        return self.cohort.periods if self.cohort else [each.treatment for each in self.stages]
+
+    @property
+    def period_words(self) -> str:
+        """The name of what a cohort's `stage_labels` count, such as "month"."""
+        assert self.cohort is not None
+        return self.endpoint.time if self.endpoint else self.words(self.cohort.period)
+
+    @property
+    def curve_periods(self) -> list[int]:
+        """For each point on a curve, the number of periods before it. A cohort has only a few."""
+        last = len(self.endpoint.ends) if self.endpoint else 0
+        return sorted({*(self.cohort.curve_periods if self.cohort else range(1, last)), last})
+
+    @property
+    def curve_times(self) -> list[float]:
+        return [self.endpoint.ends[n - 1] for n in self.curve_periods] if self.endpoint else []
+
     @property
     def decisions(self) -> list[StageRecord]:
         """A record for each stage. A plain study's is made from its own fields."""
         if self.stages:
             return self.stages
         own = {name: getattr(self, name) for name in _STAGE_FIELDS}
-        return [StageRecord(**own, eligible=None, history=list(self.covariate_levels))]
+        record = StageRecord(**own, eligible=None, history=list(self.covariate_levels))
+        return [record] * (len(self.cohort.periods) if self.cohort else 1)
 
     def arm_places(self, stage: int) -> list[int]:
         """Find a stage's own arms among those of the whole study."""
@@ -175,7 +216,7 @@ class Settings:
 
     @property
     def treatment_words(self) -> str:
-        return ", ".join(self.words(each.treatment) for each in self.decisions)
+        return ", ".join(dict.fromkeys(self.words(each.treatment) for each in self.decisions))
 
     @property
     def is_binary(self) -> bool:
@@ -194,6 +235,7 @@ class Settings:
         record = _with_records(json.loads(text))
         record["endpoint"] = record.get("endpoint") and Endpoint(**record["endpoint"])
         record["stages"] = [StageRecord(**_with_records(e)) for e in record.get("stages", ())]
+        record["cohort"] = record.get("cohort") and CohortRecord(**record["cohort"])
         return cls(**record)
 
 
@@ -208,7 +250,7 @@ def _plain(value: object) -> object:
     """Turn a value that `json` cannot write into one that it can."""
     if isinstance(value, RuleRecord):
         return value.written()
-    if isinstance(value, RegressionRecord | Endpoint | StageRecord):
+    if isinstance(value, RegressionRecord | Endpoint | StageRecord | CohortRecord):
         return vars(value)
     return value.item() if isinstance(value, np.generic) else str(value)
 

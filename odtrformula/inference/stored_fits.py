@@ -5,12 +5,15 @@ This is why a subgroup, a curve or a summary needs no refitting, and works on a 
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from odtrformula.core.arrays import Floats, Ints, Singles
+from odtrformula.core.arrays import Bools, Floats, Ints, Singles
+from odtrformula.core.follow_up import Measure
+from odtrformula.core.outcome import CohortTime
 from odtrformula.core.sample import Sample, Step
 from odtrformula.estimators.risks import Risks
 from odtrformula.estimators.scores import Intervention, Nuisances, Scheme, Scores
@@ -96,7 +99,10 @@ class StoredFits:
             assignment = self.read("assignment", step, repeat, scheme=scheme, rule=rule)
             has_pairs = scheme == "other_folds"
             pairs = self.by_pair("pair_assignment", step, rule, repeat) if has_pairs else None
-            yield Intervention(step, fits, assignment, records[rule].kind == "observed", pairs)
+            as_observed: bool | Bools = records[rule].kind == "observed"
+            if "as_observed" in self.dataset.variables:
+                as_observed = self.read("as_observed", step, 0, rule=rule) == 1
+            yield Intervention(step, fits, assignment, as_observed, pairs)
 
     def scores(self, scheme: Scheme, repeat: int) -> list[Scores]:
         """Rebuild each rule's scores, which are all that an estimator sees."""
@@ -107,3 +113,51 @@ class StoredFits:
             has_fit = propensity.notnull().any([d for d in propensity.dims if d != "obs"]).values
             folds = [rows for rows in self.folds(0) if has_fit[rows].any()]
         return [Scores(self.sample, each, folds) for each in zip(*by_step, strict=True)]
+
+    def scores_until(
+        self, rules: list[Scores], scheme: Scheme, repeat: int, n: int, measure: Measure
+    ) -> list[Scores]:
+        """A cohort's scores for the risk, or for survival, after its first `n` periods.
+
+        `rules` are its scores for the horizon. All but their outcome regressions stay the same.
+        """
+        cohort, outcome = self.settings.cohort, self.sample.outcome
+        assert cohort is not None
+        assert isinstance(outcome, CohortTime)
+
+        def shown(risk: Floats) -> Floats:
+            return risk if measure == "risk" else 1 - risk
+
+        risk = outcome.risk_by(n)
+        sample = self.sample.until(n, replace(risk, values=shown(risk.values)))
+        if (
+            n not in cohort.curve_periods
+        ):  # the horizon's own fits are of the risk, or of 1 minus it
+            risks = [[each.nuisances.prediction for each in rule.interventions] for rule in rules]
+            if outcome.endpoint.measure == "survival":
+                risks = [[1 - each for each in rule] for rule in risks]
+        else:
+            # The cells run through the times, then their steps, then people, then arms.
+            sizes = [
+                len(step.rows) * step.n_arms
+                for each in cohort.curve_periods[: cohort.curve_periods.index(n) + 1]
+                for step in self.sample.steps
+                if step.stage < each
+            ]
+            edges = np.cumsum([0, *sizes])[-len(sample.steps) - 1 :]
+            stored = self.dataset["earlier_risk"].sel(scheme=scheme).values[:, repeat]
+            risks = [
+                [
+                    cells[start:stop].reshape(-1, step.n_arms).astype(float)
+                    for step, (start, stop) in zip(sample.steps, pairwise(edges), strict=True)
+                ]
+                for cells in stored
+            ]
+        found = []
+        for rule, by_step in zip(rules, risks, strict=True):
+            steps = [
+                replace(each, nuisances=replace(each.nuisances, prediction=shown(own)))
+                for each, own in zip(rule.interventions, by_step, strict=False)
+            ]
+            found.append(Scores(sample, steps, rule.folds))
+        return found

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from odtrformula.core.arrays import Floats, Ints, Label, shown_label
+from odtrformula.core.arrays import Bools, Floats, Ints, Label, shown_label
 from odtrformula.core.sample import Column, Sample, Step
 from odtrformula.errors import OdtrError, check_choice, show, suggest
 from odtrformula.estimators.registry import ESTIMATORS
@@ -225,10 +225,23 @@ class FitView(View):
 
     def stage(self, name: object, purpose: str) -> "FitView":
         """Find a stage by its treatment's name. None stands for the only stage."""
+        if self.settings.cohort:
+            raise OdtrError(
+                f"{purpose} describes one decision, and a cohort has one in every period. To see "
+                "whom a rule treats, print it or call its predict(). To see who benefits, call "
+                "subgroups() with a baseline column, and then contrast()."
+            )
         names = [each.settings.treatment for each in self.stages]
         if name is None and len(names) > 1:
             raise OdtrError(f"{purpose} is for one stage. Name it, as in stage={names[0]!r}.")
         return self.stages[0 if name is None else names.index(pick(name, names, "stage"))]
+
+    @property
+    def has_choice(self) -> Bools:
+        """Who was at risk, and not bound to an absorbing treatment, shaped (periods, rows)."""
+        given, cohort = self._array("arm_given"), self.settings.cohort
+        has_started = np.cumsum(given > 0, axis=0) > (given > 0)
+        return (given >= 0) & ~(has_started & bool(cohort and cohort.absorbing))
 
     @property
     def learned_rules(self) -> list[str]:

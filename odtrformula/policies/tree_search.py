@@ -57,6 +57,8 @@ class TreeLearner:
     thresholds: list[Floats]
     depth: int
     objective: Objective
+    # The unbinned columns, where each training set must place thresholds by its own rows alone.
+    answers: Floats | None = None
     needs = Needs()
 
     def __sizeof__(self) -> int:
@@ -67,7 +69,11 @@ class TreeLearner:
         return [self.label]
 
     def learn(self, training: TrainingSet, labels: Sequence[str]) -> dict[str, RuleFit]:
-        return dict.fromkeys(labels, self._fit(training))
+        own = self
+        if self.answers is not None:
+            bins, thresholds = bin_columns(self.answers, self.depth, training.rows)
+            own = replace(self, bins=bins, thresholds=thresholds)
+        return dict.fromkeys(labels, own._fit(training))
 
     def average(self, fits: Sequence[RuleFit], sets: Sequence[TrainingSet]) -> RuleFit:
         """Grow a tree on the mean of the partitions' scores, as trees cannot be averaged."""
@@ -127,13 +133,15 @@ class TreeLearner:
         return TreePolicy(root, leaf_blips, np.bincount(leaf, minlength=n_nodes))
 
 
-def bin_columns(X: Floats, depth: int) -> tuple[Ints, list[Floats]]:
-    """Return each value's bin, and each column's thresholds.
+def bin_columns(
+    X: Floats, depth: int, rows: Ints | slice = slice(None)
+) -> tuple[Ints, list[Floats]]:
+    """Return each value's bin, and each column's thresholds, which are placed by `rows`.
 
     There is a threshold between every two values or, if there are too many values, at quantiles.
     """
     thresholds = []
-    for column in X.T:
+    for column in X[rows].T:
         values = np.unique(column)
         below = values[:-1]
         if len(values) > BINS[depth]:

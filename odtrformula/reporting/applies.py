@@ -56,7 +56,7 @@ def has_sensitivity(fit: FitView, contrast: View) -> bool:
     That needs one decision, two rules compared in everyone, an interval and an outcome regression.
     """
     name = contrast.pick_estimator()
-    if fit.settings.stages or name == "gcomp" or not compares_rules(contrast):
+    if fit.settings.stage_labels or name == "gcomp" or not compares_rules(contrast):
         return False
     return not np.isnan(fit.nuisances(ESTIMATORS[name].scheme).prediction).all()
 

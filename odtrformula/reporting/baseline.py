@@ -62,6 +62,11 @@ def baseline_table(
     )
     if np.ptp(sample.weight):
         notes.append("Counts are of rows; all other figures are weighted.")
+    if sample.is_cohort:
+        notes.append(
+            "Arms and covariates are those of the first period. Treatment can change later, so "
+            "these outcomes are not those of staying in an arm."
+        )
     header = [
         "Characteristic",
         *(f"{treatment} = {arm}" for arm in arms),
@@ -86,7 +91,7 @@ def _follow_up_rows(follow_up: FollowUp, sample: Sample) -> Iterator[list[str]]:
     for rows in (sample.decision.arm == arm for arm in range(sample.decision.n_arms)):
         weight, events = sample.weight[rows], follow_up.had(EVENT)[rows]
         curve = cumulative_incidence(time[rows], events, ended[rows], weight)
-        risks.append(f"{100 * risk_by(endpoint.horizon, *curve):.1f}")
+        risks.append(f"{100 * risk_by(endpoint.horizon, *curve):.1f}" if rows.any() else "")
         times, lost = censoring_curve(time[rows], ~ended[rows], weight)
         median = times[lost >= _HALF][:1]  # empty where it is not reached
         medians.append("".join(f"{t:,.0f}" if t >= 1000 else f"{t:.4g}" for t in median))

@@ -44,7 +44,7 @@ def plot_curves(view: View, curves: xr.Dataset, simultaneous: bool, where: Where
         )
     factor = 100 if view.scale in (None, "difference") else 1
     start = {None: float(curves.attrs["measure"] == "survival"), "difference": 0.0}
-    times = np.append(0, endpoint.ends)
+    times = np.append(0, curves["time"].values)
 
     def from_start(key: str, row: int) -> Floats:
         """Return a curve with its value at time 0, which a ratio or an expression lacks."""
@@ -54,12 +54,14 @@ def plot_curves(view: View, curves: xr.Dataset, simultaneous: bool, where: Where
     ax = axes.get_axes(where, 7.4, 4.4 + axes.LINE_HEIGHT * len(rows) + 0.1 * len(labels))
     handles: list[Artist] = []
     limits = ("band_low", "band_high") if simultaneous else ("ci_low", "ci_high")
-    step: Literal["post"] | None = "post" if endpoint.is_exact else None
+    # A cohort's risk is estimated at only a few times, and also changes between them.
+    marker = "." if len(times) <= len(endpoint.ends) else ""
+    step: Literal["post"] | None = "post" if endpoint.is_exact and not marker else None
     drawstyle = "steps-post" if step else "default"
     for row in range(len(labels)):
         low, high = (from_start(key, row) for key in limits)
         ax.fill_between(times, low, high, color=colour(row + 1), alpha=0.13, lw=0, step=step)
-        estimate, dashes = from_start("estimate", row), "-" if row < _SOLID else "--"
+        estimate, dashes = from_start("estimate", row), marker + ("-" if row < _SOLID else "--")
         handles += ax.plot(times, estimate, dashes, color=colour(row + 1), drawstyle=drawstyle)
     if view.scale not in (None, "derived"):
         axes.null_line(ax, "y", int(view.is_ratio))
@@ -72,7 +74,7 @@ def plot_curves(view: View, curves: xr.Dataset, simultaneous: bool, where: Where
     if view.is_ratio:
         ax.set_ylim(*_ratio_range(curves, limits))
         axes.log_axis(ax, "y")
-    ticks = _ticks(times)
+    ticks = np.arange(len(times)) if marker else _ticks(times)
     tick_labels = [f"{time:,.0f}" if time > 99 else f"{time:.3g}" for time in times[ticks]]
     ax.set_xticks(times[ticks], tick_labels)
     axes.legend(ax, handles, _marked_labels(view.select([name])))

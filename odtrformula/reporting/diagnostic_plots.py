@@ -6,7 +6,7 @@ import pandas as pd
 from odtrformula.core.arrays import Label
 from odtrformula.errors import OdtrError, show, suggest
 from odtrformula.inference.view import FitView
-from odtrformula.reporting import axes
+from odtrformula.reporting import axes, periods
 from odtrformula.reporting.axes import Axes, Where, colour, wrapped
 from odtrformula.reporting.rule_plots import histograms
 
@@ -20,21 +20,27 @@ def propensity(view: FitView, arm: Label, where: Where) -> Axes:
     if arm is not None and arm not in arms:
         raise OdtrError(f"There is no arm {show([arm])}. {suggest(arm, arms)}")
     code = 1 if arm is None else arms.index(arm)
+    kind = "Known" if view.settings.known_propensity else "Estimated"
+    title = f"{kind} probability of {treatment} = {arms[code]}"
+    if view.settings.cohort:
+        return periods.propensity(view, code, title, where)
     probability = view.nuisances(view.reported_scheme).propensity[:, code]
     groups = [(view.sample.decision.arm == at) & ~np.isnan(probability) for at in range(len(arms))]
     samples = [(probability[rows], view.sample.weight[rows]) for rows in groups]
     ax = axes.get_axes(where)
     handles = histograms(ax, samples, first_colour=0, span=(0, 1))
     ax.set(xlim=(0, 1), ylabel="People in each arm, %")
-    kind = "Known" if view.settings.known_propensity else "Estimated"
-    ax.set_xlabel(wrapped(f"{kind} probability of {treatment} = {arms[code]}", 70))
+    ax.set_xlabel(wrapped(title, 70))
     axes.legend(ax, handles, [f"Given {label}" for label in arms])
     return ax
 
 
 def learner_weights(view: FitView, library: str | None, where: Where) -> Axes:
     """Draw a bar for each learner's weight in a library, and a tick for each training set's."""
-    is_fitted = view.dataset["learner_weight"].notnull().any(("learner", "training_set"))
+    weights, over = view.dataset["learner_weight"], ""
+    if view.settings.cohort:
+        weights, over = weights.mean("stage"), ", averaged over the periods"
+    is_fitted = weights.notnull().any(("learner", "training_set"))
     libraries = view.dataset["library"].values[is_fitted.values].tolist()
     if not libraries:
         raise OdtrError("This fit has no learners: its propensity is known, and it is IPTW alone.")
@@ -44,7 +50,7 @@ def learner_weights(view: FitView, library: str | None, where: Where) -> Axes:
         library = f"rule: {library}"
     if library not in libraries:
         raise OdtrError(f"There is no library {show([library])}. {suggest(library, libraries)}")
-    table: pd.DataFrame = view.dataset["learner_weight"].sel(library=library).to_pandas()
+    table: pd.DataFrame = weights.sel(library=library).to_pandas()
     table = table.dropna(how="all").dropna(how="all", axis=1)
     lead = table.pop("whole sample") if "whole sample" in table else table.mean(axis=1)
     order = (
@@ -63,6 +69,6 @@ def learner_weights(view: FitView, library: str | None, where: Where) -> Axes:
     axes.label_rows(ax, labels, margin=0.6)
     ax.set_xlim(-0.01, 1.01)
     cut = axes.cut_note(len(shown), len(order))
-    ax.set_xlabel(wrapped(f"Weight in the ensemble ({library}{cut})", 55))
+    ax.set_xlabel(wrapped(f"Weight in the ensemble ({library}{over}{cut})", 55))
     axes.legend(ax, handles, names)
     return ax

@@ -9,7 +9,8 @@ import xarray as xr
 
 from odtrformula.errors import shorten
 from odtrformula.inference.view import FitView
-from odtrformula.reporting.display import format_number
+from odtrformula.reporting import periods
+from odtrformula.reporting.display import SHARES_OVER_TIME, format_number, share_cells
 from odtrformula.reporting.table import WIDTH, PublicationTable, from_rows, stacked
 
 _LONGEST_DEFINITION = 600  # characters
@@ -46,12 +47,23 @@ def fit_tables(checks: xr.Dataset) -> list[PublicationTable]:
     """Tabulate the followers, the propensities and, if there are any ensembles, the learners."""
     tables = []
     for make in (followers_table, propensity_table, learners_table):
-        if "stage" in checks.dims:
+        if "period" in checks.attrs:
+            is_support = make is followers_table
+            tables.append(periods.followers_table(checks) if is_support else make(_overall(checks)))
+        elif "stage" in checks.dims:
             names = checks["stage"].values
             tables.append(stacked({at: make(checks.sel(stage=at, drop=True)) for at in names}))
         else:
             tables.append(make(checks))
     return tables if tables[-1]._rows else tables[:-1]
+
+
+def _overall(checks: xr.Dataset) -> xr.Dataset:
+    """Put a cohort's periods together: the whole range, the total count, or else the mean."""
+    how, found = {"min": "min", "max": "max", "bounded": "sum"}, xr.Dataset(attrs=checks.attrs)
+    for name, values in checks.items():
+        found[name] = getattr(values, how.get(str(name).rpartition("_")[2], "mean"))("stage")
+    return found
 
 
 def stability_table(checks: xr.Dataset) -> PublicationTable:
@@ -61,7 +73,7 @@ def stability_table(checks: xr.Dataset) -> PublicationTable:
     note = (
         "Agreement is the chance that two fold rules give a person the same arm. Unanimous is the "
         "share of people on whom they all agree."
-    )
+    ) + checks.attrs.get("note", "")
     return from_rows("Stability", ["Rule", "Agreement", "Unanimous"], [row], 1, note)
 
 
@@ -71,10 +83,12 @@ def rules_table(view: FitView, terms: Callable[[str], str]) -> PublicationTable:
     for label, rule in view.settings.rules.items():
         text = rule.text.replace(rule.formula, terms(rule.formula)) if rule.formula else rule.text
         texts[label] = shorten(text, _LONGEST_DEFINITION)
-    for label, shares in zip(view.labels, view.shares, strict=True):
-        rows.append([label, texts[label], *(format_number(share, ".1%") for share in shares)])
+    for at, label in enumerate(view.labels):
+        rows.append([label, texts[label], *share_cells(view, at, ".1%")])
     header = ["Rule", "Definition", *(f"Given {arm}" for arm in view.arms)]
     note = "A learned rule's shares are those of the rule learned on the whole sample."
+    if view.settings.cohort:
+        note = f"{SHARES_OVER_TIME} {note}"
     return from_rows("Who gets which arm", header, rows, 2, note)
 
 
@@ -114,7 +128,10 @@ def propensity_table(checks: xr.Dataset) -> PublicationTable:
             if not np.isnan(low):
                 rows.append([label, str(arm), f"{low:.3f}", f"{high:.3f}", f"{n_floored:,.0f}"])
     header = ["Probability of", "Arm", "Lowest", "Highest", "Rows raised to the floor"]
-    return from_rows("Propensities", header, rows, 2, "The ranges are before any floor.")
+    note = "The ranges are before any floor."
+    if "period" in checks.attrs:
+        note += " They cover all periods. An arm's is for the rows in which there was a choice."
+    return from_rows("Propensities", header, rows, 2, note)
 
 
 def learners_table(checks: xr.Dataset) -> PublicationTable:
@@ -131,4 +148,6 @@ def learners_table(checks: xr.Dataset) -> PublicationTable:
                 rows.append([library, learner, f"{weight:.2f}", format_number(risk, "#.4g")])
     header = ["Library", "Learner", "Weight", "Cross-validated risk"]
     note = "Within a library, a lower risk is better. Figures are for its largest training set."
+    if "period" in checks.attrs:
+        note += " They are averaged over the periods."
     return from_rows("Learners", header, rows, 2, note)

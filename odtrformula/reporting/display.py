@@ -18,6 +18,10 @@ _SMALLEST_P = 0.001  # a smaller p-value is shown as below this
 _EVERYONE = 1 - 1e-12  # a share of 1, but for rounding
 OPTIMISTIC = registry.LEARNED_ESTIMAND["whole_sample"]
 AGAINST_ZERO = "Each p-value tests against zero, even where the expression is a ratio."
+SHARES_OVER_TIME = (
+    "Shares are for the first period and then the last, among those who would still be at risk "
+    "under the rule."
+)
 _TITLES = {
     "difference": "Differences in",
     "ratio": "Ratios of",
@@ -111,6 +115,32 @@ def title(view: View) -> str:
 def status_notes(settings: Settings) -> list[str]:
     """Say how a censored outcome's status was read, where that could surprise."""
     return [settings.endpoint.reading] if settings.endpoint and settings.endpoint.reading else []
+
+
+def cohort_notes(view: View) -> list[str]:
+    """Say what a cohort's subgroups are by, and warn against picking the best of several rules."""
+    settings, notes = view.settings, []
+    if settings.cohort and settings.subgroup_column:
+        notes.append(
+            f"Subgroups are by {settings.words(settings.subgroup_column)} in the first period."
+        )
+    shown = set(view.base_rules if view.dim == "rule" else settings.rules)
+    rules = [rule for label, rule in settings.rules.items() if label in shown]
+    if settings.cohort and sum(rule.kind == "known" and bool(rule.columns) for rule in rules) > 1:
+        notes.append(
+            "If you pick the best of several thresholds or start() rules, its own estimate is "
+            "optimistic, and its interval does not allow for the choice. A learned rule's "
+            "'cv_tmle' interval does."
+        )
+    return notes
+
+
+def share_cells(view: FitView, position: int, spec: str) -> list[str]:
+    """Write the share that a rule gives each arm. A cohort's runs from its first period to last."""
+    shares = np.atleast_2d(view.shares[..., position, :])
+    ends = shares[[0, -1]] if len(shares) > 1 else shares
+    unknown = "unknown" if view.settings.cohort else ""
+    return [" to ".join(format_number(each, spec) or unknown for each in arm) for arm in ends.T]
 
 
 def imputation_notes(view: View) -> list[str]:

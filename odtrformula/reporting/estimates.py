@@ -160,6 +160,7 @@ def _footnote(view: View) -> str:
         adjusted = "" if view.p_value is None else ", and p-values are adjusted to match"
         notes.append(f"An estimator's intervals hold for all of its rows at once{adjusted}.")
     notes += display.status_notes(view.settings) + display.imputation_notes(view)
+    notes += display.cohort_notes(view)
     notes += _difference_notes(view) + caveat_notes(view) + variance_notes(view)
     return " ".join(notes)
 

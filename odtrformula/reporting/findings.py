@@ -124,6 +124,7 @@ def of_personalising(view: FitView, rule: str) -> Iterator[str]:
     static = [view.labels.index(label) for label in display.static_rules(view)]
     paths = {tuple(np.nan_to_num(view.shares)[..., at, :].argmax(axis=-1).ravel()) for at in static}
     is_complete = len(paths) >= np.prod([len(stage.arms) for stage in view.stages])
+    is_complete &= not view.settings.cohort  # it could also treat everyone from a later period
     if not all(_side(against, at) > 0 for at in rows):
         rivals = f"each of {rivals}" if len(rows) > 1 else rivals
         yield f"Personalising by '{rule}' was not shown to help: it did not clearly beat {rivals}."
@@ -141,6 +142,11 @@ def of_rule(stage: FitView, rule: str, tests: Summary | None, ranked: Summary | 
     `tests` are from `heterogeneity` and `ranked` is from `importance`. Either may be missing.
     """
     treatment = stage.settings.treatment_words
+    if stage.settings.cohort:
+        cells = display.share_cells(stage, stage.labels.index(rule), ".0%")
+        parts = [f"{treatment} = {a} for {c}" for a, c in zip(stage.arms, cells, strict=True)]
+        shown = listed(parts[1:])
+        return f"'{rule}' gives {shown} of those at risk, from the first period to the last."
     shares = zip(stage.arms, stage.shares[stage.labels.index(rule)], strict=True)
     given = [f"{treatment} = {arm} to {whom(share)}" for arm, share in shares if share > 0]
     among = "Among those who face that decision, " if isinstance(stage, StageView) else ""

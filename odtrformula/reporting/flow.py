@@ -3,6 +3,7 @@
 import numpy as np
 
 from odtrformula.inference.view import FitView
+from odtrformula.reporting.periods import exits_table
 from odtrformula.reporting.table import PublicationTable, from_rows
 
 _MOST_PATHS = 40  # the rarer paths share one row
@@ -10,6 +11,8 @@ _MOST_PATHS = 40  # the rarer paths share one row
 
 def flow_table(view: FitView) -> PublicationTable:
     """Tabulate each path's people, those of them with an outcome, and each rule's followers."""
+    if view.settings.cohort:
+        return exits_table(view)
     sample, stages, codes, words = view.sample, view.stages, [], []
     for at, stage in zip(sample.deciding, stages, strict=True):
         # A person's code at a stage is their arm, or one of the two codes after the arms.

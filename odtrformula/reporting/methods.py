@@ -9,7 +9,7 @@ import numpy as np
 from odtrformula.core.follow_up import Endpoint
 from odtrformula.errors import count, shorten
 from odtrformula.estimators.registry import ESTIMATORS
-from odtrformula.inference.settings import RegressionRecord, RuleRecord, Settings
+from odtrformula.inference.settings import CohortRecord, RegressionRecord, RuleRecord, Settings
 from odtrformula.inference.view import FitView
 
 _LONGEST_LIST = 70  # characters
@@ -64,7 +64,8 @@ def methods(view: FitView, appendix: Appendix) -> list[str]:
                 f"At {stage.settings.treatment_words}, {stage.n_rows:,} people were in the study"
             )
             fits.insert(0, f"{opening}{whom}, with {_compared(stage)}.")
-        rules = (_learned_rule(at, stage.settings.rules[at], appendix) for at in view.labels)
+        own, is_cohort = stage.settings.rules, settings.cohort is not None
+        rules = (_learned_rule(at, own[at], appendix, is_cohort) for at in view.labels)
         paragraphs += [fits, list(chain(*rules))]
     paragraphs.append([*_stages(view), *_estimation(view, settings)])
     return [" ".join(each) for each in paragraphs if each]
@@ -81,7 +82,15 @@ def _stages(view: FitView) -> Iterator[str]:
             "its response the outcome expected under the rule's later stages, and weights were "
             "multiplied over the stages."
         )
-    if len(view.sample.steps) > len(view.stages):
+    if view.settings.cohort:
+        if any(view.settings.rules[label].is_learned for label in view.labels):
+            yield (
+                "A learned rule is shared by all periods. Its scores were for the choice in a "
+                "single period, from all person-periods with a choice, weighted by g(1 - g) for a "
+                "propensity g, or its analogue for more arms. It was learned twice: with usual "
+                "care in the later periods, and then with the first round's rule in them."
+            )
+    elif len(view.sample.steps) > len(view.stages):
         yield (
             "Among those who were not eligible for a decision, the mean outcome and the chance of "
             "staying were fitted separately, on their history."
@@ -114,13 +123,21 @@ def _study(view: FitView, settings: Settings) -> Iterator[str]:
         f"We analysed {view.n_rows:,} people. The outcome was {outcome}"
         f"{settings.better} is better) and the {treatment}."
     )
+    if cohort := settings.cohort:
+        yield f"There were {count(cohort.n_rows, 'person-period')}. {cohort.reading}"
+        yield "Within a period, the order was taken to be covariates, treatment and then outcome."
+        if cohort.carry_forward:
+            yield f"A last value filled gaps of up to {count(cohort.carry_forward, 'period')}."
+        if settings.missing == "model":
+            yield "People were censored at any gap after their first period that was not filled."
     if settings.glm_family:
         yield (
             f"Generalised linear models of the outcome had the {settings.glm_family}, and were "
             f"fitted by statsmodels {settings.versions['statsmodels']}."
         )
     if settings.rows_dropped:
-        yield f"We left out a further {count(settings.rows_dropped, 'row')} with missing values."
+        whom = count(settings.rows_dropped, "participant" if cohort else "row")
+        yield f"We left out a further {whom} with missing values."
     if settings.missing == "model" and any(
         np.isnan(each.values).any() for stage in view.stages for each in stage.covariates.values()
     ):
@@ -143,8 +160,9 @@ def _study(view: FitView, settings: Settings) -> Iterator[str]:
     elif settings.cluster:
         yield f"Whole clusters ({settings.cluster}) were dealt at random into {folds}."
     else:
-        arm = "the first arm" if settings.stages else "arm"
-        yield f"The rows were split at random into {folds}, stratified by {arm}."
+        arm = "the first arm" if settings.stage_labels else "arm"
+        units = "people" if cohort else "rows"
+        yield f"The {units} were split at random into {folds}, stratified by {arm}."
     if settings.repeats > 1:
         yield (
             f"That was done {settings.repeats} times, and the estimates, their variances and any "
@@ -167,6 +185,9 @@ def _regression(model: RegressionRecord, settings: Settings, appendix: Appendix)
 
 def _nuisances(settings: Settings, is_stage: bool, appendix: Appendix) -> Iterator[str]:
     floor = f", with a floor of {settings.propensity_bound:g}" * (settings.propensity_bound > 0)
+    if settings.cohort:
+        yield from _over_periods(settings, settings.cohort, floor, appendix)
+        return
     if settings.endpoint:
         yield from _hazards(settings, settings.endpoint, floor, appendix)
     elif settings.outcome_model:
@@ -187,6 +208,45 @@ def _nuisances(settings: Settings, is_stage: bool, appendix: Appendix) -> Iterat
             f"{lost} were weighted by the "
             "inverse of their chance of it, estimated "
             f"{_regression(settings.missingness_model, settings, appendix)}{floor}."
+        )
+
+
+def _over_periods(
+    settings: Settings, cohort: CohortRecord, floor: str, appendix: Appendix
+) -> Iterator[str]:
+    """Describe a cohort's sequential regressions, and the probabilities behind its weights."""
+    if settings.outcome_model:
+        yield (
+            "For each rule, the outcome was regressed period by period, from the last to the "
+            "first, among those at risk (iterated conditional expectations). Each response was the "
+            "next period's prediction under the rule, or the outcome itself where follow-up had "
+            "ended with it. These were estimated "
+            f"{_regression(settings.outcome_model, settings, appendix)}."
+        )
+    if settings.endpoint and settings.endpoint.competing:
+        yield f"After a competing event ({settings.endpoint.competing}) the event could not happen."
+    how = "over all periods together" if cohort.pooled else "in each period separately"
+    if settings.propensity_model is None:
+        yield f"The probability of treatment was known: {settings.known_propensity}."
+    else:
+        whom = ", among those who had not yet started it," if cohort.absorbing else ""
+        model = _regression(settings.propensity_model, settings, appendix)
+        yield f"The probability of treatment{whom} was estimated {how} {model}{floor}."
+    if settings.censoring_model is None:
+        yield "Nobody was lost to follow-up."
+    else:
+        yield (
+            "Loss to follow-up was taken to be at random, given the measured past. The probability "
+            f"of staying was estimated {how} "
+            f"{_regression(settings.censoring_model, settings, appendix)}{floor}. Any losses "
+            "after a period's outcome had their own model, and a regression among its survivors."
+        )
+    yield "A follower's weight was the inverse of the product of these so far, with no cap."
+    if len(settings.curve_times) > 1:
+        times = listed([f"{time:g}" for time in settings.curve_times])
+        yield (
+            f"Curves were estimated at {settings.period_words} = {times}, each by its own series "
+            "of regressions, and then made monotone."
         )
 
 
@@ -215,17 +275,20 @@ def _hazards(
         )
 
 
-def _learned_rule(label: str, rule: RuleRecord, appendix: Appendix) -> Iterator[str]:
+def _learned_rule(
+    label: str, rule: RuleRecord, appendix: Appendix, is_cohort: bool
+) -> Iterator[str]:
     if not rule.is_learned:
         return
     formula = appendix.terms(rule.formula)
+    is_cross_fitted = rule.pseudo_outcome == "cross_fit" and not is_cohort
+    origin = "cross-fitted" if is_cross_fitted else "in-sample"
     if rule.kind == "tree":
         yield (
             f"The rule '{label}' was the decision tree on {formula}, of depth at most "
-            f"{rule.depth}, with the best mean cross-fitted doubly robust score."
+            f"{rule.depth}, with the best mean {origin} doubly robust score."
         )
     else:
-        origin = "cross-fitted" if rule.pseudo_outcome == "cross_fit" else "in-sample"
         learner = _learners(rule.learners).replace("of the formula", "of those terms")
         if len(rule.learners) > 1:
             risk = "squared error" if rule.risk == "mse" else "value"
@@ -282,6 +345,12 @@ def _estimation(view: FitView, settings: Settings) -> Iterator[str]:
                 "learned without each pair of folds."
             )
     confounding = "no unmeasured confounding" + " at any stage" * bool(settings.stages)
+    if settings.cohort:
+        yield (
+            "A causal reading needs the identifying assumptions in the target trial's table. The "
+            f"analysis used odtrformula {settings.versions['odtrformula']}."
+        )
+        return
     yield (
         f"A causal reading assumes {confounding}, and that everyone had some chance of "
         "the arm that a rule gives them. The approach follows Montoya, Skeem, van der Laan and "

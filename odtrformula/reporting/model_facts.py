@@ -2,6 +2,7 @@
 
 import textwrap
 
+from odtrformula.compiler.cohort import CompiledCohort
 from odtrformula.compiler.compile import CompiledStudy
 from odtrformula.compiler.model import CompiledModel
 from odtrformula.core.follow_up import CENSORED, COMPETING, EVENT, FollowUp
@@ -10,6 +11,7 @@ from odtrformula.crossfit.candidates import Role
 from odtrformula.data.columns import is_categorical
 from odtrformula.errors import count, shorten, show
 from odtrformula.reporting.display import aim
+from odtrformula.reporting.periods import exits
 
 Facts = dict[str, str]
 
@@ -18,7 +20,9 @@ def printed_model(compiled: CompiledStudy, n_imputations: int) -> str:
     study, (before, after) = compiled.study, _about_study(compiled)
     if n_imputations > 1:
         after["Imputations"] = f"{n_imputations}; counts are those of the first"
-    if compiled.is_staged:
+    if isinstance(compiled, CompiledCohort):
+        blocks = [_about_cohort(compiled, before) | after]
+    elif compiled.is_staged:
         blocks = [
             before | after,
             *(_about_stage(compiled, at) for at in range(len(compiled.decisions))),
@@ -26,7 +30,7 @@ def printed_model(compiled: CompiledStudy, n_imputations: int) -> str:
     else:
         model = compiled.decisions[0]
         blocks = [{"Formula": model.spec.formula} | before | _about_fits(model) | after]
-    if isinstance(study.sample.outcome, TimeToEvent):
+    if isinstance(study.sample.outcome, TimeToEvent) and not study.sample.is_cohort:
         blocks[0] |= _follow_up_facts(study.sample.outcome.follow_up, compiled.spec.direction)
     width = max(len(name) for facts in blocks for name in facts) + 2
     return "\n\n".join(
@@ -48,16 +52,48 @@ def _about_study(compiled: CompiledStudy) -> tuple[Facts, Facts]:
         rows += f" ({study.n_incomplete:,} dropped for missing values)"
     if study.weightless.size:
         rows += f" ({len(study.weightless):,} of weight 0 left out)"
-    if unseen := int((~outcome.seen).sum()):
+    if (unseen := int((~outcome.seen).sum())) and not study.sample.is_cohort:
         rows += f" ({count(unseen, 'outcome')} missing)"
     text = f"{outcome.label} ({compiled.glm_family or outcome.family}; {spec.direction} is better)"
     source = study.table[study.roles.outcome.columns[0]]
-    if outcome.is_binary and is_categorical(source):
+    if outcome.is_binary and is_categorical(source) and not study.sample.is_cohort:
         text += "".join(f"; {y} for {show(source[outcome.values == y].unique())}" for y in (1, 0))
     sampling = {} if spec.weights is None else {"Weights": spec.weights}
     if study.cluster_labels is not None:
         sampling["Clusters"] = f"{spec.cluster} ({len(study.cluster_labels):,})"
     return {"Rows": rows, "Outcome": text}, sampling
+
+
+def _about_cohort(cohort: CompiledCohort, about: Facts) -> Facts:
+    """Say how the rows were read as periods, how follow-up ended, and what the periods share."""
+    sample, options, fits = cohort.study.sample, cohort.options, _about_fits(cohort.pooled)
+    facts = {
+        "Formula": cohort.spec.formula,
+        "People": f"{about['Rows']}, named by {options.id}",
+        "Person-periods": f"{len(cohort.has_choice):,}",
+        "Outcome": about["Outcome"],
+        "Periods": cohort.periods.reading,
+    }
+    left = [f"{name.lower()}: {each.sum():,}" for name, each in exits(sample).items()]
+    facts["By the horizon"] = "; ".join(left).replace(" its ", " a period's ")
+    if isinstance(sample.outcome, TimeToEvent):
+        facts["Outcome"] = _follow_up_facts(sample.outcome.follow_up, cohort.spec.direction)[
+            "Outcome"
+        ]
+        if reading := sample.outcome.endpoint.reading:
+            facts["Status"] = reading
+    if options.carry_forward:
+        facts["Gaps"] = f"a last value fills up to {count(options.carry_forward, 'period')}"
+    course = "continues once started" if options.absorbing else "may change in any period"
+    fits["Treatment"] += f", in person-periods; it {course}"
+    rule_learners = fits.pop("Rule learners")
+    if regression := cohort.as_given.regressions.get("missingness"):
+        fits["Censoring"] = f"~ {regression.design}"
+        fits["Censoring learners"] = ", ".join(regression.library.names)
+    how = "once over all periods" if options.pooled else "likewise"
+    fits["Pooling"] = f"the outcome is fitted period by period, and the probabilities {how}"
+    facts |= fits | {"Rule learners": rule_learners}
+    return {name: cohort.past.readable(fact) for name, fact in facts.items()}
 
 
 def _about_stage(compiled: CompiledStudy, stage: int) -> Facts:

@@ -7,7 +7,7 @@ import numpy as np
 
 from odtrformula.errors import count
 from odtrformula.explain.diagnostics import variance_notes
-from odtrformula.inference.caveats import FEW_DIFFER, caveat_notes, caveats
+from odtrformula.inference.caveats import FEW_DIFFER, beside_warnings, caveat_notes, caveats
 from odtrformula.inference.view import FitView, View
 from odtrformula.reporting import display, table
 
@@ -59,6 +59,8 @@ def _heading(view: View) -> tuple[str, str]:
     """Return the title, and a line of facts about the study and the fit."""
     settings = view.settings
     facts = [count(view.n_rows, "row")]
+    if settings.cohort:
+        facts = [f"{view.n_rows:,} people"]
     if settings.rows_dropped:
         facts[0] += f" ({settings.rows_dropped:,} dropped)"
     if settings.rows_without_weight:
@@ -69,6 +71,8 @@ def _heading(view: View) -> tuple[str, str]:
         facts.append(f"weighted by {settings.weights}")
     if settings.stages:
         facts.append(count(len(settings.stages), "stage"))
+    if settings.cohort:
+        facts.append(count(len(settings.cohort.periods), "period"))
     if settings.imputations > 1:
         facts.append(count(settings.imputations, "imputation"))
     facts += [count(settings.n_folds, "fold"), count(settings.repeats, "partition")]
@@ -97,7 +101,7 @@ def _table(view: View, title: str, places: int) -> table.PublicationTable:
 
 
 def _shows_shares(view: View) -> bool:
-    return view.has_fits and len(view.settings.decisions) <= _MOST_STAGES
+    return view.has_fits and len(view.settings.stages) <= _MOST_STAGES
 
 
 def _share_cells(view: FitView, position: int) -> dict[str, str]:
@@ -105,8 +109,9 @@ def _share_cells(view: FitView, position: int) -> dict[str, str]:
     cells = {}
     for stage in view.stages:
         heading = "given " if stage is view else f"{stage.settings.treatment}="
-        for arm, share in zip(stage.arms[1:], stage.shares[position, 1:], strict=True):
-            cells[f"{heading}{arm}"] = display.format_number(share, ".0%")
+        shares = display.share_cells(stage, position, ".0%")
+        for arm, share in zip(stage.arms[1:], shares[1:], strict=True):
+            cells[f"{heading}{arm}"] = share
     return cells
 
 
@@ -118,10 +123,12 @@ def _notes(view: View) -> list[str]:
             "Optimistic: the learned rule was scored on the rows that chose it. Report 'cv_tmle'."
         )
     if _shows_shares(view) and len(view.settings.decisions) > 1:
-        notes.append("Shares are of those who would face each decision under the rule.")
-    notes += display.imputation_notes(view)
+        by_stage = "Shares are of those who would face each decision under the rule."
+        notes.append(display.SHARES_OVER_TIME if view.settings.cohort else by_stage)
+    notes += display.imputation_notes(view) + display.cohort_notes(view)
     if view.is_ratio:
         notes.append("std_error is on the log scale.")
     if view.scale == "derived":
         notes.append(display.AGAINST_ZERO)
-    return notes + display.status_notes(view.settings) + caveat_notes(view) + variance_notes(view)
+    notes += display.status_notes(view.settings)
+    return notes + caveat_notes(view, beside_warnings(view)) + variance_notes(view)

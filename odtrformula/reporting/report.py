@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Protocol
 
@@ -13,9 +14,9 @@ from odtrformula.errors import OdtrWarning, import_extra
 from odtrformula.explain.diagnostics import diagnostics, variance_notes
 from odtrformula.explain.gain import gain_caveats
 from odtrformula.explain.heterogeneity import effect_varies
-from odtrformula.inference.caveats import caveat_notes
+from odtrformula.inference.caveats import beside_warnings, caveat_notes
 from odtrformula.inference.view import FitView, View
-from odtrformula.reporting import applies, display, findings, rule_plots, summaries
+from odtrformula.reporting import applies, display, findings, periods, rule_plots, summaries
 from odtrformula.reporting.axes import Canvas
 from odtrformula.reporting.baseline import baseline_table
 from odtrformula.reporting.curve_plot import curve_title, plot_curves
@@ -26,6 +27,7 @@ from odtrformula.reporting.flow import flow_table
 from odtrformula.reporting.forest_plot import forest
 from odtrformula.reporting.methods import Appendix, methods
 from odtrformula.reporting.page import document, figure, heading, paragraph, table
+from odtrformula.reporting.protocol import protocol_table
 from odtrformula.reporting.summaries import Summary
 from odtrformula.reporting.table import PublicationTable
 from odtrformula.rules.outline import whom
@@ -41,6 +43,7 @@ _DRAWING = {"svg.hashsalt": "odtrformula", "svg.fonttype": "none", "text.usetex"
 _GAIN_CAPTION = (
     "The gain from treating people in order of their blips, before any cost or constraint."
 )
+_BY_PERIOD = {"effective_sample_size": "Effective sample size", "largest_weight": "Largest weight"}
 
 Curves = Sequence[tuple[View, xr.Dataset]]
 
@@ -68,7 +71,8 @@ def default_pairs(view: FitView) -> list[tuple[list[str], list[str]]]:
         return [(labels[:-1], labels[-1:])] if len(labels) > 1 else []
     static, first = display.static_rules(view), view.stages[0]
     # A static rule's shares are 0 or 1, but for rounding.
-    controls = [label for label in static if first.shares[labels.index(label), 0] > 0.5]
+    control = np.nan_to_num(first.shares[..., 0], nan=1)
+    controls = [label for label in static if np.all(control[..., labels.index(label)] > 0.5)]
     others = [label for label in static if label not in controls]
     if len(controls) == 1 and others:
         return [(others, controls), (learned, known)]
@@ -101,15 +105,16 @@ class _Writer:
     def __init__(self, view: FitView, fit: Source, contrasts: Sequence[tuple[View, Source]]):
         self.view, self.fit, self.contrasts = view, fit, [own for own, _ in contrasts]
         self.appendix, self.long_tables = Appendix(), list[str]()
-        self.notes = caveat_notes(view, estimator=view.pick_estimator()) + variance_notes(view)
-        self.notes += view.settings.warnings
+        self.notes = caveat_notes(view, beside_warnings(view), view.pick_estimator())
+        self.notes += variance_notes(view) + view.settings.warnings
         self.observational = [stage for stage in view.stages if not _is_randomised(stage)]
         # The findings and a later section both use these summaries, so they are computed first.
         self.balances: list[Summary] = []
         self.sensitivities: list[tuple[Summary, View]] = []
         self.heterogeneity: dict[tuple[FitView, str], Summary] = {}
         self.importance: dict[tuple[FitView, str], Summary | None] = {}
-        self.describable = [each for each in view.stages if applies.has_one_population(view, each)]
+        decisions = [] if view.settings.cohort else view.stages
+        self.describable = [each for each in decisions if applies.has_one_population(view, each)]
         for stage in self.describable:
             if stage in self.observational and stage.covariates:
                 self.balances.append(summaries.balance(stage))
@@ -146,10 +151,12 @@ class _Writer:
 
     def sections(self, curves: Curves) -> dict[str, Iterator[str]]:
         """Return each section by its heading."""
-        followers, propensities, *learners = fit_tables(diagnostics(self.view))
+        checks, cohort = diagnostics(self.view), self.view.settings.cohort
+        followers, propensities, *learners = fit_tables(checks)
         return {
             "Findings": map(paragraph, filter(None, self._findings())),
             "Warnings": self._warnings(),
+            "Target trial": map(table, [protocol_table(self.view, cohort)] if cohort else []),
             "Data": self._data(),
             "Methods": map(paragraph, methods(self.view, self.appendix)),
             "Values": _estimates([self.view]),
@@ -157,7 +164,7 @@ class _Writer:
             "Through time": _curves(curves),
             "Rules": self._rules(),
             "Confounding": self._confounding(),
-            "Diagnostics": map(table, [followers, propensities]),
+            "Diagnostics": self._diagnostics(checks, followers, propensities),
             "Appendix": self._appendix(learners),
         }
 
@@ -174,6 +181,7 @@ class _Writer:
                     ranked = self.importance.get((stage, label))
                     sentences.append(findings.of_rule(stage, label, tests, ranked))
             yield " ".join(sentences)
+        yield from display.cohort_notes(view)
         if self.observational:
             yield findings.of_confounding(self.balances, self.sensitivities)
         if self.notes:
@@ -196,8 +204,9 @@ class _Writer:
         first, settings = self.view.stages[0], self.view.stages[0].settings
         covariates, is_imputed = list(first.covariates.values()), settings.imputations > 1
         words = settings.outcome, settings.treatment_words
-        yield table(baseline_table(first.sample, *words, first.arms, covariates, is_imputed))
-        if first is not self.view:
+        sample = replace(first.sample, steps=first.sample.steps[:1])
+        yield table(baseline_table(sample, *words, first.arms, covariates, is_imputed))
+        if self.view.settings.stage_labels:
             yield table(flow_table(self.view))
 
     def _rules(self) -> Iterator[str]:
@@ -212,6 +221,10 @@ class _Writer:
                 )
                 level += 1
             yield table(rules_table(stage, self.appendix.terms))
+            if stage.settings.cohort:
+                treated, words = 100 - 100 * stage.dataset["share"][..., 0], "Treated, %"
+                caption = "The share treated, of those who would still be at risk under each rule."
+                yield figure(periods.by_rule(stage, treated, words, Canvas()), caption)
             for label in stage.labels:
                 if stage.settings.rules[label].tree or label in stage.learned_rules:
                     yield heading(f"The rule: {label}", level)
@@ -231,9 +244,11 @@ class _Writer:
             caption = "A short tree that mimics the rule. It is a description, and was not valued."
             yield figure(rule_plots.tree(stage, label, Canvas()), caption)
         if rule.agreement is not None and rule.agreement < _ALL_AGREE:
+            share = whom(rule.agreement)
+            if stage.settings.cohort:
+                share = share.replace("people", "the person-periods with a choice")
             yield paragraph(
-                f"Two of its fold-specific versions give the same arm to {whom(rule.agreement)}, "
-                "on average."
+                f"Two of its fold-specific versions give the same arm to {share}, on average."
             )
         if not is_constant and stage in self.describable and stage.covariates:
             found = summaries.profile(stage, label)
@@ -277,7 +292,10 @@ class _Writer:
 
     def _confounding(self) -> Iterator[str]:
         """Show balance, overlap and sensitivity, for the stages that were not randomised."""
-        for found in self.balances:
+        balances = self.balances
+        if self.view.settings.cohort and self.view.dataset["imbalance"].notnull().any():
+            balances = [periods.balance(self.view)] if self.observational else []
+        for found in balances:
             yield figure(found._draw(Canvas()), f"{found.table()._title}.")
             yield self._table_or_pointer(found.table())
         for stage in self.observational:
@@ -286,10 +304,20 @@ class _Writer:
                 yield figure(ax, f"Overlap: the probability of {arm}, by the arm that was given.")
         yield from (table(found.table()) for found, _ in self.sensitivities)
 
+    def _diagnostics(
+        self, checks: xr.Dataset, followers: PublicationTable, propensities: PublicationTable
+    ) -> Iterator[str]:
+        """Show each rule's support, which a cohort also has drawn by period, and the ranges."""
+        if self.view.settings.cohort:
+            for name, words in _BY_PERIOD.items():
+                ax = periods.by_rule(self.view, checks[name], words, Canvas())
+                yield figure(ax, f"{words} of each rule's followers, by period.")
+        yield from map(table, [followers, propensities])
+
     def _appendix(self, learner_tables: list[PublicationTable]) -> Iterator[str]:
         """Give what the other sections left out, and what is needed to repeat the fit."""
         view, settings = self.view, self.view.settings
-        for decision in settings.decisions:
+        for decision in settings.stages or settings.decisions[:1]:
             yield paragraph(f"The model as written: {decision.formula}", "note")
         for terms, name in self.appendix.lists.items():
             yield paragraph(f"{name.capitalize()}: {terms}", "note")
@@ -311,7 +339,8 @@ def _is_randomised(stage: FitView) -> bool:
 
 def _is_constant(stage: FitView, label: str) -> bool:
     """Whether a rule gives one arm to all but a group that is too small to describe."""
-    largest_share = np.nan_to_num(stage.shares[stage.labels.index(label)]).max()
+    shares = np.nan_to_num(stage.shares[..., stage.labels.index(label), :])
+    largest_share = np.atleast_2d(shares).min(axis=0).max()
     return largest_share > 1 - SMALLEST_SHOWN / stage.n_rows
 
 

@@ -167,6 +167,7 @@ def tree(view: FitView, rule: str | None, where: Where) -> Axes:
             f"plot_tree() needs the label of a rule made by tree(), or of an ensemble that a tree "
             f"mimics; this fit has {list(trees) or 'none'}."
         )
+    factor, unit = display.units(settings)[0], "person-periods" if settings.cohort else "people"
     boxes: list[_Box] = []
     links: list[tuple[int, float, float, str]] = []  # depth, row, the child's row, answer
 
@@ -176,7 +177,7 @@ def tree(view: FitView, rule: str | None, where: Where) -> Axes:
             row: float = sum(box.arm is not None for box in boxes)
             arm = view.arms.index(node["arm"]) if node["arm"] in view.arms else 0
             lines = [f"{settings.treatment_words} = {node['arm']}"]
-            lines += leaf_facts(node, display.units(settings)[0])
+            lines += (each.replace("people", unit) for each in leaf_facts(node, factor))
             boxes.append(_Box(depth, row, "\n".join(wrapped(each, 30) for each in lines), arm))
             return row
         rows = {"yes": place(node["yes"], depth + 1), "no": place(node["no"], depth + 1)}
@@ -203,5 +204,6 @@ def tree(view: FitView, rule: str | None, where: Where) -> Axes:
     ax.set(xlim=(-0.5, n_columns - 0.5), ylim=(n_rows - 0.5, -0.5))
     ax.set_axis_off()
     if (agreement := settings.rules[label].mimic_agreement) is not None:
-        ax.set_title(f"Agrees with the rule for {whom(agreement)}", fontsize="medium")
+        title = f"Agrees with the rule for {whom(agreement)}"
+        ax.set_title(title.replace("people", unit), fontsize="medium")
     return ax

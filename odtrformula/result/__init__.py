@@ -32,7 +32,14 @@ from odtrformula.inference.simultaneous import simultaneous as widen
 from odtrformula.inference.subgroups import Breaks, subgroups
 from odtrformula.inference.view import FitView, View
 from odtrformula.inference.weightless import padded_like, unpadded
-from odtrformula.reporting import diagnostic_plots, display, printing, rule_plots, summaries
+from odtrformula.reporting import (
+    diagnostic_plots,
+    display,
+    periods,
+    printing,
+    rule_plots,
+    summaries,
+)
 from odtrformula.reporting.axes import Axes
 from odtrformula.reporting.curve_plot import plot_curves
 from odtrformula.reporting.diagnostic_tables import Diagnostics
@@ -197,7 +204,8 @@ class Result:
         Parameters
         ----------
         column : str
-            Rows where it is missing form a subgroup of their own.
+            Rows where it is missing form a subgroup of their own. In a cohort, it is read in each
+            person's first period.
         breaks : int or list of float, optional
             Where to cut a numeric column, each cut point starting a band; or into how many groups
             of about equal size.
@@ -222,6 +230,8 @@ class Result:
 
     def curves(self, estimator: str | None = None, *, measure: Measure | None = None) -> xr.Dataset:
         """For a censored time: each rule's or contrast's risk, or survival, at every period's end.
+
+        A cohort's curves have about six times, since each needs its own regressions.
 
         Parameters
         ----------
@@ -308,7 +318,8 @@ class Result:
     def diagnostics(self) -> xr.Dataset:
         """Learners' weights and risks, each rule's followers, and the range of propensities.
 
-        With stages these are by stage, and the followers' weights are cumulative.
+        With stages these are by stage, and the followers' weights are cumulative. A cohort's
+        periods lie along `stage` too, and it also has `imbalance`, as `balance` describes.
 
         Returns
         -------
@@ -345,7 +356,7 @@ class Result:
         >>> 0.5 < fit.stability("learned")["agreement"].item() <= 1
         True
         """
-        view = self._stage(stage, "stability()")
+        view = self._stage_or_cohort(stage, "stability()", cross_validated=True)
         found = stability(view, view.pick_learned(rule))
         return Diagnostics.of(
             found if "stage" in self.dataset else padded_like(found, self.dataset)
@@ -526,7 +537,9 @@ class Result:
         -------
         Summary
             The standardised differences against the control, `before` and `after`, by `term` and
-            `arm`; and each arm's `effective_sample_size`. Its plot is a Love plot.
+            `arm`; and each arm's `effective_sample_size`. Its plot is a Love plot. A cohort has
+            `imbalance` instead, by period (`stage`), `rule` and `term`: the standardised difference
+            between a rule's followers through the period and all who reached it under the rule.
 
         Examples
         --------
@@ -534,7 +547,8 @@ class Result:
         >>> bool(abs(found["after"]).max() < abs(found["before"]).max())
         True
         """
-        return summaries.balance(self._stage(stage, "balance()", cross_validated=False))
+        view = self._stage_or_cohort(stage, "balance()")
+        return periods.balance(view) if view.settings.cohort else summaries.balance(view)
 
     def sensitivity(
         self,
@@ -577,6 +591,8 @@ class Result:
 
     def flow(self) -> PublicationTable:
         """How many people took each path of treatments, and how many of them followed each rule.
+
+        For a cohort, it counts those at risk, the events and the losses in each period.
 
         Returns
         -------
@@ -763,7 +779,7 @@ class Result:
         --------
         >>> ax = fit.plot_tree("tree")
         """
-        return rule_plots.tree(self._stage(stage, "plot_tree()", cross_validated=False), rule, ax)
+        return rule_plots.tree(self._stage_or_cohort(stage, "plot_tree()"), rule, ax)
 
     def plot_propensity(
         self, arm: Label = None, *, stage: str | None = None, ax: Axes | None = None
@@ -787,7 +803,7 @@ class Result:
         --------
         >>> ax = fit.plot_propensity()
         """
-        view = self._stage(stage, "plot_propensity()", cross_validated=False)
+        view = self._stage_or_cohort(stage, "plot_propensity()")
         return diagnostic_plots.propensity(view, arm, ax)
 
     def plot_weights(
@@ -812,7 +828,7 @@ class Result:
         --------
         >>> ax = fit.plot_weights("outcome")
         """
-        view = self._stage(stage, "plot_weights()", cross_validated=False)
+        view = self._stage_or_cohort(stage, "plot_weights()")
         return diagnostic_plots.learner_weights(view, library, ax)
 
     def report(
@@ -876,6 +892,15 @@ class Result:
     def _stage(self, stage: str | None, purpose: str, cross_validated: bool = True) -> FitView:
         """Read one stage's per-person fits. An error names the `purpose` that needed them."""
         return self._view().fits(purpose, cross_validated).stage(stage, purpose)
+
+    def _stage_or_cohort(
+        self, stage: str | None, purpose: str, cross_validated: bool = False
+    ) -> FitView:
+        """Find the view for a summary that can also describe all of a cohort's periods together."""
+        view = self._view().fits(purpose, cross_validated)
+        if view.settings.cohort and stage not in (None, view.settings.treatment):
+            raise OdtrError(f"{purpose} covers all of a cohort's periods. Leave out stage=.")
+        return view if view.settings.cohort else view.stage(stage, purpose)
 
     @property
     def _lineage(self) -> Lineage | None:

@@ -24,7 +24,7 @@ def save(result: "Result", path: PathLike) -> None:
     check_target(path)
     dataset = with_curves(result.dataset, result._made_by) if result._made_by else result.dataset
     wanted: list[partial] = [partial(result.sensitivity)]
-    if result._sources:
+    if result._sources and not result._view().settings.cohort:
         for stage in result._view().fits("Saving").stages:
             for label in stage.learned_rules:
                 for summary in (result.effect_modifiers, result.importance):

@@ -1,13 +1,13 @@
 """The base class of every rule, which applies it to new people."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from odtrformula.compiler.rows import Eligibility
-from odtrformula.core.arrays import Floats
+from odtrformula.core.arrays import Bools, Floats
 from odtrformula.data.arms import Arms
 from odtrformula.data.table import Table, as_frame
 from odtrformula.errors import OdtrError, count, show, warn
@@ -18,6 +18,16 @@ class _NotLearnedError(OdtrError, AttributeError):
 
     It is an AttributeError too, so that hasattr() still answers.
     """
+
+
+class FollowsPeople(Protocol):
+    """How a cohort's rule reads a person's earlier rows. `over_time.OverTime` does this."""
+
+    def with_past(self, table: Table) -> Table: ...
+
+    def has_started(self, table: Table) -> Bools: ...
+
+    def continued(self, table: Table, assignment: Floats) -> Floats: ...
 
 
 class Rule(ABC):
@@ -31,6 +41,7 @@ class Rule(ABC):
 
     columns: tuple[str, ...] = ()
     _notes: tuple[str, ...] = ()  # warnings about how it was written
+    _over_time: "FollowsPeople | None" = None  # for a cohort's rule
     _eligibility: Eligibility | None = None  # who faces the decision at its stage
 
     def __init__(self, arms: Arms, text: str) -> None:
@@ -70,6 +81,8 @@ class Rule(ABC):
         elif isinstance(data, pd.Series):
             data = data.to_frame().T
         table = Table(as_frame(data))
+        if self._over_time is not None:
+            table = self._over_time.with_past(table)
         if absent := [name for name in self.columns if name not in table]:
             raise OdtrError(
                 f"The rule needs {show(absent)}, which the data lacks. Its columns are "
@@ -112,6 +125,8 @@ class Rule(ABC):
         """
         table = self._table(data)
         assignment = self._assignment(table) if len(table) else np.empty((0, len(self._arms)))
+        if self._over_time is not None and len(table):
+            assignment = self._over_time.continued(table, assignment)
         return pd.DataFrame(assignment, index=table.frame.index, columns=self._arms.index)
 
     def predict(self, data: object, *, random_seed: int | None = None) -> pd.Series:
@@ -120,7 +135,8 @@ class Rule(ABC):
         Parameters
         ----------
         data : DataFrame
-            People, with at least the rule's own columns, which are matched by name.
+            People, with at least the rule's own columns, which are matched by name. For a cohort's
+            rule, give each person's rows so far, in any order. The latest treatment may be blank.
         random_seed : int, optional
             For a rule that randomises. Without it each call draws afresh, as it must when people
             are assigned one at a time.
@@ -128,7 +144,8 @@ class Rule(ABC):
         Returns
         -------
         Series
-            The treatment column's own labels, on the index of `data`.
+            The treatment column's own labels, on the index of `data`. In the grace period of a
+            `start` rule, it is the treatment that was recorded, or missing if there is none.
 
         Examples
         --------
@@ -139,4 +156,6 @@ class Rule(ABC):
         draws = np.random.default_rng(random_seed).random((len(probability), 1))
         cumulative = probability.to_numpy().cumsum(axis=1)
         codes = (draws * cumulative[:, -1:] >= cumulative).sum(axis=1)
-        return pd.Series(self._arms.index.take(codes), index=probability.index)
+        arms = pd.Series(self._arms.index.take(codes), index=probability.index)
+        is_open = np.isnan(cumulative[:, -1])  # in a grace period
+        return arms.convert_dtypes().mask(is_open) if is_open.any() else arms

@@ -1,5 +1,6 @@
 """Rules that were learned from a study, in the form that applies them to new people."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -157,7 +158,8 @@ class LearnedRule(Rule):
         """The estimated change in each person's mean outcome from treatment, against the control.
 
         It is on the outcome's own scale, before any cost, so with ``better="lower"`` a negative
-        blip is a benefit.
+        blip is a benefit. In a cohort it is the effect of one period's choice, and is missing once
+        an absorbing treatment has started.
 
         Parameters
         ----------
@@ -177,6 +179,8 @@ class LearnedRule(Rule):
         """
         table = self._table(data)
         blips = self._blips(table) if len(table) else np.empty((0, len(self._arms)))
+        if self._over_time is not None and len(table):
+            blips = np.where(self._over_time.has_started(table)[:, None], np.nan, blips)
         warn(blip_notes(blips, self._origin.span, "this rule"))
         if len(self._arms) == 2:
             return pd.Series(blips[:, 1], index=table.frame.index, name="blip")
@@ -214,6 +218,8 @@ class EnsembleRule(LearnedRule):
         used = self.weights[self.weights > 0].sort_values(ascending=False, kind="stable")
         lines = [f"  {weight:5.3f}  {name}" for name, weight in used.items()]
         described = description_lines(self._origin.description, self._arms.column)
+        if self._over_time is not None:  # what was counted is rows
+            described = [re.sub(r"(\d|% of) people", r"\1 person-periods", e) for e in described]
         heading = f"Learned rule: {shorten(self._text, 300)}"
         return "\n".join([heading, *described, "Learners with weight:", *lines])
 

@@ -13,6 +13,7 @@ class Outline(TypedDict, total=False):
 
     arm: Label
     people: int
+    unit: str  # what `people` counts, if not people
     effects: dict[str, float]  # of each arm but the control
     question: str
     column: str  # with which the question starts
@@ -45,7 +46,8 @@ def leaf_facts(leaf: Outline, factor: int = 1) -> list[str]:
     effects = leaf.get("effects", {}) if leaf["people"] >= SMALLEST_SHOWN else {}
     unit = " points" if factor == 100 else ""
     digits = 3 if factor == 1 else 2
-    facts = [f"{leaf['people']:,} {'person' if leaf['people'] == 1 else 'people'}"]
+    unit = leaf.get("unit", "person" if leaf["people"] == 1 else "people")
+    facts = [f"{leaf['people']:,} {unit}"]
     for arm, effect in effects.items():
         name = f"effect of {arm}" if len(effects) > 1 else "effect"
         facts.append(f"{name} {factor * effect:+.{digits}g}{unit}")

@@ -123,7 +123,10 @@ Plan = EnsemblePlan | TreePlan
 
 
 def fitted_rule(
-    plan: Plan, model: CompiledModel, repeats: Sequence[StepFit]
+    plan: Plan,
+    model: CompiledModel,
+    repeats: Sequence[StepFit],
+    schemes: Sequence[Sequence[Scheme]],
 ) -> tuple[LearnedRule, list[Versions]]:
     """Return the whole-sample rule, and for each partition the fold-specific rules.
 
@@ -139,8 +142,8 @@ def fitted_rule(
         return [plan.rule(origin, model, [fit], each) for each in fit.partition.scored(scheme)]
 
     versions: list[Versions] = []
-    for each in repeats:
-        versions.append({s: fold_rules(each, s) for s in each.nuisances if s != "whole_sample"})
+    for each, own in zip(repeats, schemes, strict=True):
+        versions.append({s: fold_rules(each, s) for s in own if s != "whole_sample"})
     whole = repeats[0].partition.everything
     origin = replace(origin, versions=versions[0])
     if isinstance(plan, EnsemblePlan):
@@ -161,7 +164,7 @@ def study_digest(study: Study, columns: tuple[str, ...]) -> int | None:
 
 
 def plan_rule(
-    label: str, spec: Optimal | Tree, model: CompiledModel, scope: Scope, has_later_costs: bool
+    label: str, spec: Optimal | Tree, model: CompiledModel, scope: Scope, outcome_has_blips: bool
 ) -> Plan:
     """Compile `optimal()` or `tree()` at one step, and refuse what could not be learned there."""
     study, where = model.study, f"The rule {label!r}"
@@ -193,7 +196,9 @@ def plan_rule(
     library = compiler.compile(learners)
     _check_classifiers(spec, library, where)
     _check_positivity(model, spec.min_propensity, where)
-    library, partial_view = _adapt_default(spec, formula, compiler, library, model, has_later_costs)
+    library, partial_view = _adapt_default(
+        spec, formula, compiler, library, model, outcome_has_blips
+    )
     clips_blips = all(each.traits.clipped_blips for each in library.candidates)
     objective = replace(
         objective,
@@ -214,7 +219,7 @@ def _adapt_default(
     compiler: LibraryCompiler,
     library: CompiledLibrary,
     model: CompiledModel,
-    has_later_costs: bool,
+    outcome_has_blips: bool,
 ) -> tuple[CompiledLibrary, int | None]:
     """Let the default library draw on the nuisance fits, but only as far as the rule may see.
 
@@ -236,7 +241,7 @@ def _adapt_default(
 
     is_flexible = all(each.traits.flexible for each in model.outcome.library.candidates)
     # A hazard's learner alone has no blip, and no outcome learner allows for later costs.
-    has_blips = not (model.outcome.library.n_periods or has_later_costs)
+    has_blips = outcome_has_blips and not model.outcome.library.n_periods
     # An outcome learner's inner fits never predict their own rows, which a budget's cut needs.
     if sees("outcome") and spec.budget is None and is_flexible and has_blips:
         library = library.with_blips_of(model.outcome.library)
@@ -253,16 +258,25 @@ def _is_whole(factor: Factor) -> bool:
     )
 
 
-def rule_learners(plans: list[Plan], model: CompiledModel) -> list[RuleLearner]:
+def rule_learners(
+    plans: list[Plan], model: CompiledModel, share_coding: bool = True
+) -> list[RuleLearner]:
     """Make the learners for one step's plans. Ensembles that need the same fits share one."""
     learners: list[RuleLearner] = [plan.learner for plan in plans if isinstance(plan, TreePlan)]
+    if not share_coding:
+        trees = [plan for plan in plans if isinstance(plan, TreePlan)]
+        table = model.study.table
+        learners = [replace(each.learner, answers=answers(each.questions, table)) for each in trees]
     groups: dict[Hashable, list[EnsemblePlan]] = {}
     for plan in plans:
         if isinstance(plan, EnsemblePlan):
             groups.setdefault(plan.sharing_key, []).append(plan)
     for group in groups.values():
         first, objectives = group[0], {plan.label: plan.objective for plan in group}
-        library, in_sample = first.library.on(model.study), first.spec.pseudo_outcome == "in_sample"
+        library, in_sample = (
+            first.library.on(model.study, share_coding),
+            first.spec.pseudo_outcome == "in_sample",
+        )
         learners.append(EnsembleLearner(library, objectives, in_sample, first.partial_view))
     return learners
 

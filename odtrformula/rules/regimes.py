@@ -108,7 +108,7 @@ def resolve_rules(
     """
     resolved = {
         label: list(_resolve(label, _by_stage(label, spec, compiled), compiled, scope, notes))
-        for label, spec in _labelled(rules, compiled).items()
+        for label, spec in labelled(rules, compiled).items()
     }
     for model, *found in zip(compiled.steps, *resolved.values(), strict=True):
         sources = (rule.rule if isinstance(rule, Known) else rule.design for rule in found)
@@ -140,7 +140,7 @@ def _resolve(
             if isinstance(spec, Optimal | Tree):
                 _check_budget(label, spec, len(specs))
                 has_later_costs = any(getattr(each, "cost", 0) for each in specs[step.stage + 1 :])
-                rule = plan_rule(label, spec, model, scope, has_later_costs)
+                rule = plan_rule(label, spec, model, scope, not has_later_costs)
                 found += rule.notes
             else:
                 rule = resolve_known(label, spec, model, scope, found, on_path[rows])
@@ -181,7 +181,7 @@ def _by_stage(label: str, spec: object, compiled: CompiledStudy) -> list[object]
     return [spec] * len(names)
 
 
-def _labelled(rules: object, compiled: CompiledStudy) -> dict[str, object]:
+def labelled(rules: object, compiled: CompiledStudy) -> dict[str, object]:
     """Read `rules` as a dict from a label to a spec, whichever form the user gave it in."""
     if rules is None:
         pairs = [("optimal", "optimal"), *_default_statics(compiled).items()]

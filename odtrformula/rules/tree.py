@@ -101,7 +101,10 @@ class TreeRule(LearnedRule):
 
     def _outline(self) -> Outline:
         tree, offers = self._policy, self._origin.offers
-        return outline(tree.root, self._questions, self._arms, tree.sizes, tree.leaf_blips, offers)
+        unit = None if self._over_time is None else "person-periods"
+        return outline(
+            tree.root, self._questions, self._arms, tree.sizes, tree.leaf_blips, offers, unit
+        )
 
     def __repr__(self) -> str:
         lines = outline_lines(self._outline(), self._arms.column)
@@ -162,6 +165,7 @@ def outline(
     sizes: Ints,
     blips: Floats | None,
     offers: Offers | None = None,
+    unit: str | None = None,
 ) -> Outline:
     """Put a tree into words. `sizes` and `blips` are by node, numbered as `leaf_of` does.
 
@@ -170,6 +174,8 @@ def outline(
 
     def leaf(arm: int, node: int) -> Outline:
         own: Outline = {"arm": shown_label(arms.labels[arm]), "people": int(sizes[node])}
+        if unit is not None:
+            own["unit"] = unit
         if blips is not None:
             actives = map(str, arms.labels[1:])
             own["effects"] = dict(zip(actives, blips[node, 1:].tolist(), strict=True))

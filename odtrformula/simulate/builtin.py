@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import expit
 
 from odtrformula.errors import check_choice
+from odtrformula.simulate.builtin_cohort import CohortScenario
 from odtrformula.simulate.builtin_stages import STAGED
 from odtrformula.simulate.censored import CensoredScenario, Rate
 from odtrformula.simulate.population import Scenario
@@ -70,7 +71,7 @@ def _censored(competing: Rate | None) -> CensoredScenario:
     )
 
 
-_SCENARIOS: dict[str, Scenario | StagedScenario] = {
+_SCENARIOS: dict[str, Scenario | StagedScenario | CohortScenario] = {
     "independent": Scenario(_independent, _paper_mean),
     "dependent": Scenario(_dependent, _paper_mean),
     "no_effect": Scenario(_independent, _untreated_mean),
@@ -79,10 +80,12 @@ _SCENARIOS: dict[str, Scenario | StagedScenario] = {
     "censored": _censored(None),
     "competing": _censored(_competing_rate),
     **STAGED,
+    "cohort": CohortScenario("after"),
+    "cohort_censored_before": CohortScenario("before"),
 }
 
 
-def scenario(name: str) -> Scenario | StagedScenario:
+def scenario(name: str) -> Scenario | StagedScenario | CohortScenario:
     """A ready-made scenario, with arms 0 and 1.
 
     Parameters
@@ -91,11 +94,13 @@ def scenario(name: str) -> Scenario | StagedScenario:
         "independent" and "dependent" are those of Montoya and others (2021). They, "no_effect",
         "confounded" and "continuous" have the covariates `W1` to `W4`. So do "censored" and
         "competing", which are for the risk by time 5, of which lower is better. "two_stages",
-        "curved_stages" and "smart" have two decisions.
+        "curved_stages" and "smart" have two decisions. "cohort" has a row for each person and
+        each of up to 24 periods, and loses people after a period's outcome. In
+        "cohort_censored_before" they are lost before it.
 
     Returns
     -------
-    Scenario or StagedScenario
+    Scenario, StagedScenario or CohortScenario
 
     Examples
     --------

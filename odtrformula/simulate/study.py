@@ -11,6 +11,7 @@ from odtrformula.core.checks import check_count
 from odtrformula.crossfit.runner import progress_bar, run_tasks
 from odtrformula.errors import OdtrError, count, show, warn
 from odtrformula.simulate import builtin
+from odtrformula.simulate.builtin_cohort import CohortScenario
 from odtrformula.simulate.checkpoint import FORMAT_VERSION, METHODS, Checkpoint, describe
 from odtrformula.simulate.population import Scenario
 from odtrformula.simulate.replicate import Protocol, run_replicate
@@ -84,8 +85,13 @@ def run(
     >>> study["coverage"].dims
     ('rule', 'estimator', 'target', 'truth')
     """
-    if not isinstance(scenario, Scenario | StagedScenario):
-        scenario = builtin.scenario(scenario)
+    kinds = Scenario, StagedScenario, CohortScenario
+    chosen = scenario if isinstance(scenario, kinds) else builtin.scenario(scenario)
+    if isinstance(chosen, CohortScenario):
+        raise OdtrError(
+            "run() does not take a cohort. Fit a Model to each of the scenario's samples, and "
+            "compare its estimates with scenario.value(rule)."
+        )
     check_count("n", n)
     check_count("replicates", replicates)
     test_size = 20 * n if test_size is None else test_size
@@ -96,7 +102,7 @@ def run(
             f"run() does not take {show(unknown)}. From Model and fit it takes "
             f"{show(_MODEL_OPTIONS + _FIT_OPTIONS, 30)}."
         )
-    scenario = scenario._for_study(formula, options)
+    scenario = chosen._for_study(formula, options)
     if any(isinstance(pair, str) or len(pair) != 2 for pair in contrasts):
         raise OdtrError("contrasts= takes a list of pairs of labels, as in [('optimal', 'all')].")
     store = None if checkpoint is None else Checkpoint(checkpoint)

@@ -9,7 +9,7 @@ from odtrformula.core.checks import check_number
 from odtrformula.core.follow_up import Measure
 from odtrformula.errors import OdtrError, check_choice, shorten
 from odtrformula.spec.expression import Expression, Scope
-from odtrformula.spec.syntax import parse
+from odtrformula.spec.syntax import Node, parse
 
 
 @dataclass(frozen=True)
@@ -21,12 +21,16 @@ class SurvivalSpec:
     periods: object
 
 
+def is_surv(node: Node) -> bool:
+    return node.kind == "call" and node.children[0].value in ("Surv", "survival::Surv")
+
+
 def read_surv(
     left: str, names: Collection[str], scope: Scope
 ) -> tuple[Expression, Expression] | None:
     """The time and the status, or None for another kind of outcome."""
     call = parse(left)
-    if call.kind != "call" or call.children[0].value not in ("Surv", "survival::Surv"):
+    if not is_surv(call):
         return None
     given = list(zip(call.value, call.children[1:], strict=True))
     named = {key: node for key, node in given if key is not None}
@@ -42,9 +46,10 @@ def read_surv(
         )
     if len(parts) == 3:
         raise OdtrError(
-            f"{shorten(left)!r} has a start and a stop, as for delayed entry or several rows a "
-            "person, and neither is supported. A rule acts when treatment is chosen, so give one "
-            "row a person, timed from then. If that is the start, write Surv(stop - start, status)."
+            f"{shorten(left)!r} has a start and a stop. If people have several rows, as treatment "
+            "changes over time, pass Cohort(data, id=...) in place of the data. There is no model "
+            "for delayed entry: a rule acts when treatment is chosen, so count time from then. If "
+            "that is the start, write Surv(stop - start, status)."
         )
     time, *status = (Expression(left[node.start : node.end], names, scope) for node in parts)
     if not time.columns:

@@ -123,6 +123,9 @@ class FamilyGLM(RegressorMixin, BaseEstimator):
                 return fit.params
         # Start again from the mean and, as R does, halve any step to an impossible mean.
         found = (share * model.family.link(mean)) @ model.exog
+        # For a nearly constant response, that tolerance is below the deviance's rounding error.
+        rounding = 1e-14 * abs(model.family.deviance(mean, mean / 2, model.var_weights))
+        tolerance = max(tolerance, rounding)
         for _ in range(100):
             fit = model.fit(found, maxiter=1, tol=tolerance, scale=1.0)
             if fit.converged and self._is_possible(fit.mu).all():
