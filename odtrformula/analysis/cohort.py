@@ -54,7 +54,10 @@ def run_cohort(
     with_pairs = needs_pairs(request, has_learned) and len(fold_labels) > 2
     later = [each for each in request.schemes if each != "earlier_folds"]
     fits: list[dict[str, list[StepFit]]] = [{} for _ in partitions]
-    learned, risks = {}, []
+    learned = {}
+    times = curve_periods(cohort)
+    n_cells = sum(len(s.rows) * s.n_arms for n in times for s in sample.steps if s.stage < n)
+    risks = np.empty((len(request.schemes), len(rules), len(partitions), n_cells), np.float32)
     with single_thread(), progress_bar(0, request.progressbar, "fit") as bar:
         candidates = (
             c for m in cohort.steps for r in m.regressions.values() for c in r.library.candidates
@@ -65,7 +68,10 @@ def run_cohort(
             CohortLoop(inputs, each, later if at else request.schemes, has_learned, runner)
             for at, each in enumerate(partitions)
         ]
-        for label, rule in rules.items():
+        # These matrices have a column for each period, and are the largest things in a fit.
+        for each in inputs.probabilities:
+            each.release()
+        for position, (label, rule) in enumerate(rules.items()):
             libraries = cohort.outcome_libraries(sample.outcome, rule.clock)
             given: Sequence[Choosing]
             if rule.choices is None:
@@ -77,7 +83,7 @@ def run_cohort(
                 given = [rule.choices] * len(loops)
             for at, loop in enumerate(loops):
                 fits[at][label] = loop.backward(label, given[at], libraries)
-            risks.append(_earlier_risks(cohort, label, rule, libraries, loops, given))
+            risks[:, position] = _earlier_risks(cohort, label, rule, libraries, loops, given)
         runs = [
             Run.of(sample, loop.partition, own, loop.schemes)
             for loop, own in zip(loops, fits, strict=True)
@@ -85,8 +91,8 @@ def run_cohort(
         every_fit = [fit for own in fits for by_step in own.values() for fit in by_step]
         found_notes = [*notes.learner_notes(every_fit), *_about_followers(cohort, runs[0])]
         pooled = pool(runs, fold_labels, request, has_learned, found_notes)
-    if curve_periods(cohort):
-        pooled.variables["earlier_risk"] = ("scheme", "rule", "repeat", "cell"), np.stack(risks, 1)
+    if times:
+        pooled.variables["earlier_risk"] = ("scheme", "rule", "repeat", "cell"), risks
     return pooled, learned
 
 

@@ -12,6 +12,7 @@ A person's rows are all in that person's fold, so a training set means the same 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -41,6 +42,10 @@ class Pool:
     model: StepInputs
     rows: Ints  # among all person-periods
     steps: Sequence[int]
+
+    def release(self) -> None:
+        """Let go of the design matrices, once every partition has been fitted."""
+        cast(dict[Role, Library], self.model.libraries).clear()
 
 
 @dataclass(frozen=True, eq=False)
