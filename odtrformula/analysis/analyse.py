@@ -128,6 +128,8 @@ def _fit_stages(compiled: CompiledStudy, specs: object, request: Request, scope:
 def _fit_cohort(cohort: CompiledCohort, specs: object, request: Request, scope: Scope) -> _Fitted:
     """Fit a cohort, in which one rule serves every period."""
     early = notes.about_aliasing(cohort.pooled)
+    for model in (cohort.pooled, cohort.as_given):  # each step will hold its own rows
+        model.study.forget_matrices()
     given = {
         label: resolve_over_time(label, spec, cohort, scope, early)
         for label, spec in labelled(specs, cohort).items()

@@ -84,6 +84,7 @@ def run_cohort(
             for at, loop in enumerate(loops):
                 fits[at][label] = loop.backward(label, given[at], libraries)
             risks[:, position] = _earlier_risks(cohort, label, rule, libraries, loops, given)
+            del libraries  # so that two rules' matrices are never held at once
         runs = [
             Run.of(sample, loop.partition, own, loop.schemes)
             for loop, own in zip(loops, fits, strict=True)

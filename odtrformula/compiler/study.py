@@ -62,6 +62,10 @@ class Study:
             self._built[design, by_arm] = built
         return built
 
+    def forget_matrices(self) -> None:
+        """Free the matrices that `build` has kept. They are built again when next needed."""
+        self._built.clear()
+
     def build_blinded(self, design: Design, by_arm: bool) -> Floats:
         """The same matrix with earlier treatments dealt out in turn, in place of those given.
 

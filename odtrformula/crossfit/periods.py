@@ -17,6 +17,7 @@ from typing import cast
 import numpy as np
 
 from odtrformula.core.arrays import Bools, Floats, Ints, one_hot
+from odtrformula.core.outcome import Outcome
 from odtrformula.core.sample import Sample
 from odtrformula.crossfit.backward import BackwardLoop, run_backward
 from odtrformula.crossfit.candidates import Library, Role
@@ -62,7 +63,10 @@ class CohortInputs:
 
     @cached_property
     def facing(self) -> list[Sample]:
-        return [self.sample.facing(step) for step in self.sample.steps]
+        """Those at risk at each step. Fitting needs no more of their outcome than its values."""
+        given = self.sample.outcome
+        sample = replace(self.sample, outcome=Outcome(given.values, given.family, "", given.bounds))
+        return [sample.facing(step) for step in sample.steps]
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +113,8 @@ class CohortLoop:
             fitter = self._fitter(pool, keeps_own_rows=will_learn)
             (self._probabilities[pool],) = fitter.fit({}, runner, is_repeated=False).values()
         self._by_scheme = {scheme: self._step_probabilities(scheme) for scheme in schemes}
+        for fit, _ in self._probabilities.values():
+            fit.nuisances.clear()  # they are now held step by step
 
     def _fitter(
         self, pool: Pool, keeps_own_rows: bool = False, with_pairs: bool = False

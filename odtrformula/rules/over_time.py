@@ -146,7 +146,7 @@ class CohortRule:
     """One of a cohort's rules, ready to be valued or learned."""
 
     source: Known | Plan
-    model: CompiledModel  # of the person-periods in which there is a choice
+    model: CompiledModel  # for a learned rule, of the person-periods in which there is a choice
     choices: KnownChoices | None  # for a known rule
     over_time: OverTime
     clock: str | None = None  # for `start`, the column that counts periods since its condition held
@@ -210,7 +210,9 @@ def resolve_over_time(
         start,
         clock,
     )
-    return CohortRule(source, model, choices, over_time, clock and quote_name(clock))
+    return CohortRule(
+        source, cohort.pooled if choices else model, choices, over_time, clock and quote_name(clock)
+    )
 
 
 def _with_past(spec: object, past: Past, scope: Scope, where: str) -> object:
