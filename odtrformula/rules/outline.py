@@ -46,8 +46,8 @@ def leaf_facts(leaf: Outline, factor: int = 1) -> list[str]:
     effects = leaf.get("effects", {}) if leaf["people"] >= SMALLEST_SHOWN else {}
     unit = " points" if factor == 100 else ""
     digits = 3 if factor == 1 else 2
-    unit = leaf.get("unit", "person" if leaf["people"] == 1 else "people")
-    facts = [f"{leaf['people']:,} {unit}"]
+    counted = leaf.get("unit", "person" if leaf["people"] == 1 else "people")
+    facts = [f"{leaf['people']:,} {counted}"]
     for arm, effect in effects.items():
         name = f"effect of {arm}" if len(effects) > 1 else "effect"
         facts.append(f"{name} {factor * effect:+.{digits}g}{unit}")
