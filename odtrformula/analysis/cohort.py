@@ -10,9 +10,8 @@ from odtrformula.analysis.folds import read_folds
 from odtrformula.analysis.request import Request
 from odtrformula.analysis.run import Pooled, Run, needs_pairs, pool
 from odtrformula.compiler.cohort import CompiledCohort
-from odtrformula.core.arrays import Ints, Label, effective_size
+from odtrformula.core.arrays import Label, effective_size
 from odtrformula.core.outcome import CohortTime
-from odtrformula.core.sample import Sample, Step
 from odtrformula.core.seeds import SEED_STREAMS
 from odtrformula.crossfit.candidates import Library, Role
 from odtrformula.crossfit.nuisances import StepInputs
@@ -48,8 +47,8 @@ def run_cohort(
 
     Besides the estimates, it returns each learned rule's fit to all periods, on each partition.
     """
-    sample, inputs = cohort.study.sample, _inputs(cohort)
     partitions, fold_labels = _partitions(cohort, request)
+    sample, inputs = cohort.study.sample, _inputs(cohort)
     has_learned = any(rule.choices is None for rule in rules.values())
     with_pairs = needs_pairs(request, has_learned) and len(fold_labels) > 2
     later = [each for each in request.schemes if each != "earlier_folds"]
@@ -111,13 +110,10 @@ def _inputs(cohort: CompiledCohort) -> CohortInputs:
         model = cohort.pooled if role == "propensity" else cohort.as_given
         if not steps or role not in model.regressions:
             continue
-        library, long = (
-            model.regressions[role].library.on(replace(model.study), share_coding=False),
-            model.study.sample,
-        )
+        library = model.regressions[role].library.on(replace(model.study), share_coding=False)
         for group in [steps] if cohort.options.pooled else [[at] for at in steps]:
             rows = np.concatenate([cohort.rows[at] for at in group])
-            step = long.decision
+            long = model.study.sample
             if role == "propensity":
                 rows = rows[cohort.has_choice[rows]]
             else:
@@ -125,17 +121,13 @@ def _inputs(cohort: CompiledCohort) -> CohortInputs:
                 seen[rows] = np.concatenate(
                     [sample.steps[at].of(sample.steps[at].seen) for at in group]
                 )
-                step = replace(step, seen=seen)
+                long = replace(long, steps=(replace(long.decision, seen=seen),))
             if len(rows):
                 libraries: dict[Role, Library] = {role: library.take(rows)}
-                own = StepInputs(_of_rows(long, step, rows), libraries, None, floor, {}, {}, ())
+                own = StepInputs(long.of_rows(rows), libraries, None, floor, {}, {}, ())
                 pools.append(Pool(own, rows, group))
     known = cohort.pooled.known_propensity
     return CohortInputs(sample, person, cohort.rows, cohort.has_choice, pools, known, floor)
-
-
-def _of_rows(long: Sample, step: Step, rows: Ints) -> Sample:
-    return long.facing(replace(step, at_risk=np.bincount(rows, minlength=len(long)) > 0))
 
 
 def _choices(cohort: CompiledCohort, rule: CohortRule) -> Pool:
@@ -143,10 +135,8 @@ def _choices(cohort: CompiledCohort, rule: CohortRule) -> Pool:
     assert not isinstance(rule.source, Known)
     rows, model = np.flatnonzero(cohort.has_choice), rule.model
     step = replace(model.study.sample.decision, seen=cohort.periods.seen[rows])
-    sample, learners = (
-        replace(model.study.sample, steps=(step,)),
-        rule_learners([rule.source], model, share_coding=False),
-    )
+    sample = replace(model.study.sample, steps=(step,))
+    learners = rule_learners([rule.source], model, share_coding=False)
     inputs = StepInputs(
         sample, {}, model.known_propensity, model.spec.propensity_bound, {}, {}, learners
     )

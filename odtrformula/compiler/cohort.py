@@ -103,9 +103,8 @@ class CompiledCohort(CompiledStudy):
     def on_rows(self, model: CompiledModel, rows: Ints) -> CompiledModel:
         """`pooled` or `as_given` on some person-periods, with the columns derived since then."""
         study, known = model.study, model.known_propensity
-        step = replace(study.sample.decision, at_risk=np.isin(study.kept, rows))
         table = Table(self.past.frame).take(rows)
-        sample = study.sample.facing(step)
+        sample = study.sample.of_rows(rows)
         own = _study(self.spec, table, study.roles, study.arms, sample, self.study.arms)
         return replace(model, study=own, known_propensity=None if known is None else known[rows])
 

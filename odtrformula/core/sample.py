@@ -144,6 +144,11 @@ class Sample:
         weight = self.weight[rows] / self.weight[rows].mean()
         return type(self)(self.outcome.take(rows), (step.take(rows),), weight, cluster)
 
+    def of_rows(self, rows: Ints) -> Self:
+        """Some rows of a study of one step, as a study of their own."""
+        at_risk = np.bincount(rows, minlength=len(self)) > 0
+        return self.facing(replace(self.decision, at_risk=at_risk))
+
     def until(self, n_stages: int, outcome: Outcome) -> Self:
         """The study as if it had ended after its first stages, with this outcome."""
         steps = tuple(step for step in self.steps if step.stage < n_stages)
