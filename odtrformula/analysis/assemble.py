@@ -66,7 +66,7 @@ def assemble(
         **lay_out(steps, sample, labels, not compiled.is_staged),
         **pooled.variables,
     }
-    if learned or len(pooled.runs) > 1:
+    if learned or len(pooled.runs) > 1 or "baseline_jump" in variables:
         folds = np.array([each.partition.fold for each in pooled.runs], dtype=np.int16)
         variables["repeat_fold"] = ("repeat", "obs"), folds
     cluster = np.arange(len(sample))

@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 
 from odtrformula.core.arrays import Floats, Label
+from odtrformula.core.outcome import StagedTime
 from odtrformula.core.sample import Sample, Step
 from odtrformula.crossfit.partition import Blocks
 from odtrformula.crossfit.stacking import Ensemble
@@ -94,7 +95,11 @@ def lay_out(
     for each in (steps[at] for at in sample.deciding):
         places = [labels["arm"].index(arm) for arm in each.labels["arm"]]
         given[each.step.stage, each.step.rows] = np.take(places, each.step.of(each.step.arm))
+    outcome, timed = sample.outcome, {}
+    if isinstance(outcome, StagedTime):
+        timed = {"decision_time": (("stage", "obs"), outcome.starts.copy())}
     return {
+        **timed,
         **_along_staying([each for each in steps if each.step.kind == "staying"]),
         **_along_stages(steps, labels),
         "arm_given": (("stage", "obs"), given),
@@ -178,6 +183,10 @@ def _fitted_values(fits: Fits, first: Fits, learned: list[str], by_rule: bool) -
     if risks := [each.risks for each in shared if each.risks]:
         for name, dims in _RISK_VARIABLES.items():
             variables[name] = ("scheme", "obs", *dims), np.stack([getattr(r, name) for r in risks])
+    if hazards := [each.hazards.stored for each in shared if each.hazards]:
+        for name in hazards[0]:
+            dims = ("left_out",) if name == "baseline_jump" else ("arm", "time")
+            variables[name] = ("scheme", "obs", *dims), np.stack([each[name] for each in hazards])
     return variables
 
 

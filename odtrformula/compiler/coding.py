@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from odtrformula.compiler.follow_up import check_follow_up, code_follow_up
+from odtrformula.compiler.follow_up import code_follow_up
 from odtrformula.compiler.options import ModelSpec
 from odtrformula.compiler.roles import ColumnRoles
 from odtrformula.core.arrays import Floats, Ints, Label, effective_size
@@ -60,10 +60,7 @@ def code_sampling(
 
 def decision_notes(table: Table, sample: Sample, arms: Arms, columns: Collection[str]) -> list[str]:
     """Doubts about one decision's arms, its events, and the covariates in `columns`."""
-    notes = _rare_notes(sample, arms) + doubts.covariate_notes(table, sample, columns)
-    if isinstance(sample.outcome, TimeToEvent):
-        notes += check_follow_up(sample.outcome.follow_up, sample, arms)
-    return notes
+    return _rare_notes(sample, arms) + doubts.covariate_notes(table, sample, columns)
 
 
 def response_values(table: Table, expression: Expression, notes: list[str]) -> pd.Series:

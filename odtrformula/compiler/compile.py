@@ -13,6 +13,7 @@ import pandas as pd
 
 from odtrformula.compiler.coding import code_response, code_sampling, decision_notes
 from odtrformula.compiler.factors import FactorSet, declared_categories
+from odtrformula.compiler.follow_up import check_follow_up, check_step_follow_up
 from odtrformula.compiler.formulas import FormulaReader, Formulas
 from odtrformula.compiler.history import History
 from odtrformula.compiler.main_terms import additive, main_terms
@@ -23,6 +24,7 @@ from odtrformula.compiler.stages import read_stages
 from odtrformula.compiler.study import Study
 from odtrformula.core.arrays import Ints, Label
 from odtrformula.core.limits import MAX_ARMS
+from odtrformula.core.outcome import StagedTime
 from odtrformula.core.sample import Column, Sample, Step
 from odtrformula.data.arms import Arms, code_arms
 from odtrformula.data.table import Table
@@ -99,6 +101,8 @@ class _Compiler:
         last = self.stages[-1]
         self.arms, given_arms = zip(*map(self._code_arms, range(len(self.stages))), strict=True)
         outcome = code_response(rows.table, last.roles, last.spec, last.survival, notes)
+        if rows.starts is not None:
+            outcome = StagedTime.of_stages(outcome.followed, rows.starts, rows.stages[-1].faced)
         weight, cluster, cluster_labels = code_sampling(rows.table, last.roles, notes)
         steps: list[Step] = []
         self.unmeasured: dict[Step, frozenset[str]] = {}
@@ -110,6 +114,8 @@ class _Compiler:
             }
             # Those who leave between stages are lost at this stage, and need no staying step.
             seen = rows.stages[at + 1].entered if at + 1 < len(rows.stages) else outcome.seen
+            if isinstance(outcome, StagedTime):
+                seen = outcome.seen_after(at)
             arm, n_arms = given_arms[at], len(self.arms[at])
             steps += Step.of_stage(at, list(staying), arm, n_arms, attendance.entered, seen)
             self.unmeasured |= staying
@@ -148,6 +154,9 @@ class _Compiler:
                 model = self._decision(step) if step.kind == "decision" else self._staying(step)
             if step.kind == "decision":
                 self.notes += at_stage(name, model.study.notes)
+            if step.kind != "staying" and self.rows.starts is not None:
+                study = model.study
+                self.notes += at_stage(name, check_step_follow_up(study.sample, study.arms))
             models.append(model)
         return CompiledStudy(self.everyone, tuple(models))
 
@@ -160,7 +169,7 @@ class _Compiler:
         factors = FactorSet(
             table,
             arms,
-            stage.spec.missing == "model",
+            stage.spec.missing == "model" or step.kind != "decision",
             self.rows.stages[step.stage].skipped,
             treatments,
             partial(self.history.factor, step.rows) if len(self.stages) > 1 else None,
@@ -183,6 +192,9 @@ class _Compiler:
         condition = self.rows.stages[at].condition
         study.notes += [*stage.notes, *(condition.expression.notes if condition else ())]
         study.notes += decision_notes(study.table, study.sample, study.arms, columns)
+        if at == 0 and study.sample.outcome.endpoint:  # all the follow-up, by the first arm
+            follow_up = self.everyone.sample.outcome.followed.take(step.rows)
+            study.notes += check_follow_up(follow_up, study.sample, study.arms)
         return compile_model(stage.spec, study, formulas, covariates, condition)
 
     def _staying(self, step: Step) -> CompiledModel:
@@ -205,8 +217,8 @@ class _Compiler:
         covariates = self.history.covariates(at, known, step.rows, study.table)
         reader = FormulaReader(study.table, stage.roles, self.scope)
         written = reader.read_all(stage.spec, stage.formula, covariates)
-        # missingness= is for staying after the decision, so it says nothing of staying before it.
-        has_formula = step.kind == "ineligible" and stage.spec.missingness is not None
+        # These formulas are for staying after the decision, so say nothing of staying before it.
+        has_formula = step.kind == "ineligible" and (stage.spec.missingness or stage.spec.censoring)
         loss = _only_reading(written.loss, covariates.columns) if has_formula else covariates
         learners = without_formulas(written.learners)
         formulas = Formulas(covariates, None, loss, learners, written.probability_learners)

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from odtrformula.compiler.stages import ParsedStage
-from odtrformula.core.arrays import Bools
+from odtrformula.core.arrays import Bools, Floats
 from odtrformula.data.table import Table
 from odtrformula.errors import count, show
 from odtrformula.spec.gaps import find_gaps
@@ -35,6 +35,8 @@ class Dropout:
 
 class Records:
     """Who has each stage's columns recorded."""
+
+    starts: Floats | None = None  # only a censored time says when people entered each stage
 
     def __init__(self, table: Table, stages: Sequence[ParsedStage]) -> None:
         self._table, self._stages = table, stages
@@ -66,11 +68,11 @@ class Records:
             later = found[-1] | self._has_any(self._covariates(at))
         return found[::-1]
 
-    def has_any_from(self, at: int) -> Bools:
-        """Who has anything recorded from a stage on. The others left after the stage before."""
+    def entering(self, at: int, present: Bools) -> Bools:
+        """Who, of those `present` after the stage before, has anything recorded from here on."""
         if not (at and self._is_modelled):
-            return ~self._nobody
-        return self._went_on[at] | self._has_any(self._stages[at].new_columns)
+            return present.copy()
+        return present & (self._went_on[at] | self._has_any(self._stages[at].new_columns))
 
     def left_before_decision(self, at: int) -> Bools:
         """Who has neither a stage's treatment nor anything after it."""

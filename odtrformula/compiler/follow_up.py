@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from odtrformula.compiler.periods import choose_periods, snapped
+from odtrformula.compiler.periods import choose_periods, keeps_exact_times
 from odtrformula.compiler.roles import ColumnRoles
 from odtrformula.core.arrays import Floats
-from odtrformula.core.follow_up import CENSORED, EVENT, Endpoint, FollowUp
+from odtrformula.core.follow_up import CENSORED, EVENT, Endpoint, FollowUp, snapped
 from odtrformula.core.limits import FEW
 from odtrformula.core.sample import Sample
 from odtrformula.data.arms import Arms
@@ -22,6 +22,7 @@ from odtrformula.spec.gaps import find_gaps
 from odtrformula.spec.survival import SurvivalSpec
 
 _WRITTEN_TIME = re.compile(r"\s*(\d+[-/.]\w+[-/.]\d+|\d+ days?\b)")  # a date or a duration
+_STRANDED = 0.1  # a share of one stage's people that is worth a warning, if none is followed on
 
 
 def check_times(table: Table, roles: ColumnRoles, missing: str) -> None:
@@ -89,6 +90,7 @@ def code_follow_up(
         coded.competing,
         coded.event_leads,
         coded.reading,
+        roles.history is not None or keeps_exact_times(spec.periods, times, spec.horizon),
     )
     notes += coded.notes
     return FollowUp(endpoint, times, coded.codes)
@@ -110,7 +112,7 @@ def check_follow_up(follow_up: FollowUp, sample: Sample, arms: Arms) -> Iterator
             f"Nobody had {endpoint.event} by horizon={horizon:g}, so no rule can "
             "differ from another. Check the status, and the horizon's units."
         )
-    if np.ptp(sample.outcome.values) == 0:
+    if np.ptp(follow_up.weighted_measure(1.0)) == 0:
         raise OdtrError(
             f"The {endpoint.label} is the same for everyone, so no rule can differ from another. "
             "Choose another horizon."
@@ -130,11 +132,28 @@ def check_follow_up(follow_up: FollowUp, sample: Sample, arms: Arms) -> Iterator
                 f"{kept:.0%}. Estimates rest on those few, and intervals may be too narrow. "
                 "Choose an earlier horizon."
             )
-        if shift := _binning_shift(own, weight):
+        if not endpoint.is_continuous and (shift := _binning_shift(own, weight)):
             yield (
                 f"Cutting time into {count(own.n_periods, 'period')} moves the unadjusted risk in "
                 f"arm {label!r} by {100 * shift:+.2g} points, as events and censoring share a "
-                "period. Give periods= a larger count, or edges at the times of visits."
+                "period. Leave out periods=, so that the exact times are used."
+            )
+
+
+def check_step_follow_up(sample: Sample, arms: Arms) -> Iterator[str]:
+    """Warn if, at one of several stages, follow-up stops while many are still in that stage."""
+    follow_up, step = sample.outcome.followed, sample.decision
+    for arm, label in enumerate(arms.labels):
+        own, weight = follow_up.take(rows := np.flatnonzero(step.arm == arm)), sample.weight[rows]
+        has_left = own.status != CENSORED
+        times, left = cumulative_incidence(own.time, has_left, has_left, weight)
+        if times[-1] < own.endpoint.horizon and 1 - left[-1] > _STRANDED:
+            who = f"arm {label!r}" if step.kind == "decision" else "those who are not eligible"
+            yield (
+                f"Follow-up of {who} ends at {own.endpoint.time} = {times[-1]:.10g}, before the "
+                f"horizon, when about {1 - left[-1]:.0%} were still in this stage and free of the "
+                "event. Nobody shows what happens to such people afterwards, so the values may be "
+                "biased. Choose an earlier horizon."
             )
 
 

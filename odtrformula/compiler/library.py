@@ -124,7 +124,7 @@ class LibraryCompiler:
         self.family = family if role == "outcome" else None
         outcome = study.sample.outcome
         self.by_arm = role not in ("propensity", "rule")
-        self.n_periods = outcome.n_periods if self.by_arm else 0
+        self.n_periods = outcome.n_periods if role in outcome.hazards else 0
         is_binary = outcome.is_binary or self.n_periods > 0
         self.classify = role != "rule" and (role != "outcome" or is_binary)
         self.written = self.design(formula)

@@ -134,7 +134,7 @@ def compile_model(
         hint = " If some did not face it, say so with eligible=." if study.roles.stage_name else ""
         study.notes += [note + hint for note in known.check(probabilities, study.sample)]
     learners = without_formulas(formulas.probability_learners)
-    if not study.sample.decision.seen.all():
+    if not (study.sample.decision.seen.all() or "censoring" in hazards):
         regressions["missingness"] = regression("missingness", formulas.loss, learners)
     if "censoring" in hazards:
         regressions["censoring"] = regression("censoring", formulas.loss, learners)

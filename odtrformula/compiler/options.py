@@ -41,7 +41,8 @@ class ModelSpec:
     censoring: str | None
     periods: object
     labels: Mapping[str, str]
-    eligible: str | None = None  # only a stage has one
+    eligible: str | None = None  # only a stage has this, or the next
+    at: Any = None
 
     @property
     def direction(self) -> str:

@@ -13,11 +13,11 @@ from odtrformula.compiler.coding import code_response, response_values
 from odtrformula.compiler.cohort_formulas import names_read
 from odtrformula.compiler.long_rows import LongRows, read_times
 from odtrformula.compiler.options import ModelSpec, survival_options
-from odtrformula.compiler.periods import choose_periods, snapped
+from odtrformula.compiler.periods import choose_periods
 from odtrformula.compiler.roles import ColumnRoles, baseline_in_outcome, read_roles
 from odtrformula.core.arrays import Bools, Floats, Ints
 from odtrformula.core.checks import check_number
-from odtrformula.core.follow_up import CENSORED, COMPETING, EVENT, Endpoint, Measure
+from odtrformula.core.follow_up import CENSORED, COMPETING, EVENT, Endpoint, Measure, snapped
 from odtrformula.core.limits import MAX_COHORT_PERIODS
 from odtrformula.core.outcome import Family, Outcome
 from odtrformula.data.arms import code_arms

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from odtrformula.compiler.decision_times import TimedRecords
 from odtrformula.compiler.dropout import Dropout, Records
 from odtrformula.compiler.follow_up import check_times
 from odtrformula.compiler.stages import ParsedStage
-from odtrformula.core.arrays import Bools, Ints
+from odtrformula.core.arrays import Bools, Floats, Ints
 from odtrformula.data.columns import is_categorical
 from odtrformula.data.roles import is_zero
 from odtrformula.data.table import Table
@@ -55,6 +56,7 @@ class Rows:
     weightless: Ints  # the positions of the rows of weight 0
     stages: list[Attendance]
     notes: list[str]
+    starts: Floats | None  # for a censored time with stages, as in `StagedTime`
 
 
 class _IncompleteError(OdtrError):
@@ -76,7 +78,8 @@ def choose_rows(given: Table, stages: Sequence[ParsedStage]) -> Rows:
     # Dropping rows can move a median in some term, and so its gaps. Hence the loop.
     while True:
         try:
-            attendances, notes = _follow(table, stages)
+            records = _records(table, stages)
+            attendances, notes = _follow(table, stages, records)
             break
         except _IncompleteError as error:
             if missing != "drop":
@@ -103,7 +106,7 @@ def choose_rows(given: Table, stages: Sequence[ParsedStage]) -> Rows:
         read = [*roles.reserved, *(name for term in stages[0].terms for name in term.columns)]
         has_gap = np.any([given.gaps(name) for name in read], axis=0)
         weightless = weightless[~has_gap[weightless]]  # these are dropped like any others
-    return Rows(table, kept, weightless, attendances, notes)
+    return Rows(table, kept, weightless, attendances, notes, records.starts)
 
 
 def _split_by_weight(table: Table, weights: str | None) -> tuple[Ints, Ints]:
@@ -116,11 +119,21 @@ def _split_by_weight(table: Table, weights: str | None) -> tuple[Ints, Ints]:
     return np.flatnonzero(~is_weightless), np.flatnonzero(is_weightless)
 
 
-def _follow(table: Table, stages: Sequence[ParsedStage]) -> tuple[list[Attendance], list[str]]:
+def _records(table: Table, stages: Sequence[ParsedStage]) -> Records:
+    """Choose what tells who reached each stage: a censored outcome's times, or else the blanks."""
+    everyone, last = np.ones(len(table), dtype=bool), stages[-1]
+    if last.survival is None or last.roles.history is None:
+        return Records(table, stages)
+    _require(table, last, Attendance(everyone, everyone), last.roles.responses, ())
+    return TimedRecords(table, stages)
+
+
+def _follow(
+    table: Table, stages: Sequence[ParsedStage], records: Records
+) -> tuple[list[Attendance], list[str]]:
     """Take everyone through the stages, checking that each has the values that they need."""
     everyone, last = np.ones(len(table), dtype=bool), stages[-1]
-    records, present = Records(table, stages), everyone
-    attendances, notes = [], []
+    present, attendances, notes = everyone, [], []
     owed: dict[str, Bools] = {}  # for each column, who had to have it recorded
     for at, stage in enumerate(stages):
         with naming_stage(stage.roles.stage_name):
@@ -152,7 +165,7 @@ def _attend(
     table: Table, stage: ParsedStage, at: int, present: Bools, records: Records
 ) -> tuple[Attendance, list[str]]:
     """Who entered a stage, who was eligible, and who left before being given an arm."""
-    entered = present & records.has_any_from(at)
+    entered = records.entering(at, present)
     condition, eligible, is_unknown = None, entered.copy(), np.zeros(len(table), dtype=bool)
     if stage.condition is not None and entered.any():
         own = table.take(np.flatnonzero(entered))
@@ -160,7 +173,7 @@ def _attend(
         is_unknown[entered] = gaps.rows
         if (unexplained := is_unknown & ~records.left_before_decision(at)).any():
             fix = "Say with is.na() whether they faced the decision."
-            if at and not records.has_outcome[unexplained].all():
+            if at and (stage.survival or not records.has_outcome[unexplained].all()):
                 fix = records.why_not_dropouts(at, unexplained)
             raise _IncompleteError(
                 f"eligible={shorten(stage.condition.text)!r} is missing in "

@@ -7,19 +7,21 @@ for such a plain study.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import permutations
+from numbers import Real
 
 from odtrformula.compiler.formulas import FormulaReader, spaceless
 from odtrformula.compiler.main_terms import additive
 from odtrformula.compiler.options import ModelSpec, check_options, stage_specs, survival_options
 from odtrformula.compiler.roles import ColumnRoles, check_formula, read_roles
+from odtrformula.core.checks import check_number
 from odtrformula.data.table import Table
-from odtrformula.errors import OdtrError, naming_stage, shorten, show
+from odtrformula.errors import OdtrError, naming_stage, shorten, show, suggest
 from odtrformula.spec.expression import Expression, Scope
 from odtrformula.spec.formula import Formula, parse_terms, split_formula
-from odtrformula.spec.survival import SurvivalSpec, read_surv
+from odtrformula.spec.survival import SurvivalSpec
 from odtrformula.spec.syntax import parse, quote_name
 
 _MOST_KEYS = 12  # columns tried as the person and the time of long data
@@ -50,7 +52,7 @@ def read_stages(spec: ModelSpec, table: Table, scope: Scope) -> list[ParsedStage
     treatments = [each.treatment for each in specs]
     if has_history:
         _check_treatments(treatments, table)
-        _check_outcomes(specs, table, scope)
+        _check_outcomes(specs)
     stages, known = list[ParsedStage](), dict[str, None]()
     for at, each in enumerate(specs):
         with naming_stage(each.treatment if has_history else None):
@@ -94,11 +96,13 @@ def _read_stage(
     formula = parse_terms(right, table.names, dot, scope)
     condition = _read_condition(spec, table, scope)
     conditioned_on = condition.columns if condition else ()
-    named = dict.fromkeys([*formula.columns, *conditioned_on])
+    timed_by = _check_decision_time(spec, table, roles, known)
+    named = dict.fromkeys([*formula.columns, *conditioned_on, *timed_by])
     new_columns = tuple(name for name in named if name not in known)
     history = (*known, *(name for name in new_columns if name != spec.treatment))
     roles, notes = check_formula(spec, formula, roles, history)
     roles.check_baseline(conditioned_on, "eligible=")
+    roles.check_baseline(timed_by, "at=")
     roles = replace(roles, history=history if has_history else None)
     return ParsedStage(spec, roles, formula, condition, survival, new_columns, notes)
 
@@ -118,21 +122,49 @@ def _read_condition(spec: ModelSpec, table: Table, scope: Scope) -> Expression |
     return condition
 
 
-def _check_outcomes(specs: Sequence[ModelSpec], table: Table, scope: Scope) -> None:
+def _check_decision_time(
+    spec: ModelSpec, table: Table, roles: ColumnRoles, known: Collection[str]
+) -> tuple[str, ...]:
+    """Check `at`, and return its column if it is one. Nothing is `known` at the first stage."""
+    at = spec.at
+    if roles.status is None:
+        if at is not None:
+            raise OdtrError(
+                "at= is for a censored time. Write Surv(time, status) on the left of the formulas, "
+                "or leave it out."
+            )
+    elif not known:
+        if at is not None and not (isinstance(at, Real) and at == 0):
+            raise OdtrError(
+                "Time is counted from the first decision, so the first stage takes no at=. If its "
+                "time is not 0, subtract it from the outcome's time and from every later at=."
+            )
+    elif at is None:
+        raise OdtrError(
+            "With a censored time, every stage after the first needs at=, the time of its "
+            "decision. Give a column, as in at='response_time', or one number for everyone."
+        )
+    elif not isinstance(at, str):
+        check_number("at", at, 0, float("inf"), "a column's name, or a time in the outcome's units")
+    elif at not in table:
+        raise OdtrError(f"at={at!r} is not a column of the data. {suggest(at, table.names)}")
+    elif at in known:
+        raise OdtrError(
+            f"at={at!r} is named in an earlier stage, where it is still in the future. Remove it "
+            "there. If the time is fixed in advance, give that stage a copy under another name."
+        )
+    else:
+        return (at,)
+    return ()
+
+
+def _check_outcomes(specs: Sequence[ModelSpec]) -> None:
     sides = [split_formula(each.formula, "The formula")[0] for each in specs]
     if len(set(map(spaceless, sides))) > 1:
         raise OdtrError(
             f"The stages have different outcomes, {show(dict.fromkeys(sides))}. Put the final "
             "outcome on the left of every formula. An interim one can be a covariate of the "
             "stages after it."
-        )
-    if sides[0] and read_surv(sides[0], table.names, scope):
-        raise OdtrError(
-            "A censored time cannot yet be the outcome of stages. Do not code it as a binary "
-            "outcome that is missing for the censored: that keeps every early event and loses "
-            "only survivors, so it overstates the risk. For the first decision alone, give Model "
-            "one formula with Surv(). For a treatment that is chosen again in each period, give it "
-            "that formula and Cohort(data, id=...), with a row for each person and period."
         )
 
 

@@ -1,4 +1,4 @@
-"""A censored time to an event, cut into discrete periods up to a horizon.
+"""A censored time to an event, and the periods up to a horizon that its learners work on.
 
 `Endpoint` says what is estimated and where the periods end. `FollowUp` adds each person's time and
 status, and gives the `Spells` that each hazard is fitted to.
@@ -14,6 +14,8 @@ from odtrformula.core.arrays import Bools, Floats, Ints
 
 Measure = Literal["risk", "survival", "rmst"]
 CENSORED, EVENT, COMPETING = 0, 1, 2
+ONWARD = 3  # the status of someone who left one stage of a study by entering a later one
+SAME = 1e-9  # times within this share of the horizon differ only by rounding
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Endpoint:
     competing: str | None = None
     event_leads: bool = True  # whether the event comes before a competing one in a period
     reading: str | None = None  # how the status was read, where that could surprise
+    # Whether risks and weights are found on the exact times. If not, times are rounded to periods.
+    is_continuous: bool = False
 
     @property
     def horizon(self) -> float:
@@ -54,7 +58,7 @@ class Endpoint:
 
     @property
     def bounds(self) -> tuple[float, float]:
-        return 0.0, self.horizon if self.measure == "rmst" else 1.0
+        return 0.0, (self.horizon or 1.0) if self.measure == "rmst" else 1.0
 
     @property
     def middles(self) -> Floats:
@@ -69,22 +73,32 @@ class Endpoint:
         return np.ascontiguousarray(risk[..., -1]) if self.measure == "risk" else 1 - risk[..., -1]
 
 
+def snapped(time: Floats, ends: list[float]) -> Floats:
+    """Move onto an edge the times that miss it only by rounding, as 3 * 0.1 misses 0.3."""
+    edges = np.array([0, *ends])
+    nearest = edges[np.searchsorted((edges[1:] + edges[:-1]) / 2, time)]
+    return np.where(np.abs(time - nearest) <= SAME * edges[-1], nearest, time)
+
+
 class Spells(NamedTuple):
     """Each person's time at risk for one hazard.
 
-    A person is at risk in the first `length` periods. `hit` says whether the last of those ended in
-    what the hazard is of, be that the event, a competing event or censoring.
+    A person is at risk in the first `length` periods, except for the first `skipped`, which came
+    before they entered the stage. `hit` says whether the last of those periods ended in what the
+    hazard is of, be that the event, a competing event or censoring.
     """
 
     length: Ints
     hit: Bools
+    skipped: Ints
 
     def take(self, rows: Ints) -> "Spells":
-        return Spells(self.length[rows], self.hit[rows])
+        return Spells(self.length[rows], self.hit[rows], self.skipped[rows])
 
     def at_risk(self, n_periods: int) -> Bools:
         """Return who is at risk in each period, shaped (rows, periods)."""
-        return np.arange(n_periods) < self.length[:, None]
+        period = np.arange(n_periods)
+        return (self.skipped[:, None] <= period) & (period < self.length[:, None])
 
     def hits(self, n_periods: int) -> Bools:
         """Return who is hit in each period, shaped (rows, periods)."""
@@ -97,14 +111,16 @@ class FollowUp:
 
     endpoint: Endpoint
     time: Floats  # as recorded, even past the horizon
-    status: Ints  # CENSORED, EVENT or COMPETING
+    status: Ints  # CENSORED, EVENT, COMPETING or ONWARD
+    start: Floats | None = None  # when each entered a later stage, on the same clock as `time`
 
     def take(self, rows: Ints) -> Self:
-        return replace(self, time=self.time[rows], status=self.status[rows])
+        start = None if self.start is None else self.start[rows]
+        return type(self)(self.endpoint, self.time[rows], self.status[rows], start)
 
-    def until(self, n_periods: int, measure: Measure) -> Self:
-        """Move the horizon to the end of an earlier period, as for one point of a curve."""
-        ends = self.endpoint.ends[:n_periods]
+    def until(self, horizon: float, measure: Measure) -> Self:
+        """Move the horizon to an earlier time, as for one point of a curve."""
+        ends = [*(end for end in self.endpoint.ends if end < horizon), horizon]
         return replace(self, endpoint=replace(self.endpoint, ends=ends, measure=measure))
 
     @property
@@ -118,6 +134,25 @@ class FollowUp:
         return (self.status == status) & (self.time <= self.endpoint.horizon)
 
     @cached_property
+    def clock(self) -> Floats:
+        """Each person's time, or -1 if they left a later stage at the moment that they entered it.
+
+        Such exits have a hazard of their own, which all who enter the stage face, whenever they do.
+        """
+        at_once = False if self.start is None else self.time == self.start
+        return np.where(at_once, -1.0, self.time)
+
+    @cached_property
+    def exit_order(self) -> Ints:
+        """Sort people by when they left. At a tie the events come first, and censoring last."""
+        is_second = self.status == (COMPETING if self.endpoint.event_leads else EVENT)
+        return np.lexsort((is_second, self.status == ONWARD, self.status == CENSORED, self.clock))
+
+    def period_of(self, times: Floats) -> Ints:
+        """Return the period that each time falls in, counted from 0. Later ones get the last."""
+        return np.searchsorted(self.endpoint.ends[:-1], times)
+
+    @cached_property
     def period(self) -> Ints:
         """Each person's last period at risk, counted from 1, or 0 if censored at the start.
 
@@ -125,22 +160,31 @@ class FollowUp:
         end. So at a tie the event comes first, and within a period the two roundings offset each
         other.
         """
-        of_event = np.minimum(np.searchsorted(self.endpoint.ends, self.time) + 1, self.n_periods)
+        of_event = self.period_of(self.time) + 1
         of_censoring = np.searchsorted(self.endpoint.middles, self.time, side="right")
         return np.where(self.status == CENSORED, of_censoring, of_event)
 
     def spells(self, status: int) -> Spells:
         """Return the periods at risk for the hazard of one status.
 
-        Censoring happens at the start of a period, before any event in it. Of two competing events,
-        the second's hazard is fitted among those who did not have the first in that period.
+        Of two competing events, the second's hazard is fitted among those who did not have the
+        first in that period. Where times are rounded, censoring happens at the start of a period,
+        before any event in it. Otherwise it stays in its own period, and people count as at risk of
+        it in the periods whose middle they passed.
         """
-        period, hit = self.period, self.had(status)
-        if status == CENSORED:
-            hit = hit & (period < self.n_periods)
-            return Spells(period + hit, hit)
+        length, hit, middles = self.period, self.had(status), self.endpoint.middles
         leader = EVENT if self.endpoint.event_leads else COMPETING
-        return Spells(period if status == leader else period - self.had(leader), hit)
+        if status == CENSORED and self.endpoint.is_continuous:
+            length = np.where(hit, self.period_of(self.time) + 1, middles.searchsorted(self.time))
+        elif status == CENSORED:
+            hit = hit & (length < self.n_periods)
+            length = length + hit
+        elif status != leader:
+            length = length - self.had(leader)
+        if self.start is None:
+            return Spells(length, hit, np.zeros_like(length))
+        skipped = middles.searchsorted(self.start, side="right")
+        return Spells(length, hit, np.minimum(skipped, length - hit))
 
     def weighted_measure(self, event_weight: Floats | float) -> Floats:
         """Return each person's measure, counting only observed events, each at `event_weight`.

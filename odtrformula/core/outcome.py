@@ -7,10 +7,20 @@ from typing import Literal, Self
 import numpy as np
 
 from odtrformula.core.arrays import Bools, Floats, Ints
-from odtrformula.core.follow_up import CENSORED, COMPETING, EVENT, Endpoint, FollowUp, Spells
+from odtrformula.core.follow_up import (
+    CENSORED,
+    COMPETING,
+    EVENT,
+    ONWARD,
+    Endpoint,
+    FollowUp,
+    Measure,
+    Spells,
+)
 
 Family = Literal["binomial", "gaussian"]
 HazardRole = Literal["outcome", "competing", "censoring"]
+STATUS_OF: dict[HazardRole, int] = {"outcome": EVENT, "competing": COMPETING, "censoring": CENSORED}
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +35,10 @@ class Outcome:
     def take(self, rows: Ints) -> Self:
         """Return the outcome of some people, which keeps the whole study's range."""
         return replace(self, values=self.values[rows], limits=self.bounds)
+
+    def at_step(self, rows: Ints, stage: int, kind: str) -> "Outcome":
+        """Return the outcome as one step sees it. `rows` are those at risk at that step."""
+        return self if len(rows) == len(self.values) else self.take(rows)
 
     @property
     def is_binary(self) -> bool:
@@ -60,8 +74,23 @@ class Outcome:
 
     @property
     def hazards(self) -> dict[HazardRole, Spells]:
-        """The hazards to fit in place of a regression of the values, by the role of each."""
+        """The hazards to fit, by role. That of "outcome" replaces the regression of the values."""
         return {}
+
+    @property
+    def followed(self) -> FollowUp:
+        """The times that `hazards` are of."""
+        raise NotImplementedError
+
+    @property
+    def has_exact_hazards(self) -> bool:
+        """Whether there are hazards, and they are spread over the exact times."""
+        return bool(self.hazards) and self.followed.endpoint.is_continuous
+
+    @property
+    def is_weighted_for_censoring(self) -> bool:
+        """Whether the censored are unseen, and the others stand for them through weights."""
+        return self.has_censoring and "outcome" not in self.hazards
 
     @property
     def n_periods(self) -> int:
@@ -100,6 +129,10 @@ class TimeToEvent(Outcome):
     @property
     def endpoint(self) -> Endpoint:
         return self.follow_up.endpoint
+
+    @property
+    def followed(self) -> FollowUp:
+        return self.follow_up
 
     @cached_property
     def hazards(self) -> dict[HazardRole, Spells]:
@@ -142,3 +175,74 @@ class CohortTime(TimeToEvent):
         risk = (follow_up.status == EVENT) & (follow_up.time <= end)
         is_lost = (follow_up.status == CENSORED) & (follow_up.time < end)
         return Outcome(np.where(is_lost, np.nan, risk), "binomial", "risk", (0.0, 1.0))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WeightedTime(TimeToEvent):
+    """A censored time during one stage, whose follow-up ends on entry to any later stage.
+
+    Its `values` are NaN for those who were censored during the stage. They are regressed like any
+    other outcome, with inverse probability weights from the hazard of censoring.
+    """
+
+    @cached_property
+    def hazards(self) -> dict[HazardRole, Spells]:
+        censoring = self.follow_up.spells(CENSORED)
+        return {"censoring": censoring} if censoring.hit.any() else {}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StagedTime(TimeToEvent):
+    """A censored time in a study with stages, which people enter at times of their own.
+
+    Each step sees its own part of the follow-up. The last decision has a `TimeToEvent`, since
+    nothing comes after it. For anyone censored at another step, `values` is NaN.
+    """
+
+    # When each person entered each stage, (stages, rows), or NaN if they had not by the horizon.
+    starts: Floats
+    faced_last: Bools  # who was given an arm at the last stage
+
+    @classmethod
+    def of_stages(cls, follow_up: FollowUp, starts: Floats, faced_last: Bools) -> Self:
+        whole = TimeToEvent.of(follow_up)
+        values = np.where(follow_up.had(CENSORED) & ~faced_last, np.nan, whole.values)
+        common = values, whole.family, whole.label, whole.limits
+        return cls(*common, follow_up=follow_up, starts=starts, faced_last=faced_last)
+
+    def until(self, horizon: float, measure: Measure) -> Self:
+        """Move the horizon to an earlier time. Stages that were entered later then do not count."""
+        starts = np.where(self.starts <= horizon, self.starts, np.nan)
+        faced_last = self.faced_last & ~np.isnan(starts[-1])
+        return self.of_stages(self.follow_up.until(horizon, measure), starts, faced_last)
+
+    def reached(self, stage: int) -> Bools:
+        return ~np.isnan(self.starts[stage])
+
+    def seen_after(self, stage: int) -> Bools:
+        """Return who was seen to get through a stage: to a later one, an event or the horizon."""
+        return self.seen | ~np.isnan(self.starts[stage + 1 :]).all(axis=0)
+
+    def at_step(self, rows: Ints, stage: int, kind: str) -> Outcome:
+        values = np.where(self.seen_after(stage), self.filled, np.nan)[rows]
+        common = values, self.family, self.label, self.bounds
+        if kind == "staying":  # it takes no time
+            return Outcome(*common)
+        own = self.follow_up.take(rows)
+        onward = np.fmin.reduce(self.starts[stage + 1 :, rows], initial=np.inf)
+        follow_up = FollowUp(
+            self.endpoint,
+            np.minimum(own.time, onward),
+            np.where(np.isfinite(onward), ONWARD, own.status),
+            self.starts[stage, rows] if stage else None,
+        )
+        is_last = kind == "decision" and stage == len(self.starts) - 1
+        return (TimeToEvent if is_last else WeightedTime)(*common, follow_up=follow_up)
+
+    @cached_property
+    def hazards(self) -> dict[HazardRole, Spells]:
+        return {}
+
+    @property
+    def has_censoring(self) -> bool:
+        return bool(self.follow_up.had(CENSORED).any())

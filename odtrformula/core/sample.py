@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odtrformula.core.arrays import Bools, Floats, Ints, Label
-from odtrformula.core.outcome import Outcome
+from odtrformula.core.outcome import Outcome, StagedTime
 
 StepKind = Literal["staying", "decision", "ineligible"]
 T = TypeVar("T", bound=np.generic)
@@ -128,21 +128,25 @@ class Sample:
 
     @property
     def entered(self) -> Bools:
-        """Who had not been lost when each stage began, shaped (stages, rows)."""
+        """Who was still in the study when each stage began, shaped (stages, rows)."""
         entered = np.ones((self.steps[-1].stage + 1, len(self)), dtype=bool)
         for step in self.steps:
             entered[step.stage + 1 :] &= ~step.lost
+        if isinstance(self.outcome, StagedTime):
+            entered &= ~np.isnan(self.outcome.starts)
         return entered
 
     def facing(self, step: Step) -> Self:
         """Return those at risk at one step, as a study of that step alone."""
         rows, cluster = step.rows, self.cluster
+        outcome = self.outcome.at_step(rows, step.stage, step.kind)
         if len(rows) == len(self):
-            return self if self.steps == (step,) else replace(self, steps=(step,))
+            is_same = self.steps == (step,) and outcome is self.outcome
+            return self if is_same else replace(self, outcome=outcome, steps=(step,))
         if cluster is not None:
             cluster = np.unique(cluster[rows], return_inverse=True)[1]
         weight = self.weight[rows] / self.weight[rows].mean()
-        return type(self)(self.outcome.take(rows), (step.take(rows),), weight, cluster)
+        return type(self)(outcome, (step.take(rows),), weight, cluster)
 
     def of_rows(self, rows: Ints) -> Self:
         """Some rows of a study of one step, as a study of their own."""

@@ -44,7 +44,7 @@ class HazardRegression(Regression):
 
     def __post_init__(self) -> None:
         """Refuse a learner whose person-period rows would not fit in memory."""
-        n_rows = int(self.spells.length.sum())
+        n_rows = int((self.spells.length - self.spells.skipped).sum())
         for candidate in filter(takes_long_rows, self.library.candidates):
             width = self.library.matrices[candidate.matrix].shape[2] + 1
             what = f"Fitting {candidate.name!r} to {n_rows:,} person-periods"
@@ -84,10 +84,11 @@ class HazardRegression(Regression):
         is_fitted = (rate > 0) & (rate < 1)
         if is_fitted.any():
             # Count each spell in fitted periods alone, and drop the people who have none.
-            length = np.append(0, is_fitted.cumsum())[spells.length]
-            used = np.flatnonzero(length)
+            n_fitted = np.append(0, is_fitted.cumsum())
+            length, skipped = n_fitted[spells.length], n_fitted[spells.skipped]
+            used = np.flatnonzero(length > skipped)
             hit = spells.hit & is_fitted[spells.length - 1]
-            rows, spells = rows[used], Spells(length[used], hit[used])
+            rows, spells = rows[used], Spells(length, hit, skipped).take(used)
             by_arm = self.library.matrices[candidate.matrix].take(wanted, axis=1).swapaxes(0, 1)
             if takes_long_rows(candidate):
                 periods = np.arange(1.0, n_periods + 1)[is_fitted]
@@ -134,12 +135,9 @@ class HazardRegression(Regression):
 
 def _crude_hazard(spells: Spells, weight: Floats, n_periods: int) -> Floats:
     """Return the weighted share of those at risk in each period who were hit in it."""
-    hits, others = (
-        np.bincount(spells.length, weight * each, n_periods + 1)[1:]
-        for each in (spells.hit, ~spells.hit)
-    )
-    later = np.append((hits + others)[:0:-1].cumsum()[::-1], 0)
-    return np.divide(hits, hits + others + later, out=np.zeros(n_periods), where=hits > 0)
+    is_hit = spells.hits(n_periods)
+    hits, others = weight @ is_hit, weight @ (spells.at_risk(n_periods) & ~is_hit)
+    return np.divide(hits, hits + others, out=np.zeros(n_periods), where=hits > 0)
 
 
 def _odds_factors(fitted: Floats, y: Ints, weight: Floats, period: Ints) -> Floats:

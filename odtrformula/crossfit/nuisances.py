@@ -9,14 +9,22 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from odtrformula.core.arrays import Bools, Floats, Ints
+from odtrformula.core.arrays import Bools, Floats, Ints, Singles
+from odtrformula.core.outcome import HazardRole
 from odtrformula.core.sample import Sample, Step
 from odtrformula.crossfit.candidates import Library, Role
 from odtrformula.crossfit.partition import Blocks, Partition, Piece
 from odtrformula.crossfit.super_learner import SuperLearner
 from odtrformula.crossfit.training import Needs, RuleFit, RuleLearner, TrainingSet, Validation
+from odtrformula.estimators.baseline_hazard import as_rates, baseline_jumps
+from odtrformula.estimators.exact_hazards import ExactHazards
 from odtrformula.estimators.risks import Risks
 from odtrformula.estimators.scores import Nuisances, Scheme
+
+# The most jumps in one baseline hazard. The work is in proportion to them, and merging them moves a
+# doubly robust score only in the second order. Rules are learned from a far coarser baseline, since
+# that is needed for every training set and each person's score is noisy anyway.
+_JUMPS_TO_SCORE, _JUMPS_TO_LEARN = 512, 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,16 +80,32 @@ class NuisanceFits:
             return self.model.known_propensity[rows]
         return np.full((len(rows), self.model.step.n_arms), np.nan)  # IPTW alone needs none
 
-    def _collect(self, rows: Ints | None, predict: Callable[[Role], Floats]) -> Nuisances:
-        """Gather each role's predictions as `Nuisances`. With `rows=None` they are of every row."""
+    def _collect(
+        self, rows: Ints | None, predict: Callable[[Role], Floats], scheme: Scheme | None = None
+    ) -> Nuisances:
+        """Gather each role's predictions as `Nuisances`.
+
+        They are of `rows`, which make up a training set, or else of every row under a `scheme`.
+        """
         step, outcome = self.model.step, self.sample.outcome
         if rows is not None:
             step = step.take(rows)
-            if outcome.hazards:  # only a censored time is read below
-                outcome = outcome.take(rows)
         shape = len(step.arm), step.n_arms, outcome.n_periods
-        hazards = {role: predict(role).reshape(shape) for role in self.sample.outcome.hazards}
-        risks = Risks.of(outcome, step.arm, hazards, self.model.floor)
+        by_period = {role: predict(role).reshape(shape) for role in outcome.hazards}
+        seen = predict("missingness") if "missingness" in self.fits else None
+        risks = hazards = None
+        if outcome.has_exact_hazards:
+            rates = {role: as_rates(each) for role, each in by_period.items()}
+            hazards = self._scoring(rates, scheme) if scheme else self._within(rates, rows)
+            endpoint = outcome.followed.endpoint
+            if outcome.is_weighted_for_censoring:
+                seen = hazards.course([endpoint.horizon]).uncensored_at_exit[..., 0]
+            else:  # only a scheme's risks are stored, and so needed at the end of every period
+                times = endpoint.ends if scheme else [endpoint.horizon]
+                *_, risks = Risks.at_times(hazards, times, endpoint.measure)
+        elif by_period:
+            follow_up = outcome.followed if rows is None else outcome.followed.take(rows)
+            risks = Risks.of_periods(follow_up, step.arm, by_period, self.model.floor)
         propensity, offered = predict("propensity"), self.model.offered
         if offered is not None:  # a smooth model would leave some chance where there was none
             propensity = propensity.clip(1e-12) * (offered if rows is None else offered[rows])
@@ -90,11 +114,65 @@ class NuisanceFits:
             step,
             prediction=predict("outcome") if risks is None else risks.prediction,
             propensity=propensity,
-            seen_probability=predict("missingness") if "missingness" in self.fits else None,
+            seen_probability=seen,
             propensity_floor=self.model.floor if self.model.known_propensity is None else 0.0,
             seen_floor=self.model.floor,
             risks=risks,
+            hazards=hazards if scheme else None,
         )
+
+    def _within(self, rates: Mapping[HazardRole, Singles], rows: Ints | None) -> ExactHazards:
+        """Join the rates of a training set's rows to a baseline that comes from those same rows."""
+        assert rows is not None
+        follow_up, arm = self.sample.outcome.followed.take(rows), self.model.step.arm[rows]
+        jumps = baseline_jumps(follow_up, arm, self.sample.weight[rows], rates, _JUMPS_TO_LEARN)
+        everyone = [np.arange(len(rows))]
+        return ExactHazards(follow_up, arm, rates, jumps[:, None], everyone, self.model.floor)
+
+    def _scoring(self, rates: Mapping[HazardRole, Singles], scheme: Scheme) -> ExactHazards:
+        """Join everyone's rates to a baseline for each fold, from the set that scores that fold."""
+        follow_up, arm, partition = (
+            self.sample.outcome.followed,
+            self.model.step.arm,
+            self.partition,
+        )
+        jumps = np.zeros((len(arm), partition.n_folds), np.float32)
+        folds = [np.empty(0, np.intp)] * partition.n_folds
+        for training, scored in partition.scored(scheme).items():
+            own, for_others = partition.ordered_rows(training), training != scored
+            own_rates = self._own_rates(training, own) if for_others else rates
+            people = follow_up.take(own), arm[own], self.sample.weight[own]
+            found = baseline_jumps(*people, own_rates, _JUMPS_TO_SCORE, for_others)
+            jumps[np.ix_(own, scored)] = found[:, None]
+            for fold in scored:
+                folds[fold] = partition.block_rows[fold]
+        return ExactHazards(follow_up, arm, rates, jumps, folds, self.model.floor)
+
+    def _own_rates(self, training: Blocks, rows: Ints) -> dict[HazardRole, Singles]:
+        """Predict the rates of a training set's own `rows`, which are in rising order.
+
+        An ensemble has already predicted them from its inner fits, so those predictions serve.
+        """
+        rates = {}
+        for role in self.sample.outcome.hazards:
+            pieces = whole_set_pieces(training, training)
+            if len(self.model.libraries[role]) > 1:
+                pieces = self.partition.inner_splits(training)
+            order = np.argsort(self.partition.predicted_rows(pieces))
+            found = as_rates(self._predict(role, training, pieces))[order]
+            rates[role] = found.reshape(len(rows), self.model.step.n_arms, -1)
+        return rates
+
+    def weighted_for_censoring(self, training: Blocks) -> Sample:
+        """Return the sample with a training set's rows weighted by its own model of censoring.
+
+        People whose stage ends early are the likeliest to be seen, so a regression on those who
+        were seen would be biased without these weights.
+        """
+        rows, weight = self.partition.ordered_rows(training), self.sample.weight.copy()
+        hazards = self._within(self._own_rates(training, rows), rows)
+        weight[rows] *= hazards.weights(hazards.course([hazards.follow_up.endpoint.horizon]))[:, 0]
+        return replace(self.sample, weight=weight)
 
     def for_pieces(self, training: Blocks, pieces: Sequence[Piece]) -> Nuisances:
         """Return the fitted values of the pieces' rows, in the order of the pieces."""
@@ -116,7 +194,7 @@ class NuisanceFits:
     def for_scheme(self, scheme: Scheme) -> Nuisances:
         """Return the fitted values that score each row, with NaN in rows that are not scored."""
         scored = self.partition.scored(scheme)
-        return self._collect(None, lambda role: self._in_row_order(role, scored))
+        return self._collect(None, lambda role: self._in_row_order(role, scored), scheme)
 
     def later_costs(self, training: Blocks, pieces: Sequence[Piece]) -> Floats:
         """Predict the cost of later treatments in the outcome's units, (rows, arms)."""

@@ -84,12 +84,14 @@ class TrainingFits:
         corrected: dict[ResponseKind, Floats] = {}
         for kind in later.corrected.keys() & self.corrections.keys():
             rows, fits = self.corrections[kind]
-            response = later.corrected[kind][self.study_rows[rows]]
+            response = fits.completed(later.corrected[kind][self.study_rows[rows]])
             # The unweighted score, z + Q(d) - Q(A), is right only if the fitted effects are, so it
             # is kept for the flexible default library. Its merit is that its variance does not
             # grow by a factor at every stage, as that of the doubly robust score does.
             if kind == "unweighted" and fit.model.libraries["outcome"].is_flexible:
                 residual = np.nan_to_num(response - at_arm(fits.prediction, fits.step.arm))
+                if fit.model.sample.outcome.is_weighted_for_censoring:
+                    residual /= fits.own_seen_probability
                 score = under_rule(fits.prediction, assignment[rows]) + residual
             else:
                 rule = Intervention(fits.step, fits, assignment[rows], as_observed)

@@ -13,7 +13,7 @@ from itertools import product
 import numpy as np
 
 from odtrformula.core.arrays import Floats
-from odtrformula.core.sample import Step
+from odtrformula.core.sample import Sample, Step
 from odtrformula.crossfit.candidates import Role
 from odtrformula.crossfit.hazards import HazardRegression
 from odtrformula.crossfit.nuisances import NuisanceFits, StepInputs
@@ -99,7 +99,7 @@ class StepFitter:
         """
         probabilities, found = self._fit_probabilities(runner), {}
         for group in self.position.groups:
-            fits = self._fit_outcome(group, responses, runner) | probabilities
+            fits = self._fit_outcome(group, responses, probabilities, runner) | probabilities
             nuisances = NuisanceFits(self.model, self.partition, fits, self._cost_scale(group))
             learned = self._learn(nuisances, group, responses, runner, is_repeated)
             ensembles = {
@@ -130,8 +130,10 @@ class StepFitter:
         """Group the training sets that have the same response, and so can share inner fits.
 
         Before the final step, each set's outcome regression has a response from its own later fits.
+        Any weights for censoring are its own too.
         """
-        is_shared = self.position.is_final or role != "outcome"
+        is_weighted = self.model.sample.outcome.is_weighted_for_censoring
+        is_shared = role != "outcome" or (self.position.is_final and not is_weighted)
         return [self.scored] if is_shared else [[training] for training in self.scored]
 
     def _demands(self, role: Role, group: Group, sets: Iterable[Blocks]) -> dict[Blocks, Demand]:
@@ -141,8 +143,13 @@ class StepFitter:
         passes_held_out = any(kind != "in_sample" for kind in self._kinds(group))
         wants_held_out = passes_held_out or any(each.held_out for each in needs)
         inner_in_sample = any(each.in_sample and each.validation for each in needs)
+        outcome, is_ensemble = self.model.sample.outcome, len(self.model.libraries[role]) > 1
+        # A baseline hazard is estimated from the rates of the training set's own rows.
+        has_baseline = outcome.has_exact_hazards and role in outcome.hazards
         for training in sets:
             blocks = set(self.scored[training])
+            if has_baseline and (outcome.is_weighted_for_censoring or (blocks and not is_ensemble)):
+                blocks.update(training)
             for each in needs:
                 if each.in_sample:
                     blocks.update(partition.inner_blocks(training) if each.held_out else training)
@@ -153,17 +160,22 @@ class StepFitter:
             elif keep and not blocks:  # a set that predicts nothing would not be fitted
                 blocks.add(training[0])
             # An ensemble of several learners needs held-out predictions to choose its weights.
-            held_out = wants_held_out or (bool(blocks) and len(self.model.libraries[role]) > 1)
+            held_out = wants_held_out or (bool(blocks) and is_ensemble)
             if blocks or held_out:
                 demands[training] = Demand(frozenset(blocks), held_out, inner_in_sample, keep)
         return demands
 
     def _fit(
-        self, role: Role, response: Floats, demands: Mapping[Blocks, Demand], runner: Runner
+        self,
+        role: Role,
+        response: Floats,
+        sample: Sample,
+        demands: Mapping[Blocks, Demand],
+        runner: Runner,
     ) -> dict[Blocks, SuperLearner]:
         """Fit one SuperLearner, and file it under each of the training sets that share it."""
         # The response has two classes unless its role says otherwise. Zero means a numeric one.
-        sample, n_classes = self.model.sample, 2
+        n_classes = 2
         if role == "propensity":
             n_classes = self.model.step.n_arms
         elif role in ("outcome", "cost") and not sample.outcome.is_binary:
@@ -190,34 +202,42 @@ class StepFitter:
 
     def _fit_probabilities(self, runner: Runner) -> Fits:
         """Fit the nuisances that no rule affects: all but the outcome's and the cost's."""
-        step, outcome = self.model.step, self.model.sample.outcome
+        step, sample = self.model.step, self.model.sample
         responses: dict[Role, Floats] = {
             "propensity": self._chosen_arms(),
             "missingness": step.seen.astype(float),
-            # A hazard takes its hits from the follow-up. These only say which rows are usable.
-            "censoring": outcome.values,
-            "competing": outcome.values,
+            # A hazard takes its hits from the follow-up. These only say that all rows are usable.
+            "censoring": sample.outcome.filled,
+            "competing": sample.outcome.filled,
         }
         return {
-            role: self._fit(role, response, self._demands(role, self._labels, self.scored), runner)
-            for role, response in responses.items()
+            role: self._fit(role, y, sample, self._demands(role, self._labels, self.scored), runner)
+            for role, y in responses.items()
             if role in self.model.libraries
         }
 
-    def _fit_outcome(self, group: Group, responses: Responses, runner: Runner) -> Fits:
+    def _fit_outcome(
+        self, group: Group, responses: Responses, probabilities: Fits, runner: Runner
+    ) -> Fits:
         """Fit one group's outcome regression, and that of its later costs if it has any."""
         if "outcome" not in self.model.libraries:  # IPTW alone needs none
             return {}
         step, scale = self.position.step, self._cost_scale(group)
         fits: Fits = {"outcome": {}, "cost": {}} if scale else {"outcome": {}}
         for sets in self._sharing_sets("outcome"):
-            response = responses[group[0]][next(iter(sets))]  # these rules and sets all share it
-            demands = self._demands("outcome", group, sets)
-            fits["outcome"] |= self._fit("outcome", step.of(response.values), demands, runner)
+            training, sample = next(iter(sets)), self.model.sample
+            response = responses[group[0]][training]  # these rules and sets all share it
+            if not (demands := self._demands("outcome", group, sets)):
+                continue
+            if sample.outcome.is_weighted_for_censoring:
+                censoring = NuisanceFits(self.model, self.partition, probabilities)
+                sample = censoring.weighted_for_censoring(training)
+            values = step.of(response.values)
+            fits["outcome"] |= self._fit("outcome", values, sample, demands, runner)
             if scale and response.cost is not None:
                 # As a share from 0 to 1, the cost suits the outcome's library even if it is binary.
                 shares = np.clip(step.of(response.cost) / scale, 0, 1)
-                fits["cost"] |= self._fit("cost", shares, demands, runner)
+                fits["cost"] |= self._fit("cost", shares, sample, demands, runner)
         return fits
 
     def _learn(

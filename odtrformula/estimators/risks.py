@@ -4,43 +4,43 @@ The augmented outcome is a doubly robust stand-in for the outcome that censoring
 outcome's place, the estimators treat a censored time as they do any other outcome.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
 from typing import Self
 
 import numpy as np
 
 from odtrformula.core.arrays import Floats, Ints, at_arm
 from odtrformula.core.follow_up import COMPETING, EVENT, FollowUp, Measure
-from odtrformula.core.outcome import HazardRole, Outcome, TimeToEvent
+from odtrformula.core.outcome import HazardRole
+from odtrformula.estimators.exact_hazards import ExactHazards
 
 _TINY = 1e-12  # keeps a weight finite where the user has set no floor
 
 
 @dataclass(frozen=True, eq=False)
 class Risks:
-    """What the fitted hazards say of each person's risk, period by period."""
+    """What the fitted hazards say of each person's risk by the end of each period."""
 
     follow_up: FollowUp
     risk: Floats  # of the event by the end of each period, (rows, arms, periods)
     # At the row's own arm, that risk corrected by what was seen, (rows, periods). Its mean is
     # right if either the event's hazards or the censoring's are. It can leave [0, 1].
     augmented_risk: Floats
-    uncensored_probability: Floats  # through the last period, (rows, arms); before any floor
-    event_weight: Floats  # one over the chance of being uncensored in the row's last period
+    uncensored_probability: Floats  # up to the horizon, (rows, arms); before any floor
+    event_weight: Floats  # one over the chance of being uncensored when the row left
+    prediction: Floats  # of the measure, (rows, arms), which serves as the outcome regression
+    augmented_outcome: Floats  # the measure of `augmented_risk`, which stands in for the outcome
 
     @classmethod
-    def of(
-        cls, outcome: Outcome, arm: Ints, hazards: Mapping[HazardRole, Floats], floor: float
-    ) -> Self | None:
-        """Compute the risks from hazards shaped (rows, arms, periods), or None if there is no time.
+    def of_periods(
+        cls, follow_up: FollowUp, arm: Ints, hazards: Mapping[HazardRole, Floats], floor: float
+    ) -> Self:
+        """Compute the risks from hazards shaped (rows, arms, periods), with times rounded to those.
 
         `floor` is the least that the probability of being uncensored may be, when it is divided by.
         """
-        if not (isinstance(outcome, TimeToEvent) and outcome.hazards):
-            return None
-        follow_up, event = outcome.follow_up, hazards["outcome"]
+        event = hazards["outcome"]
         competing, censoring = hazards.get("competing"), hazards.get("censoring")
         event_free = 1 - event
         if competing is not None:
@@ -53,7 +53,7 @@ class Risks:
         else:
             uncensored = (1 - censoring).cumprod(axis=-1)
         weight = 1 / np.maximum(at_arm(uncensored, arm), max(floor, _TINY))
-        return cls(
+        return cls._measured(
             follow_up,
             risk.cumsum(axis=-1, out=risk),
             _augmented(follow_up, at_arm(event, arm), 1 - at_arm(event_free, arm), weight),
@@ -62,42 +62,63 @@ class Risks:
         )
 
     @classmethod
-    def read(cls, outcome: Outcome, stored: Callable[[str], Floats]) -> Self | None:
-        """Rebuild stored risks, given a function that finds each field by its name.
+    def _measured(
+        cls, follow_up: FollowUp, risk: Floats, augmented: Floats, stayed: Floats, weight: Floats
+    ) -> Self:
+        """Add the measure at the horizon to risks by period, where times are rounded to those."""
+        endpoint = follow_up.endpoint
+        outcome = endpoint.of_risks(augmented)
+        if endpoint.measure == "rmst":
+            # The periods put each event at their middle. This gives it back its own time.
+            late = follow_up.time - endpoint.middles[follow_up.period - 1]
+            outcome = outcome + follow_up.had(EVENT) * weight * late
+        return cls(follow_up, risk, augmented, stayed, weight, endpoint.of_risks(risk), outcome)
 
-        The result is None unless the outcome has hazards.
+    @classmethod
+    def at_times(
+        cls, hazards: ExactHazards, times: Sequence[float], measure: Measure
+    ) -> Iterator[Self]:
+        """Yield the risks on the exact times, with each of these in turn as the horizon.
+
+        Their `risk` and `augmented_risk` have a column for each of the times so far.
         """
-        if not (isinstance(outcome, TimeToEvent) and outcome.hazards):
-            return None
-        return cls(outcome.follow_up, *(stored(each.name) for each in fields(cls)[1:]))
+        course = hazards.course(times)
+        weights = hazards.weights(course)
+        pairs = (course.risk, course.augmented_risk), (course.time_lost, course.augmented_time_lost)
+        for at, time in enumerate(times):
+            measured = [each[..., at] for each in pairs[measure == "rmst"]]
+            whole = time if measure == "rmst" else 1
+            yield cls(
+                hazards.follow_up.until(time, measure),
+                course.risk[..., : at + 1],
+                course.augmented_risk[..., : at + 1],
+                course.uncensored,
+                weights[:, at].copy(),
+                *(each.copy() if measure == "risk" else whole - each for each in measured),
+            )
 
-    def until(self, n_periods: int, measure: Measure) -> Self:
-        """Move the horizon to the end of an earlier period, as for one point of a curve.
+    @classmethod
+    def read(cls, follow_up: FollowUp, stored: Callable[[str], Floats]) -> Self:
+        """Rebuild stored risks, given a function that finds each field by its name."""
+        return cls(follow_up, *(stored(each.name) for each in fields(cls)[1:]))
+
+    def until(self, horizon: float, measure: Measure) -> Self:
+        """Move the horizon to an earlier time, where times are rounded to periods.
 
         `uncensored_probability` remains that of the full horizon.
         """
-        return replace(
-            self,
-            follow_up=self.follow_up.until(n_periods, measure),
-            risk=self.risk[..., :n_periods],
-            augmented_risk=self.augmented_risk[..., :n_periods],
+        follow_up = self.follow_up.until(horizon, measure)
+        # Within a period the risk is still that of the period before, and at the start it is zero.
+        last = np.searchsorted(self.follow_up.endpoint.ends, follow_up.endpoint.ends, "right") - 1
+        risk, augmented = (
+            each[..., last] * (last >= 0) for each in (self.risk, self.augmented_risk)
         )
+        stayed = self.uncensored_probability
+        return self._measured(follow_up, risk, augmented, stayed, self.event_weight)
 
-    @property
-    def prediction(self) -> Floats:
-        """The predicted measure, (rows, arms), which serves as the outcome regression."""
-        return self.follow_up.endpoint.of_risks(self.risk)
-
-    @cached_property
-    def augmented_outcome(self) -> Floats:
-        """Each person's measure from their augmented risk, which stands in for their outcome."""
-        follow_up, endpoint = self.follow_up, self.follow_up.endpoint
-        outcome = endpoint.of_risks(self.augmented_risk)
-        if endpoint.measure != "rmst":
-            return outcome
-        # The periods put each event at their middle. This gives it back its own time.
-        late = follow_up.time - endpoint.middles[follow_up.period - 1]
-        return outcome + follow_up.had(EVENT) * self.event_weight * late
+    def take(self, rows: Ints) -> Self:
+        arrays = (getattr(self, each.name)[rows] for each in fields(self)[1:])
+        return type(self)(self.follow_up.take(rows), *arrays)
 
     @property
     def weighted_outcome(self) -> Floats:

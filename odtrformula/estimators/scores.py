@@ -13,6 +13,7 @@ import numpy as np
 
 from odtrformula.core.arrays import Bools, Floats, Ints, Singles, at_arm, under_rule
 from odtrformula.core.sample import Sample, Step
+from odtrformula.estimators.exact_hazards import ExactHazards
 from odtrformula.estimators.risks import Risks
 
 # Which rows trained the fits that score a person: all of them (TMLE and others), all but the
@@ -36,6 +37,8 @@ class Nuisances:
     propensity_floor: float
     seen_floor: float
     risks: Risks | None = None  # for a censored time; `prediction` is then their measure
+    # On exact times, the source of `risks` or, at a step that has none, of `seen_probability`.
+    hazards: ExactHazards | None = None
 
     def completed(self, response: Floats) -> Floats:
         """Return the response, or for a censored time the augmented outcome that replaces it."""
@@ -97,6 +100,25 @@ class Intervention:
     as_observed: bool | Bools = False
     # (rows, folds, arms), by the rule learned without the row's own fold and each other in turn.
     pair_assignment: Singles | None = None
+
+    def restricted_to(self, step: Step) -> "Intervention":
+        """Return this for a version of its step at which only some of the people are at risk."""
+        fits, own_step = self.nuisances, step.take(step.rows)
+        if len(step.rows) == len(self.assignment):
+            return replace(self, step=step, nuisances=replace(fits, step=own_step))
+        rows = self.step.among(step.rows)
+        fits = replace(
+            fits,
+            step=own_step,
+            prediction=fits.prediction[rows],
+            propensity=fits.propensity[rows],
+            seen_probability=None if fits.seen_probability is None else fits.seen_probability[rows],
+            risks=fits.risks and fits.risks.take(rows),
+            hazards=None,
+        )
+        as_observed = np.broadcast_to(self.as_observed, len(self.assignment))[rows]
+        pairs = None if self.pair_assignment is None else self.pair_assignment[rows]
+        return Intervention(step, fits, self.assignment[rows], as_observed, pairs)
 
     def without(self, fold: int) -> "Intervention":
         """Return what the rule would do, had this fold not helped to learn it."""
@@ -184,15 +206,20 @@ class Scores:
         return replace(self, interventions=[each.without(fold) for each in self.interventions])
 
     @property
+    def last_decision(self) -> Intervention:
+        """The only step that can have `Risks`. It may be followed by that of the ineligible."""
+        return next(each for each in self.interventions[::-1] if each.step.kind == "decision")
+
+    @property
     def outcome(self) -> Floats:
         """The outcome that the last step is corrected towards. Unseen ones have a stand-in."""
-        last, filled = self.interventions[-1], self.sample.outcome.filled
+        last, filled = self.last_decision, self.sample.outcome.filled
         return last.step.put(last.nuisances.completed(last.step.of(filled)), filled)
 
     @property
     def weighted_outcome(self) -> Floats:
         """The outcome for IPTW, in which censoring is dealt with by weights alone."""
-        last, filled = self.interventions[-1], self.sample.outcome.filled
+        last, filled = self.last_decision, self.sample.outcome.filled
         return last.step.put(last.nuisances.weighted(last.step.of(filled)), filled)
 
     def plug_in(self) -> Floats:

@@ -132,7 +132,7 @@ def _of_rule(scores: Scores) -> str:
         found.append(FEW_FOLLOWERS)
     elif is_nearly_constant(sample.outcome.values[follows]):
         found.append(FEW_EVENTS)
-    last = scores.interventions[-1]
+    last = scores.last_decision
     if risks := last.nuisances.risks:
         remaining = risks.follow_up.take(np.flatnonzero(last.step.of(follows)))
         weights = last.step.of(np.where(follows, scores.follower_weight, 0))

@@ -1,4 +1,4 @@
-"""Risk or survival through time: the result's own analysis, with each period's end as horizon."""
+"""Risk, survival or the restricted mean through time: the same analysis at earlier horizons."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,21 +8,24 @@ import xarray as xr
 from scipy.optimize import isotonic_regression
 
 from odtrformula.core.arrays import Bools, Floats, at_arm
-from odtrformula.core.follow_up import FollowUp, Measure
-from odtrformula.core.outcome import TimeToEvent
-from odtrformula.errors import OdtrError, check_choice
+from odtrformula.core.checks import refuse_duration
+from odtrformula.core.follow_up import Measure, snapped
+from odtrformula.core.outcome import StagedTime
+from odtrformula.errors import OdtrError, check_choice, show
 from odtrformula.estimators import registry
-from odtrformula.estimators.scores import Scores
+from odtrformula.estimators.scores import Scheme, Scores
 from odtrformula.estimators.variance import Estimates
 from odtrformula.inference.caveats import caveats
 from odtrformula.inference.datasets import derived_dataset, estimate_variables
 from odtrformula.inference.differences import Repeats
+from odtrformula.inference.earlier_times import scores_at
 from odtrformula.inference.simultaneous import largest_statistics
 from odtrformula.inference.subgroups import within_each
 from odtrformula.inference.view import FitView, View
 from odtrformula.inference.weightless import unpadded
 
-SHOWN: tuple[Measure, ...] = ("risk", "survival")
+SHOWN: tuple[Measure, ...] = ("risk", "survival", "rmst")
+_MOST_TIMES = 1000  # a band needs the covariance of every pair of times
 _FIGURES = ("estimate", "std_error", "ci_low", "ci_high", "band_low", "band_high")
 _POINTS = 2**14  # draws behind a band's critical value, which make its simulation error negligible
 # The numbers of events below which limits are widened: pointwise ones, and then a band's, which
@@ -56,7 +59,11 @@ class Lineage:
 
 
 def curves(
-    view: View, lineage: Lineage | None, estimator: str | None, measure: Measure | None
+    view: View,
+    lineage: Lineage | None,
+    estimator: str | None,
+    measure: Measure | None,
+    times: object = None,
 ) -> xr.Dataset:
     """Compute a result's curves from its fit or, without one, read those saved with it."""
     if (endpoint := view.settings.endpoint) is None:
@@ -66,27 +73,65 @@ def curves(
         is_risk = endpoint.measure == "risk" or (endpoint.measure == "rmst" and endpoint.competing)
         measure = "risk" if is_risk else "survival"
     check_choice("measure", measure, SHOWN)
+    if measure == "rmst" and view.settings.cohort:
+        raise OdtrError(
+            "A cohort's restricted mean needs its own regressions at each time, so it has no "
+            "curve. Fit with measure='rmst', and the horizon that you want."
+        )
     if measure not in measures(view):
         raise OdtrError(
             f"These expressions are of the {endpoint.label}, and would mean something else of "
             f"curves of {measure}. Use contrast(), or fit with measure={measure!r}."
         )
     if lineage is not None:
-        found = _compute(view, lineage, name, measure)
+        found = _compute(view, lineage, name, measure, _read_times(times, view, has_fits=True))
     elif f"{_KEPT}estimate" in view.dataset and measure in view.dataset.indexes.get("measure", ()):
         names = {_KEPT + each: each for each in (*_FIGURES, "at_risk", "entered")}
         kept = view.dataset[list(names)].sel(estimator=name, measure=measure, drop=True)
         found = kept.rename(names).reset_coords(drop=True)
+        found = found.sel(time=_read_times(times, view, has_fits=False))
     else:
         raise OdtrError(
             "This result has no fits to draw curves from. Start from the whole fit, or its saved "
             "file, and take subgroups() and contrast() of that."
         )
     what = "risk" if measure == "risk" else f"{endpoint.freedom} free"
-    label = f"{what} of {endpoint.event}"
+    label = f"{'restricted mean time free' if measure == 'rmst' else what} of {endpoint.event}"
     found.attrs = {"measure": measure, "label": label, "estimator": name, "ci_prob": view.ci_prob}
     doubts = caveats(view.select([name]))[:, 0]
     return found.assign_coords(caveat=(view.dim, doubts)) if any(doubts) else found
+
+
+def _read_times(times: object, view: View, has_fits: bool) -> list[float]:
+    """Check the times that a user asked for, and return them in rising order."""
+    endpoint, known = view.settings.endpoint, view.settings.curve_times
+    assert endpoint is not None
+    if times is None:
+        return known
+    given = np.atleast_1d(np.asarray(times))
+    for time in given.flat[:1]:
+        refuse_duration("times", time)
+    is_list = given.ndim == 1 and given.dtype.kind in "iuf" and 0 < len(given) <= _MOST_TIMES
+    wanted = np.unique(snapped(given.astype(float), known)) if is_list else np.full(1, np.nan)
+    if not 0 <= wanted[0] <= wanted[-1] <= endpoint.horizon:
+        raise OdtrError(
+            f"times= takes up to {_MOST_TIMES:,} numbers from 0 to the horizon, "
+            f"{endpoint.horizon:g}. For a later time, fit again with a later horizon."
+        )
+    if not has_fits:
+        fix = "Load the whole fit, and take subgroups() and contrast() of that."
+    elif view.settings.cohort:
+        fix = "Each time needs its own regressions, so fit again with yours as the horizon."
+    elif endpoint.is_continuous or endpoint.is_exact:
+        return wanted.tolist()
+    else:
+        known, fix = [0.0, *known], "Fit again without periods=, or with your times among them."
+    if others := [time for time in wanted.tolist() if time not in known]:
+        raise OdtrError(
+            f"This result has curves only at the times {show(known, 12)}, and not at "
+            f"{show(others)}. {fix}"
+        )
+    return wanted.tolist()
 
 
 def measures(view: View) -> list[Measure]:
@@ -94,7 +139,8 @@ def measures(view: View) -> list[Measure]:
     endpoint = view.settings.endpoint
     if endpoint is None:
         return []
-    return [each for each in SHOWN if view.scale != "derived" or each == endpoint.measure]
+    shown = SHOWN[:2] if view.settings.cohort else SHOWN
+    return [each for each in shown if view.scale != "derived" or each == endpoint.measure]
 
 
 def with_curves(dataset: xr.Dataset, lineage: Lineage) -> xr.Dataset:
@@ -102,8 +148,9 @@ def with_curves(dataset: xr.Dataset, lineage: Lineage) -> xr.Dataset:
     view = View(unpadded(dataset))
     if not (shown := measures(view)):
         return dataset
+    times, names = view.settings.curve_times, view.estimators
     by_measure = [
-        xr.concat([_compute(view, lineage, name, each) for name in view.estimators], "estimator")
+        xr.concat([_compute(view, lineage, name, each, times) for name in names], "estimator")
         for each in shown
     ]
     found = xr.concat(by_measure, "measure").transpose(view.dim, "estimator", "measure", ...)
@@ -112,8 +159,10 @@ def with_curves(dataset: xr.Dataset, lineage: Lineage) -> xr.Dataset:
     return dataset.assign(variables).assign_coords(labels)
 
 
-def _compute(view: View, lineage: Lineage, name: str, measure: Measure) -> xr.Dataset:
-    """Estimate one measure by one estimator at each period's end, with limits and a band.
+def _compute(
+    view: View, lineage: Lineage, name: str, measure: Measure, times: list[float]
+) -> xr.Dataset:
+    """Estimate one measure by one estimator at each time, with limits and a band.
 
     The rules' curves are made monotone and their variances padded. Only then is any contrast taken,
     so that it agrees with them.
@@ -121,7 +170,7 @@ def _compute(view: View, lineage: Lineage, name: str, measure: Measure) -> xr.Da
     fits, values = lineage.views(name)
     targeting = "pooled" if lineage.groups else fits.settings.targeting
     by_time, followers = [], list[Floats]()
-    for copies in zip(*(_at_each_time(copy, measure) for copy in fits.copies), strict=True):
+    for copies in zip(*(_at_each_time(copy, measure, times) for copy in fits.copies), strict=True):
         scores = (lineage.within(repeats, at) for at, repeats in enumerate(copies))
         by_copy = [registry.estimate_repeats(each, [name], targeting)[0] for each in scores]
         by_time.append(Estimates.of_imputations(by_copy))
@@ -139,53 +188,37 @@ def _compute(view: View, lineage: Lineage, name: str, measure: Measure) -> xr.Da
     if lineage.compare is not None:
         padded = [View(lineage.compare(_as_view(values, each))).estimates for each in padded]
     tables = _limits(padded, len(rules), view)
-    if view.scale in (None, "difference"):
+    if view.scale in (None, "difference") and measure != "rmst":
         lowest = 0 if view.scale is None else -1
         tables |= {key: tables[key].clip(lowest, 1) for key in _FIGURES[2:]}
-    counts = _at_risk(view, fits, rules, lineage)
+    counts = _at_risk(view, fits, rules, lineage, times)
     variables = {key: ((view.dim, "time"), table) for key, table in tables.items()}
     numbers = {"at_risk": ((view.dim, "time"), counts[:, 1:]), "entered": (view.dim, counts[:, 0])}
-    labels = {view.dim: view.dataset[view.dim].values, "time": fits.settings.curve_times}
+    labels = {view.dim: view.dataset[view.dim].values, "time": times}
     return xr.Dataset(variables | numbers, labels)
 
 
-def _follow_up(view: FitView) -> FollowUp:
-    outcome = view.sample.outcome
-    assert isinstance(outcome, TimeToEvent)
-    return outcome.follow_up
+def _at_each_time(view: FitView, measure: Measure, times: list[float]) -> Iterator[Repeats]:
+    """Yield the scores with each of these times in turn as the horizon."""
 
+    def of(rules: list[Scores], scheme: Scheme, repeat: int) -> Iterator[list[Scores]]:
+        if not view.settings.cohort:
+            return scores_at(rules, times, measure)
+        periods = dict(zip(view.settings.curve_times, view.settings.curve_periods, strict=True))
+        return (view.stored.scores_until(rules, scheme, repeat, periods[t], measure) for t in times)
 
-def _at_each_time(view: FitView, measure: Measure) -> Iterator[Repeats]:
-    """Yield the scores with each period's end in turn as the horizon.
-
-    The rules stay those that were learned for the fit's own horizon.
-    """
-
-    def cut(rules: list[Scores], n_periods: int) -> list[Scores]:
-        fits = rules[0].interventions[0].nuisances
-        assert fits.risks is not None
-        risks = fits.risks.until(n_periods, measure)
-        fits = replace(fits, prediction=risks.prediction, risks=risks)
-        sample = replace(view.sample, outcome=TimeToEvent.of(risks.follow_up))
-        return [
-            Scores(sample, [replace(each.interventions[0], nuisances=fits)], each.folds)
-            for each in rules
-        ]
-
-    for n_periods in view.settings.curve_periods:
-        yield [
-            {
-                scheme: view.stored.scores_until(rules, scheme, repeat, n_periods, measure)
-                if view.settings.cohort
-                else cut(rules, n_periods)
-                for scheme, rules in each.items()
-            }
-            for repeat, each in enumerate(view.repeats)
-        ]
+    streams = [
+        {scheme: of(rules, scheme, repeat) for scheme, rules in each.items()}
+        for repeat, each in enumerate(view.repeats)
+    ]
+    for _ in times:
+        yield [{scheme: next(stream) for scheme, stream in each.items()} for each in streams]
 
 
 def _monotone(curves: Floats, measure: Measure) -> Floats:
     """Find the nearest monotone curves that keep their last value, which the tables report."""
+    if measure == "rmst":
+        return curves
     risks = (curves if measure == "risk" else 1 - curves).clip(0, 1)
     for risk in risks:
         risk[:-1] = np.minimum(isotonic_regression(risk[:-1]).x, risk[-1]) if len(risk) > 1 else 0
@@ -262,22 +295,37 @@ def _band_widths(by_time: list[Estimates], ci_prob: float) -> Floats:
     return widths
 
 
-def _at_risk(view: View, fit: FitView, rules: Sequence[Scores], lineage: Lineage) -> np.ndarray:
-    """Count those at risk at the start and at each period's end.
+def _at_risk(
+    view: View, fit: FitView, rules: Sequence[Scores], lineage: Lineage, times: list[float]
+) -> np.ndarray:
+    """Count those at risk at the start and at each time.
 
-    A rule's row counts its followers, and a contrast's counts everyone in its subgroup.
+    A rule's row counts those who have followed it so far, and a contrast's counts everyone in its
+    subgroup.
     """
-    follow_up, arm = _follow_up(fit), fit.sample.steps[0].arm
-    if view.dim == "rule" and fit.settings.cohort:
-        deciding = [0, *(fit.sample.deciding[n - 1] for n in fit.settings.curve_periods)]
+    outcome, settings = fit.sample.outcome, fit.settings
+    exits = outcome.followed.time
+    if view.dim == "rule" and settings.cohort:
+        periods = dict(zip(settings.curve_times, settings.curve_periods, strict=True))
+        deciding = [0, *(fit.sample.deciding[periods[time] - 1] for time in times)]
         counts = np.array([[np.sum(each > 0) for each in rule.following] for rule in rules])
         return counts[:, deciding]
     if view.dim == "rule":
-        members = [at_arm(r.interventions[0].assignment, arm) * r.sample.weight > 0 for r in rules]
+        by_row = [_followed_until(rule, exits) for rule in rules]
     elif view.subgroups:
-        members = [lineage.groups[0][group] for group in view.subgroups]
+        by_row = [exits[lineage.groups[0][group]] for group in view.subgroups]
     else:
-        members = [np.ones(len(arm), dtype=bool)] * len(view.labels)
-    times = [0, *fit.settings.curve_times]
-    exits = (np.sort(follow_up.time[rows]) for rows in members)
-    return np.array([len(each) - each.searchsorted(times) for each in exits])
+        by_row = [exits] * len(view.labels)
+    return np.array([len(each) - np.sort(each).searchsorted([0, *times]) for each in by_row])
+
+
+def _followed_until(rule: Scores, exits: Floats) -> Floats:
+    """Return when each person left the study or the rule, for those who began by following it."""
+    outcome, until = rule.sample.outcome, exits.copy()
+    for each in rule.interventions:
+        left = each.step.rows[~(at_arm(each.assignment, each.nuisances.step.arm) > 0)]
+        if each.step.stage and isinstance(outcome, StagedTime):
+            until[left] = np.minimum(until[left], outcome.starts[each.step.stage, left])
+        else:
+            until[left] = np.nan
+    return until[(rule.sample.weight > 0) & ~np.isnan(until)]

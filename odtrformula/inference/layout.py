@@ -12,7 +12,7 @@ import xarray as xr
 
 from odtrformula.core.arrays import Ints
 from odtrformula.core.follow_up import FollowUp
-from odtrformula.core.outcome import CohortTime, Outcome, TimeToEvent
+from odtrformula.core.outcome import CohortTime, Outcome, StagedTime, TimeToEvent
 from odtrformula.core.sample import Sample, Step
 from odtrformula.inference.settings import Settings
 
@@ -37,6 +37,9 @@ def read_sample(dataset: xr.Dataset, settings: Settings, cluster: Ints | None) -
         if settings.cohort:
             values, bounds = stored["outcome"].values, outcome.limits
             outcome = CohortTime(values, outcome.family, outcome.label, bounds, follow_up=follow_up)
+        elif settings.stages:
+            faced_last = stored["arm_given"].values[-1] >= 0
+            outcome = StagedTime.of_stages(follow_up, stored["decision_time"].values, faced_last)
     return Sample(
         outcome,
         _read_steps(dataset, settings, outcome),
@@ -56,6 +59,8 @@ def _read_steps(dataset: xr.Dataset, settings: Settings, outcome: Outcome) -> tu
     entered = stored["entered"].values == 1 if "entered" in stored else np.ones(given.shape, bool)
     steps: list[Step] = []
     for stage, seen in enumerate([*entered[1:], outcome.seen]):
+        if isinstance(outcome, StagedTime):
+            seen = outcome.seen_after(stage)
         # From the dataset's arms to the stage's own. The extra entry keeps -1 as it is.
         places, codes = settings.arm_places(stage), np.full(len(settings.arms) + 1, -1)
         codes[places] = range(len(places))

@@ -15,6 +15,7 @@ from odtrformula.core.arrays import Bools, Floats, Ints, Singles
 from odtrformula.core.follow_up import Measure
 from odtrformula.core.outcome import CohortTime
 from odtrformula.core.sample import Sample, Step
+from odtrformula.estimators.exact_hazards import ExactHazards
 from odtrformula.estimators.risks import Risks
 from odtrformula.estimators.scores import Intervention, Nuisances, Scheme, Scores
 from odtrformula.inference.layout import REPEAT, STAYING, as_slice
@@ -76,14 +77,22 @@ class StoredFits:
 
         floor = self.settings.propensity_bound
         is_known = step.n_arms == 1 or self.settings.decisions[step.stage].known_propensity
+        own, hazards = step.take(step.rows), None
+        outcome = self.sample.outcome
+        if outcome.endpoint and not self.settings.cohort:
+            outcome = outcome.at_step(step.rows, step.stage, step.kind)
+        if outcome.has_exact_hazards:
+            folds = [step.among(rows) for rows in self.folds(repeat)]
+            hazards = ExactHazards.read(outcome, own.arm, read, folds, floor)
         return Nuisances(
-            step.take(step.rows),
+            own,
             read("prediction"),
             read("propensity") if step.n_arms > 1 else np.ones((len(step.rows), 1)),
             read("seen_probability") if step.lost.any() else None,
             0.0 if is_known else floor,
             floor,
-            Risks.read(self.sample.outcome, read),
+            Risks.read(outcome.followed, read) if "outcome" in outcome.hazards else None,
+            hazards,
         )
 
     def _interventions(self, step: Step, scheme: Scheme, repeat: int) -> Iterator[Intervention]:

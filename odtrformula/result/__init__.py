@@ -228,17 +228,28 @@ class Result:
         values = subgroups(view, columns[0], groups)
         return self._derived(values, values=values, groups=groups)
 
-    def curves(self, estimator: str | None = None, *, measure: Measure | None = None) -> xr.Dataset:
-        """For a censored time: each rule's or contrast's risk, or survival, at every period's end.
+    def curves(
+        self,
+        estimator: str | None = None,
+        *,
+        measure: Measure | None = None,
+        times: float | Sequence[float] | None = None,
+    ) -> xr.Dataset:
+        """Estimate each rule's or contrast's risk, survival or restricted mean through time.
 
-        A cohort's curves have about six times, since each needs its own regressions.
+        It needs a censored time as the outcome. Nothing is refitted, and a learned rule stays the
+        one that was learned for the model's horizon.
 
         Parameters
         ----------
         estimator : str, optional
             By default the one that printing leads with.
-        measure : {"risk", "survival"}, optional
-            By default the model's. For "rmst" it is survival or, where events compete, risk.
+        measure : {"risk", "survival", "rmst"}, optional
+            By default the model's. A model of "rmst" shows survival or, where events compete, risk.
+        times : list of numbers, optional
+            Any times from 0 to the horizon, and by default the end of every period. If you gave
+            the model `periods`, choose among their ends. A cohort has about six times to choose
+            from, since each needs its own regressions.
 
         Returns
         -------
@@ -255,7 +266,7 @@ class Result:
         >>> risks.curves()["time"].values.tolist()
         [1.0, 2.0, 3.0, 4.0]
         """
-        return curves(self._view(), self._lineage, estimator, measure)
+        return curves(self._view(), self._lineage, estimator, measure, times)
 
     def draws(
         self, estimator: str = "cv_tmle", draws: int = 4000, random_seed: int | None = None

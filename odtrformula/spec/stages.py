@@ -21,6 +21,13 @@ class Stage:
         of staying until the next stage or, at the last, of a seen outcome.
     eligible : str, optional
         A condition for who faces the decision. The others may have a blank treatment.
+    at : str or number, optional
+        For a `Surv(time, status)` outcome, when the decision is made, counted from the first
+        decision as `time` is. It is one number for everyone, or a column that is blank for people
+        who never came to this decision. Every stage but the first needs it.
+    censoring : str, optional
+        For a `Surv(time, status)` outcome, a one-sided formula for the hazard of censoring from
+        this decision until the person's next. By default it is the model's own.
 
     Examples
     --------
@@ -37,6 +44,8 @@ class Stage:
     learners: Any = None
     propensity_learners: Any = None
     missingness: str | None = None
+    at: str | float | None = None
+    censoring: str | None = None
 
     @property
     def _given(self) -> dict[str, Any]:

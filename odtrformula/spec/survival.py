@@ -82,8 +82,7 @@ def read_survival(
     if isinstance(horizon, list | tuple | range) or getattr(horizon, "ndim", 0) > 0:
         raise OdtrError(
             "horizon= takes one time. For several, give the latest as horizon=, and read the "
-            "others from the result's curves(). Those are at the ends of the periods, so include "
-            "your times among the edges in periods=."
+            "others from the result with curves(times=[...])."
         )
     meaning = "a number in the time column's units"
     check_number("horizon", horizon, 0, float("inf"), meaning, above=True)

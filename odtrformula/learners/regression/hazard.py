@@ -56,6 +56,7 @@ def _terms(
     baseline: Floats,
     length: Ints,
     hit: Bools,
+    skipped: Ints,
     weight: Floats,
     by_person: Floats,
     by_period: Floats,
@@ -66,7 +67,7 @@ def _terms(
     by_period.fill(0.0)
     for i in range(len(own)):
         factor, expected, product = np.exp(min(own[i], 200.0)), 0.0, 1.0
-        for t in range(length[i]):
+        for t in range(skipped[i], length[i]):
             spared = 1 / (1 + factor * odds[t])
             expected += 1 - spared
             by_period[t] -= weight[i] * (1 - spared)

@@ -1,0 +1,114 @@
+"""Each arm's baseline hazard on the exact times, given every person's fitted rate in each period.
+
+The learners work on coarse periods, and say how people's hazards compare. The baseline says when
+the hazard falls, as in a Cox model that is stratified by arm. It jumps at each time when someone
+left, and a person with the rate r gets through a jump of size s with probability exp(-r s). The
+jumps are those of Kalbfleisch and Prentice (1973), so equal rates give the Kaplan-Meier estimate.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from odtrformula.core.arrays import Floats, Ints, Singles
+from odtrformula.core.follow_up import CENSORED, FollowUp
+from odtrformula.core.outcome import STATUS_OF, HazardRole
+
+# A learner may predict a hazard of exactly 0 or 1, which no baseline could rescale.
+_MARGIN = 1e-6
+_NEWTON_STEPS = 3  # the first guess is exact without ties, and close with them
+_NOBODY = 1e-12  # a sum of rates this small beside the total is only rounding
+
+
+def as_rates(hazards: Floats) -> Singles:
+    """Turn each period's probability h into the rate -log(1 - h), in the precision it is stored."""
+    return (-np.log1p(-hazards.clip(_MARGIN, 1 - _MARGIN))).astype(np.float32)
+
+
+def baseline_jumps(
+    follow_up: FollowUp,
+    arm: Ints,
+    weight: Floats,
+    rates: Mapping[HazardRole, Singles],
+    most: int,
+    for_others: bool = False,
+) -> Singles:
+    """Return the jump of the baseline at each person's exit, which is zero for most people.
+
+    A jump belongs to that person's arm and status, and one person carries it for all who tie.
+    `rates` are shaped (rows, arms, periods). An arm with more than `most` times for one status has
+    neighbouring jumps merged, which bounds the work in a large study.
+
+    With `for_others`, the baseline will score people who are not among these. One more person is
+    then counted as staying at each censoring time. Someone who is still there would have been
+    counted so themselves, and without that their weight would be too large, or even infinite.
+    """
+    jumps, order = np.zeros(len(arm), np.float32), follow_up.exit_order
+    for role, by_arm in rates.items():
+        has_status = follow_up.had(STATUS_OF[role])
+        for at in range(by_arm.shape[1]):
+            rows = order[arm[order] == at]
+            if (hits := np.flatnonzero(has_status[rows])).size:
+                adds_one = for_others and STATUS_OF[role] == CENSORED
+                own = follow_up.take(rows), weight[rows], by_arm[rows, at].astype(float)
+                carriers, sizes = _of_one_arm(*own, hits, most, adds_one)
+                jumps[rows[carriers]] = sizes
+    return jumps
+
+
+def _of_one_arm(
+    follow_up: FollowUp, weight: Floats, rate: Floats, hits: Ints, most: int, adds_one: bool
+) -> tuple[Ints, Floats]:
+    """Return who carries each jump, and its size. People are in the order in which they left."""
+    clock, period = follow_up.clock[hits], follow_up.period_of(follow_up.time[hits])
+    is_last = np.append(clock[1:] > clock[:-1], True)
+    tie, last = np.append(0, is_last[:-1].cumsum()), np.flatnonzero(is_last)
+    spared = _spared(follow_up, weight[:, None] * rate, hits[last], period[last])
+    own_rate = rate[hits, period]
+    if adds_one:
+        spared += np.bincount(tie, weight[hits] * own_rate) / np.bincount(tie)
+    sizes = _solve(own_rate, weight[hits], tie, spared)
+    if len(sizes) > most:
+        # Early jumps are merged least, as the risk and its standard error are still small there.
+        middle = last + 1 - np.bincount(tie) / 2
+        group = np.floor(most * np.sqrt(middle / len(hits))) + most * period[last]
+        group[clock[last] < 0] = -1
+        is_last = np.append(group[1:] != group[:-1], True)
+        sizes, last = np.bincount(np.append(0, is_last[:-1].cumsum()), sizes), last[is_last]
+    # The middle person carries a merged jump, so a heap keeps its own time.
+    return hits[(np.append(0, last[:-1] + 1) + last) // 2], sizes
+
+
+def _spared(follow_up: FollowUp, weighted: Floats, after: Ints, period: Ints) -> Floats:
+    """Sum the weighted rates of those who were at risk when someone left, and outlasted them.
+
+    `after` has the position of the last person who left at each such time, which is in `period`.
+    """
+
+    def from_each_on(values: Floats) -> Floats:
+        return np.vstack([values[::-1].cumsum(axis=0)[::-1], np.zeros(values.shape[1])])
+
+    later = from_each_on(weighted)[after + 1, period]
+    if (start := follow_up.start) is None:
+        return later
+    by_start, clock = np.argsort(start), follow_up.clock[after]
+    by_start = by_start[follow_up.clock[by_start] >= 0]
+    yet_to_enter = from_each_on(weighted[by_start])[start[by_start].searchsorted(clock), period]
+    spared = np.where(later - yet_to_enter > _NOBODY * later, later - yet_to_enter, 0)
+    if clock[0] < 0:  # all who enter are at risk of leaving at once, each in their own period
+        on_entry = weighted[np.arange(len(start)), follow_up.period_of(start)]
+        spared[0] = on_entry[after[0] + 1 :].sum()
+    return spared
+
+
+def _solve(rate: Floats, weight: Floats, tie: Ints, spared: Floats) -> Floats:
+    """Find each jump s so that the sum of w r / (exp(r s) - 1) over all who left is `spared`."""
+    total = np.bincount(tie, weight * rate)
+    target = np.maximum(spared, _NOBODY * total)
+    sizes = np.log1p(total / target) * np.bincount(tie, weight) / total
+    for _ in range(_NEWTON_STEPS if len(sizes) < len(tie) else 0):
+        odds = 1 / np.expm1(np.minimum(rate * sizes[tie], 300))
+        found = np.bincount(tie, weight * rate * odds)
+        slope = np.bincount(tie, weight * rate**2 * odds * (1 + odds))
+        sizes += np.log(found / target) * found / slope
+    return np.where(spared > 0, sizes, np.inf)
