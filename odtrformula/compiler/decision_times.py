@@ -57,6 +57,7 @@ class TimedRecords(Records):
             f"at={at!r} is blank, although {stage.treatment!r} is recorded,",
             f"Fill in the time. If they never faced the decision, blank {stage.treatment!r}.",
         )
+        self._check_untimed(stage, np.isnan(times))
         self._refuse(
             (times > exit_time) & (has_arm | isinstance(at, str)),
             f"The decision, at={at!r}, comes after follow-up ended",
@@ -82,6 +83,24 @@ class TimedRecords(Records):
     def _named(self, rows: Bools) -> str:
         labels = self._table.frame.index[rows].tolist()
         return f"{count(len(labels), 'row')}, with the index {show(labels)}"
+
+    def _check_untimed(self, stage: ParsedStage, is_blank: Bools) -> None:
+        """Refuse eligible people with no time, where eligibility is what marks those with one.
+
+        They would be taken for people who never came to the decision, and nobody would stand for
+        them. A condition that most people without a time meet is about something else.
+        """
+        if stage.condition is None or set(stage.condition.columns).isdisjoint(stage.new_columns):
+            return
+        meets = stage.condition.fitted_to(self._table).evaluate(self._table).isin([1]).to_numpy()
+        if meets.ndim > 1 or not meets[~is_blank].all():
+            return
+        if 2 * (meets & is_blank).sum() < is_blank.sum():
+            self._refuse(
+                meets & is_blank,
+                f"at={stage.spec.at!r} is blank, although {stage.condition.text!r} holds,",
+                "Fill in the time. For anyone who refused the decision, it is when they refused.",
+            )
 
     def entering(self, at: int, present: Bools) -> Bools:
         return ~np.isnan(self.starts[at])

@@ -97,6 +97,10 @@ def _read_stage(
     condition = _read_condition(spec, table, scope)
     conditioned_on = condition.columns if condition else ()
     timed_by = _check_decision_time(spec, table, roles, known)
+    # Risk depends on how long ago the decision was made, and on how much time is left after it.
+    for name in timed_by:
+        if name not in formula.columns and table.raw(name).nunique() > 1:
+            formula = parse_terms(f"{right} + {quote_name(name)}", table.names, dot, scope)
     named = dict.fromkeys([*formula.columns, *conditioned_on, *timed_by])
     new_columns = tuple(name for name in named if name not in known)
     history = (*known, *(name for name in new_columns if name != spec.treatment))

@@ -24,7 +24,8 @@ class Stage:
     at : str or number, optional
         For a `Surv(time, status)` outcome, when the decision is made, counted from the first
         decision as `time` is. It is one number for everyone, or a column that is blank for people
-        who never came to this decision. Every stage but the first needs it.
+        who never came to this decision. Every stage but the first needs it. A column is added to
+        the stage's formula as a main term, unless the formula already reads it.
     censoring : str, optional
         For a `Surv(time, status)` outcome, a one-sided formula for the hazard of censoring from
         this decision until the person's next. By default it is the model's own.
