@@ -22,6 +22,8 @@ from odtrformula.errors import OdtrError, count, naming_stage, show
 class TimedRecords(Records):
     """Who reached each stage, as the times tell it. `starts` is that of `StagedTime`."""
 
+    starts: Floats
+
     def __init__(self, table: Table, stages: Sequence[ParsedStage]) -> None:
         super().__init__(table, stages)
         last = stages[-1]

@@ -74,7 +74,8 @@ def _of_one_arm(
         group = np.floor(most * np.sqrt(middle / len(hits))) + most * period[last]
         group[clock[last] < 0] = -1
         is_last = np.append(group[1:] != group[:-1], True)
-        sizes, last = np.bincount(np.append(0, is_last[:-1].cumsum()), sizes), last[is_last]
+        merged = np.append(0, is_last[:-1].cumsum())
+        sizes, last = np.bincount(merged, sizes).astype(float), last[is_last]
     # The middle person carries a merged jump, so a heap keeps its own time.
     return hits[(np.append(0, last[:-1] + 1) + last) // 2], sizes
 

@@ -76,7 +76,7 @@ class ExactHazards:
         found = Course(*(np.full(shape, np.nan) for shape in shapes))
         roles = sorted(STATUS_OF, key=STATUS_OF.__getitem__)  # so that a status indexes them
         rates = tuple(
-            np.require(self.rates.get(role, any_rate), np.float32, "CW") for role in roles
+            np.require(self.rates.get(role, any_rate), np.float32, ["C", "W"]) for role in roles
         )
         start = np.full(len(self.arm), -1.0) if follow_up.start is None else follow_up.start
         people = self.arm.astype(np.intp), 1.0 * start, follow_up.period_of(start), follow_up.clock
@@ -113,7 +113,7 @@ def _walk(
     first_period: Ints,
     clock: Floats,
     is_censored: Bools,
-    rates: tuple[Singles, Singles, Singles],
+    rates: tuple[Singles, ...],
     arm_edges: Ints,
     jump_clock: Floats,
     jump_period: Ints,

@@ -22,10 +22,11 @@ def fit_hazard(X: Floats, spells: Spells, weight: Floats, rate: Floats) -> tuple
     curvature = np.zeros((len(X), n_periods))
     residual, gradient, hessian = np.empty(len(X)), np.empty(width), np.zeros((width, width))
     periods, slopes = slice(n_periods), slice(n_periods, None)
+    length, hit, skipped = spells
 
     def evaluate(coefficients: Floats) -> float:
-        log_odds = Z @ coefficients[slopes], coefficients[periods]
-        return _terms(*log_odds, *spells, basis.weight, residual, gradient[periods], curvature)
+        given = Z @ coefficients[slopes], coefficients[periods], length, hit, skipped, basis.weight
+        return _terms(*given, residual, gradient[periods], curvature)
 
     coefficients = np.append(np.log(rate / (1 - rate)), np.zeros(Z.shape[1]))
     loss = evaluate(coefficients)
