@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from odtrformula.spec.rules import optimal, static, stochastic, tree
     from odtrformula.spec.stages import Stage, regime
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Cohort",
     "Model",

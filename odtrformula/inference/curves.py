@@ -72,6 +72,8 @@ def curves(
     if measure is None:
         is_risk = endpoint.measure == "risk" or (endpoint.measure == "rmst" and endpoint.competing)
         measure = "risk" if is_risk else "survival"
+        if view.scale == "derived":  # an expression means something only of the model's own measure
+            measure = endpoint.measure
     check_choice("measure", measure, SHOWN)
     if measure == "rmst" and view.settings.cohort:
         raise OdtrError(

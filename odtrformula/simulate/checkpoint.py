@@ -28,6 +28,7 @@ METHODS: dict[int, dict[str, Any]] = {
     1: {"targeting": "fold", "variance": "paper", "repeats": 1},
     2: {"targeting": None, "variance": "corrected", "repeats": 1},
 }
+_IF_GIVEN = ("at", "censoring")  # options of a stage that older checkpoints do not list
 
 
 def describe(protocol: Protocol) -> dict[str, Any]:
@@ -76,7 +77,8 @@ def _plain(value: Any) -> Any:
     if isinstance(value, BaseEstimator):
         return [type(value).__name__, _plain(value.get_params(deep=False))]
     if isinstance(value, RuleSpec | Stage):
-        return [type(value).__name__, _plain(vars(value))]
+        given = {k: v for k, v in vars(value).items() if v is not None or k not in _IF_GIVEN}
+        return [type(value).__name__, _plain(given)]
     if type(value).__module__.startswith("statsmodels.genmod.families"):  # its repr omits its link
         kind, family = read_family(value)
         return family.words if family else kind

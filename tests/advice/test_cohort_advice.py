@@ -35,12 +35,6 @@ def usual_care(formula=SURV, **options):
         ("from visit to visit, pass Cohort(data, id=...)", SURV, SURV, {}),
         ("over time, pass Cohort(data, id=...)", *["Surv(start, visit, dead) ~ A"] * 2, {}),
         ("Cohort(data, id='id', period='visit')", [of.Stage(SURV)] * 2, SURV, {"period": "visit"}),
-        (
-            "that formula and Cohort(data, id=...)",
-            [of.Stage(SURV, treatment="start"), of.Stage(SURV, treatment="A")],
-            SURV,
-            {},
-        ),
     ],
 )
 def test_long_data_are_pointed_to_a_cohort(advice, formula, mended, options):

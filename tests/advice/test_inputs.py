@@ -135,9 +135,9 @@ def test_an_imputed_cause_allows_stated_rules_and_a_rule_for_any_event():
 
 @pytest.mark.parametrize("several", [[3, 6], (3, 6), np.array([3, 6])])
 def test_several_horizons_are_read_from_the_curves(several):
-    with refused(r"give the latest as horizon=.*curves\(\).*periods="):
+    with refused(r"give the latest as horizon=.*curves\(times="):
         risk(horizon=several)
-    curve = risk(horizon=6, periods=[1, 2, 3, 4, 5, 6]).curves()["estimate"].squeeze()
+    curve = risk(horizon=6).curves(times=several)["estimate"].squeeze()
     expected = [kaplan_meier_risk(TIMES.query("A == 0"), time) for time in several]
     np.testing.assert_allclose(curve.sel(time=[3, 6]), expected, atol=0.005)
 

@@ -78,12 +78,7 @@ VISITS = followed(np.ceil(8 * WAIT) / 4, np.ceil(4 * EVENT) / 4)
             {"data": followed(WAIT / 2), "horizon": 1.6},
             {"data": followed(WAIT / 2), "horizon": 0.3},
         ),
-        ("Give periods= a larger count", {"data": VISITS, "periods": 2}, {"data": VISITS}),
-        (
-            "edges at the times of visits",
-            {"data": VISITS, "periods": 2},
-            {"data": VISITS, "periods": [0.25, 0.5, 0.75, 1]},
-        ),
+        ("Leave out periods=", {"data": VISITS, "periods": 2}, {"data": VISITS}),
     ],
 )
 def test_the_risk_is_then_that_of_kaplan_meier(advice, wrong, right):

@@ -198,7 +198,8 @@ def test_a_trimmed_censoring_weight_is_reported():
     data = DATA.assign(time=DATA.time.mask(late, 3), status=~late)
     with warned("chance of staying uncensored to the horizon is below"):
         fit = analyse(data, censoring="~ I(W2 > 0.5)")
-    assert "floor binds" in fit["caveat"].loc["all", "cv_tmle"].item()
+    assert "floor binds" in fit["caveat"].loc["all", "tmle"].item()
+    assert "censoring misfit" in fit["caveat"].loc["all", "cv_tmle"].item()
     assert fit.diagnostics()["uncensored_probability_bounded"].min() > 0
     earlier = analyse(data, censoring="~ I(W2 > 0.5)", horizon=3)
     assert not earlier["caveat"].values.any()
@@ -255,9 +256,9 @@ def test_a_rule_is_not_learned_from_who_is_censored(risk):
 def test_the_default_rule_draws_in_a_large_censoring_weight():
     view = analyse()._view().fits("A test")
     fits = view.nuisances("other_folds")
-    augmented = fits.risks.augmented_risk.copy()
+    augmented = fits.risks.augmented_outcome.copy()
     augmented[0] = 60
-    fits = replace(fits, risks=replace(fits.risks, augmented_risk=augmented))
+    fits = replace(fits, risks=replace(fits.risks, augmented_outcome=augmented))
     seen = view.sample.outcome.values
     validation = Validation([slice(None)], fits, fits.pseudo_outcomes(seen), seen, (0, 1))
     tempered = denoise(validation, view.sample.weight, None).pseudo_outcomes

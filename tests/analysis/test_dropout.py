@@ -90,19 +90,6 @@ def test_the_dropout_of_the_ineligible_depends_on_the_arm_that_they_got(missingn
     assert_near(fit, [1, 1.5])
 
 
-def test_a_censored_time_is_refused_without_advice_that_overstates_the_risk():
-    rng = np.random.default_rng(3)
-    event, lost = rng.exponential(2.5, N), rng.exponential(2, N)
-    data = FULL.assign(time=np.minimum(event, lost), status=1 * (event <= lost))
-    stages = [of.Stage(f"Surv(time, status) ~ {name} + W", treatment=name) for name in ("A1", "A3")]
-    options = {"horizon": 2, "better": "lower"}
-    with refused("overstates the risk.*give Model one formula with Surv") as error:
-        analyse(data, stages=stages, **options)
-    assert "missing='model'" not in str(error.value)
-    fit = analyse(data, stages="Surv(time, status) ~ A1 + W", treatment="A1", **options)
-    assert_near(fit, 1 - np.exp(-0.8))
-
-
 def test_weights_and_clusters():
     """Responders count three times, so responding adds 1.5 on average."""
     data = LEFT.assign(weight=1 + 2 * LEFT.R, clinic=LEFT.index // 20)

@@ -130,7 +130,7 @@ def test_dates_and_durations_are_refused_with_a_conversion_that_works(left):
 
 def test_rounding_in_the_times_moves_no_event_past_the_horizon_and_breaks_no_tie():
     data = DATA.assign(k=np.ceil(DATA.time), start=1990 + DATA.W4.round(1))
-    whole = fit("Surv(k, status)", data, horizon=3)
+    whole = fit("Surv(k * 100, status)", data, horizon=300)
     assert_same(fit("Surv(k * 0.1, status)", data, horizon=0.3), whole)
     assert_same(fit("Surv(start + k * 1.1 - start, status)", data, horizon=3.3), whole)
 
@@ -180,7 +180,7 @@ def test_few_left_at_the_horizon_is_a_warning_and_a_caveat():
         model(data=data[(data.W2 > 0) | (data.index < 40)])
 
 
-def test_periods_that_hide_an_early_rush_are_doubted_and_more_of_them_mend_it():
+def test_periods_that_hide_an_early_rush_are_doubted_and_the_exact_times_mend_it():
     rng, n = np.random.default_rng(0), 4000
     event = np.where(rng.random(n) < 0.4, rng.uniform(0.6, 1, n), 99)
     lost = np.where(rng.random(n) < 0.4, rng.uniform(0.5, 0.6, n), 20)
@@ -188,9 +188,9 @@ def test_periods_that_hide_an_early_rush_are_doubted_and_more_of_them_mend_it():
         {"time": np.minimum(event, lost), "status": event < lost, "A": np.arange(n) % 2}
     )
     with warned("moves the unadjusted risk in arm . by -1.? points"):
-        model(data=data, right="A", horizon=12)
+        model(data=data, right="A", horizon=12, periods=12)
     with warnings.catch_warnings(action="error"):
-        mended = fit(data=data, right="A", horizon=12, periods=[0.5, 0.6, 1])
+        mended = fit(data=data, right="A", horizon=12)
     assert abs(mended["estimate"] - 0.4).max() < 0.04
 
 

@@ -72,9 +72,6 @@ def test_naming_a_column_in_the_formula_puts_it_in_the_history():
 
 
 def test_what_stages_cannot_do_is_refused_with_the_reason():
-    with refused("censored time cannot yet be the outcome of stages"):
-        formulas = ({"formula": f"Surv(time, Y) ~ {name}"} for name in ("A1", "A2"))
-        model(*formulas, horizon=2, better="lower")
     with refused("Wrap each in Stage"):
         of.Model(["Y ~ A1", "Y ~ A2"], DATA)
     with refused("limit of 50"):

@@ -100,9 +100,11 @@ def test_rules_that_agree_on_everyone_have_no_band_between_them():
 def test_an_expression_has_curves_only_of_its_own_measure(fit, tmp_path):
     restricted = analyse(measure="rmst")
     lost = restricted.derive("5 - all")
-    for result, measure in ((lost, None), (fit.derive("1 - all / none"), "survival")):
+    for result in (lost, fit.derive("1 - all / none")):
         with refused("would mean something else"):
-            result.curves(measure=measure)
+            result.curves(measure="survival")
+    own = restricted.curves(measure="rmst")["estimate"].sel(rule="all")
+    np.testing.assert_allclose(lost.curves()["estimate"][0], 5 - own)
     lost.save(tmp_path / "lost.nc")
     restricted.report(tmp_path / "report.html", lost)
     assert "Function of survival" not in (tmp_path / "report.html").read_text()
