@@ -14,6 +14,7 @@ import pandas as pd
 from odtrformula.compiler.coding import code_response, code_sampling, decision_notes
 from odtrformula.compiler.factors import FactorSet, declared_categories
 from odtrformula.compiler.follow_up import check_follow_up, check_step_follow_up
+from odtrformula.compiler.decision_times import with_periods_for_stages
 from odtrformula.compiler.formulas import FormulaReader, Formulas
 from odtrformula.compiler.history import History
 from odtrformula.compiler.main_terms import additive, main_terms
@@ -102,7 +103,8 @@ class _Compiler:
         self.arms, given_arms = zip(*map(self._code_arms, range(len(self.stages))), strict=True)
         outcome = code_response(rows.table, last.roles, last.spec, last.survival, notes)
         if rows.starts is not None:
-            outcome = StagedTime.of_stages(outcome.followed, rows.starts, rows.stages[-1].faced)
+            follow_up = with_periods_for_stages(outcome.followed, rows.starts)
+            outcome = StagedTime.of_stages(follow_up, rows.starts, rows.stages[-1].faced)
         weight, cluster, cluster_labels = code_sampling(rows.table, last.roles, notes)
         steps: list[Step] = []
         self.unmeasured: dict[Step, frozenset[str]] = {}

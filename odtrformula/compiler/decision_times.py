@@ -6,6 +6,7 @@ a refusal is recorded, and the others who had come as far then stand for them.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,10 +14,27 @@ from odtrformula.compiler.coding import code_response
 from odtrformula.compiler.dropout import Records
 from odtrformula.compiler.stages import ParsedStage
 from odtrformula.core.arrays import Bools, Floats
-from odtrformula.core.follow_up import CENSORED, SAME, snapped
+from odtrformula.core.follow_up import CENSORED, SAME, FollowUp, snapped
 from odtrformula.core.limits import FEW
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, count, naming_stage, show
+
+_COMMON = 0.2  # a time at which this share of a stage's people enter it is the end of a period
+
+
+def with_periods_for_stages(follow_up: FollowUp, starts: Floats) -> FollowUp:
+    """Add the periods without which some exits could not be related to the covariates.
+
+    A period that a common decision time cut short might have nobody at risk in it but those who
+    left. So would the moment of entering a stage, for which the period that ends at 0 stands.
+    """
+    ends = set(follow_up.endpoint.ends)
+    if (starts[1:] == follow_up.time).any():
+        ends.add(0.0)
+    for start in () if follow_up.endpoint.is_exact else starts[1:]:
+        times, counts = np.unique(start[start > 0], return_counts=True)
+        ends.update(times[counts >= max(_COMMON * counts.sum(), FEW)].tolist())
+    return replace(follow_up, endpoint=replace(follow_up.endpoint, ends=sorted(ends)))
 
 
 class TimedRecords(Records):

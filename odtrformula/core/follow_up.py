@@ -86,23 +86,41 @@ class Spells(NamedTuple):
     A person is at risk in the first `length` periods, except for the first `skipped`, which came
     before they entered the stage. `hit` says whether the last of those periods ended in what the
     hazard is of, be that the event, a competing event or censoring.
+
+    Where some left a later stage at the moment that they entered it, the first period is that
+    moment, whenever it came. `on_entry` then has everyone's spell in that one period.
     """
 
     length: Ints
     hit: Bools
     skipped: Ints
+    on_entry: "Spells | None" = None
 
     def take(self, rows: Ints) -> "Spells":
-        return Spells(self.length[rows], self.hit[rows], self.skipped[rows])
+        on_entry = self.on_entry and self.on_entry.take(rows)
+        return Spells(self.length[rows], self.hit[rows], self.skipped[rows], on_entry)
+
+    def unbroken(self, rows: Ints) -> tuple[Ints, "Spells"]:
+        """List the spells on entry after the others, and say whose each is, given these `rows`."""
+        if self.on_entry is None:
+            return rows, self
+        length, hit, skipped = map(np.concatenate, zip(self[:3], self.on_entry[:3], strict=True))
+        return np.tile(rows, 2), Spells(length, hit, skipped)
 
     def at_risk(self, n_periods: int) -> Bools:
         """Return who is at risk in each period, shaped (rows, periods)."""
         period = np.arange(n_periods)
-        return (self.skipped[:, None] <= period) & (period < self.length[:, None])
+        found = (self.skipped[:, None] <= period) & (period < self.length[:, None])
+        return found | self.on_entry.at_risk(n_periods) if self.on_entry else found
 
     def hits(self, n_periods: int) -> Bools:
         """Return who is hit in each period, shaped (rows, periods)."""
-        return np.arange(1, n_periods + 1) == (self.length * self.hit)[:, None]
+        found = np.arange(1, n_periods + 1) == (self.length * self.hit)[:, None]
+        return found | self.on_entry.hits(n_periods) if self.on_entry else found
+
+    @property
+    def has_hits(self) -> bool:
+        return bool(self.hit.any() or (self.on_entry and self.on_entry.has_hits))
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +156,7 @@ class FollowUp:
         """Each person's time, or -1 if they left a later stage at the moment that they entered it.
 
         Such exits have a hazard of their own, which all who enter the stage face, whenever they do.
+        Its rates are those of the first period, which then ends at time 0.
         """
         at_once = False if self.start is None else self.time == self.start
         return np.where(at_once, -1.0, self.time)
@@ -181,10 +200,16 @@ class FollowUp:
             length = length + hit
         elif status != leader:
             length = length - self.had(leader)
+        none = np.zeros_like(length)
         if self.start is None:
-            return Spells(length, hit, np.zeros_like(length))
+            return Spells(length, hit, none)
+        at_once, on_entry = self.clock < 0, None
+        if self.endpoint.ends[0] == 0:
+            outranked = (self.status != status) & ((status == CENSORED) | (self.status == leader))
+            on_entry = Spells(1 - (at_once & outranked), hit & at_once, none)
+        length, hit = length * ~at_once, hit & ~at_once
         skipped = middles.searchsorted(self.start, side="right")
-        return Spells(length, hit, np.minimum(skipped, length - hit))
+        return Spells(length, hit, np.minimum(skipped, length - hit), on_entry)
 
     def weighted_measure(self, event_weight: Floats | float) -> Floats:
         """Return each person's measure, counting only observed events, each at `event_weight`.

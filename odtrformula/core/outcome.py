@@ -141,7 +141,7 @@ class TimeToEvent(Outcome):
         found: dict[HazardRole, Spells] = {"outcome": follow_up.spells(EVENT)}
         if follow_up.had(COMPETING).any():
             found["competing"] = follow_up.spells(COMPETING)
-        if (censoring := follow_up.spells(CENSORED)).hit.any():
+        if (censoring := follow_up.spells(CENSORED)).has_hits:
             found["censoring"] = censoring
         return found
 
@@ -188,7 +188,7 @@ class WeightedTime(TimeToEvent):
     @cached_property
     def hazards(self) -> dict[HazardRole, Spells]:
         censoring = self.follow_up.spells(CENSORED)
-        return {"censoring": censoring} if censoring.hit.any() else {}
+        return {"censoring": censoring} if censoring.has_hits else {}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
+import pandas as pd
 
 from odtrformula.core.arrays import Floats, Ints, at_arm
 from odtrformula.core.follow_up import Spells
@@ -78,7 +79,7 @@ class HazardRegression(Regression):
         If nobody at risk in a period was hit, or everyone was, its hazard is 0 or 1 for all. Only
         the other periods are fitted. No model is returned, as no rule applies one to new people.
         """
-        spells, n_periods = self.spells.take(rows), self.n_periods
+        (rows, spells), n_periods = self.spells.take(rows).unbroken(rows), self.n_periods
         rate = _crude_hazard(spells, self.sample.weight[rows], n_periods)
         hazards = np.tile(rate, (len(wanted), self.step.n_arms, 1))
         is_fitted = (rate > 0) & (rate < 1)
@@ -118,7 +119,7 @@ class HazardRegression(Regression):
         X = np.column_stack([self.inputs(candidate, rows)[person], periods[period]])
         y = spells.hits(len(periods))[person, period].astype(np.intp)
         weight, cluster = self.sample.weight[rows][person], self.sample.cluster
-        groups = person if cluster is None else cluster[rows][person]
+        groups = (pd.factorize(rows)[0] if cluster is None else cluster[rows])[person]
         model = candidate.fit_classes(X, y, 2, uneven(weight), seed, groups)
         factor = _odds_factors(candidate.predict_classes(model, X, 2)[:, 1], y, weight, period)
         del X

@@ -60,7 +60,7 @@ def _of_one_arm(
     follow_up: FollowUp, weight: Floats, rate: Floats, hits: Ints, most: int, adds_one: bool
 ) -> tuple[Ints, Floats]:
     """Return who carries each jump, and its size. People are in the order in which they left."""
-    clock, period = follow_up.clock[hits], follow_up.period_of(follow_up.time[hits])
+    clock, period = follow_up.clock[hits], follow_up.period_of(follow_up.clock[hits])
     is_last = np.append(clock[1:] > clock[:-1], True)
     tie, last = np.append(0, is_last[:-1].cumsum()), np.flatnonzero(is_last)
     spared = _spared(follow_up, weight[:, None] * rate, hits[last], period[last])
@@ -72,8 +72,9 @@ def _of_one_arm(
         # Early jumps are merged least, as the risk and its standard error are still small there.
         middle = last + 1 - np.bincount(tie) / 2
         group = np.floor(most * np.sqrt(middle / len(hits))) + most * period[last]
-        group[clock[last] < 0] = -1
-        is_last = np.append(group[1:] != group[:-1], True)
+        # A jump that nobody outlasted stays where it is, or it would reach some who were spared.
+        is_alone = (clock[last] < 0) | np.isinf(sizes)
+        is_last = np.append((group[1:] != group[:-1]) | is_alone[1:] | is_alone[:-1], True)
         sizes, last = np.bincount(np.append(0, is_last[:-1].cumsum()), sizes), last[is_last]
     # The middle person carries a merged jump, so a heap keeps its own time.
     return hits[(np.append(0, last[:-1] + 1) + last) // 2], sizes
@@ -95,10 +96,7 @@ def _spared(follow_up: FollowUp, weighted: Floats, after: Ints, period: Ints) ->
     by_start = by_start[follow_up.clock[by_start] >= 0]
     yet_to_enter = from_each_on(weighted[by_start])[start[by_start].searchsorted(clock), period]
     spared = np.where(later - yet_to_enter > _NOBODY * later, later - yet_to_enter, 0)
-    if clock[0] < 0:  # all who enter are at risk of leaving at once, each in their own period
-        on_entry = weighted[np.arange(len(start)), follow_up.period_of(start)]
-        spared[0] = on_entry[after[0] + 1 :].sum()
-    return spared
+    return np.where(clock < 0, later, spared)  # all who enter are at risk of leaving at once
 
 
 def _solve(rate: Floats, weight: Floats, tie: Ints, spared: Floats) -> Floats:

@@ -79,14 +79,14 @@ class ExactHazards:
             np.require(self.rates.get(role, any_rate), np.float32, "CW") for role in roles
         )
         start = np.full(len(self.arm), -1.0) if follow_up.start is None else follow_up.start
-        people = self.arm.astype(np.intp), 1.0 * start, follow_up.period_of(start), follow_up.clock
+        people = self.arm.astype(np.intp), 1.0 * start, follow_up.clock
         has_left = follow_up.had(CENSORED)
         for sizes, rows in zip(self.jumps.T, self.folds, strict=True):
             carriers = self._by_arm_and_exit[sizes[self._by_arm_and_exit] > 0]
             baseline = (
                 self.arm[carriers].searchsorted(np.arange(by_arm[1] + 1)),
                 follow_up.clock[carriers],
-                follow_up.period_of(follow_up.time[carriers]),
+                follow_up.period_of(follow_up.clock[carriers]),
                 follow_up.status[carriers].astype(np.intp),
                 sizes[carriers].astype(float),
             )
@@ -110,7 +110,6 @@ def _walk(
     rows: Ints,
     arm: Ints,
     start: Floats,
-    first_period: Ints,
     clock: Floats,
     is_censored: Bools,
     rates: tuple[Singles, Singles, Singles],
@@ -146,7 +145,7 @@ def _walk(
                     time = start[i] if at < 0 else at
                     if time > until or (time == until and status == CENSORED):
                         break
-                    period, size = first_period[i] if at < 0 else jump_period[j], jump_size[j]
+                    period, size = jump_period[j], jump_size[j]
                     j += 1
                     if 0 <= at <= start[i]:
                         continue

@@ -190,7 +190,8 @@ def _misses_censoring(risks: Risks, weight: Floats, cluster: Ints | None) -> boo
     Under a right model, the inverse weights of the uncensored sum to the weight of everyone.
     """
     inverse = np.nan_to_num(risks.event_weight, nan=1.0)
-    excess = weight * (~risks.follow_up.spells(CENSORED).hit * inverse - 1)
+    is_censored = risks.follow_up.spells(CENSORED).hits(risks.follow_up.n_periods).any(axis=1)
+    excess = weight * (~is_censored * inverse - 1)
     sums = excess if cluster is None else np.bincount(cluster, excess)
     # The variance that the model expects does not wait for a large weight to turn up.
     variance = max(sums @ sums, weight**2 @ (inverse**2 - 1) / 2)

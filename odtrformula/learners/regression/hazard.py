@@ -25,7 +25,7 @@ def fit_hazard(X: Floats, spells: Spells, weight: Floats, rate: Floats) -> tuple
 
     def evaluate(coefficients: Floats) -> float:
         log_odds = Z @ coefficients[slopes], coefficients[periods]
-        return _terms(*log_odds, *spells, basis.weight, residual, gradient[periods], curvature)
+        return _terms(*log_odds, *spells[:3], basis.weight, residual, gradient[periods], curvature)
 
     coefficients = np.append(np.log(rate / (1 - rate)), np.zeros(Z.shape[1]))
     loss = evaluate(coefficients)
