@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from odtrformula.compiler.coding import code_response, code_sampling, decision_notes
+from odtrformula.compiler.decision_times import with_periods_for_stages
 from odtrformula.compiler.factors import FactorSet, declared_categories
 from odtrformula.compiler.follow_up import check_follow_up, check_step_follow_up
-from odtrformula.compiler.decision_times import with_periods_for_stages
 from odtrformula.compiler.formulas import FormulaReader, Formulas
 from odtrformula.compiler.history import History
 from odtrformula.compiler.main_terms import additive, main_terms

@@ -82,7 +82,8 @@ class StoredFits:
         if outcome.endpoint and not self.settings.cohort:
             outcome = outcome.at_step(step.rows, step.stage, step.kind)
         if outcome.has_exact_hazards:
-            folds = [step.among(rows) for rows in self.folds(repeat)]
+            partition = 0 if scheme == "earlier_folds" else repeat  # that scheme is not repeated
+            folds = [step.among(rows) for rows in self.folds(partition)]
             hazards = ExactHazards.read(outcome, own.arm, read, folds, floor)
         return Nuisances(
             own,
