@@ -40,6 +40,8 @@ def with_periods_for_stages(follow_up: FollowUp, starts: Floats) -> FollowUp:
 class TimedRecords(Records):
     """Who reached each stage, as the times tell it. `starts` is that of `StagedTime`."""
 
+    starts: Floats
+
     def __init__(self, table: Table, stages: Sequence[ParsedStage]) -> None:
         super().__init__(table, stages)
         last = stages[-1]

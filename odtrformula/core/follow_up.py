@@ -102,10 +102,10 @@ class Spells(NamedTuple):
 
     def unbroken(self, rows: Ints) -> tuple[Ints, "Spells"]:
         """List the spells on entry after the others, and say whose each is, given these `rows`."""
-        if self.on_entry is None:
+        if (entry := self.on_entry) is None:
             return rows, self
-        length, hit, skipped = map(np.concatenate, zip(self[:3], self.on_entry[:3], strict=True))
-        return np.tile(rows, 2), Spells(length, hit, skipped)
+        length, hit = np.append(self.length, entry.length), np.append(self.hit, entry.hit)
+        return np.tile(rows, 2), Spells(length, hit, np.append(self.skipped, entry.skipped))
 
     def at_risk(self, n_periods: int) -> Bools:
         """Return who is at risk in each period, shaped (rows, periods)."""

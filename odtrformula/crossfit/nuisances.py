@@ -143,7 +143,7 @@ class NuisanceFits:
             own_rates = self._own_rates(training, own) if for_others else rates
             people = follow_up.take(own), arm[own], self.sample.weight[own]
             found = baseline_jumps(*people, own_rates, _JUMPS_TO_SCORE, for_others)
-            jumps[np.ix_(own, scored)] = found[:, None]
+            jumps[np.ix_(own, np.array(scored))] = found[:, None]
             for fold in scored:
                 folds[fold] = partition.block_rows[fold]
         return ExactHazards(follow_up, arm, rates, jumps, folds, self.model.floor)

@@ -74,8 +74,9 @@ def _of_one_arm(
         group = np.floor(most * np.sqrt(middle / len(hits))) + most * period[last]
         # A jump that nobody outlasted stays where it is, or it would reach some who were spared.
         is_alone = (clock[last] < 0) | np.isinf(sizes)
-        is_last = np.append((group[1:] != group[:-1]) | is_alone[1:] | is_alone[:-1], True)
-        sizes, last = np.bincount(np.append(0, is_last[:-1].cumsum()), sizes), last[is_last]
+        is_end = (group[1:] != group[:-1]) | is_alone[1:] | is_alone[:-1]
+        ends = np.flatnonzero(np.append(is_end, True))
+        sizes, last = np.add.reduceat(sizes, np.append(0, ends[:-1] + 1)), last[ends]
     # The middle person carries a merged jump, so a heap keeps its own time.
     return hits[(np.append(0, last[:-1] + 1) + last) // 2], sizes
 

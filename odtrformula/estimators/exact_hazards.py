@@ -75,12 +75,12 @@ class ExactHazards:
         shapes = by_arm, by_arm, own, own, by_arm, by_arm[:2]
         found = Course(*(np.full(shape, np.nan) for shape in shapes))
         roles = sorted(STATUS_OF, key=STATUS_OF.__getitem__)  # so that a status indexes them
-        rates = tuple(
-            np.require(self.rates.get(role, any_rate), np.float32, "CW") for role in roles
+        of_censoring, of_event, of_competing = (
+            np.require(self.rates.get(role, any_rate), np.float32, ["C", "W"]) for role in roles
         )
+        rates = of_censoring, of_event, of_competing
         start = np.full(len(self.arm), -1.0) if follow_up.start is None else follow_up.start
-        people = self.arm.astype(np.intp), 1.0 * start, follow_up.clock
-        has_left = follow_up.had(CENSORED)
+        people = self.arm.astype(np.intp), 1.0 * start, follow_up.clock, follow_up.had(CENSORED)
         for sizes, rows in zip(self.jumps.T, self.folds, strict=True):
             carriers = self._by_arm_and_exit[sizes[self._by_arm_and_exit] > 0]
             baseline = (
@@ -91,8 +91,8 @@ class ExactHazards:
                 sizes[carriers].astype(float),
             )
             for part in batches(len(rows), 5 * (len(carriers) + len(at))):
-                least = max(self.floor, _TINY)
-                _walk(rows[part], *people, has_left, rates, *baseline, at, least, *found)
+                inputs = rows[part], *people, rates, *baseline, at, max(self.floor, _TINY), *found
+                _walk(*inputs)
         weight = self.weights(found) * follow_up.had(EVENT)[:, None]
         since_event = at - follow_up.time[:, None]
         found.augmented_risk[:] += weight * (since_event >= 0)

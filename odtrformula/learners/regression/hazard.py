@@ -24,8 +24,8 @@ def fit_hazard(X: Floats, spells: Spells, weight: Floats, rate: Floats) -> tuple
     periods, slopes = slice(n_periods), slice(n_periods, None)
 
     def evaluate(coefficients: Floats) -> float:
-        log_odds = Z @ coefficients[slopes], coefficients[periods]
-        return _terms(*log_odds, *spells[:3], basis.weight, residual, gradient[periods], curvature)
+        inputs = Z @ coefficients[slopes], coefficients[periods], *spells[:3]
+        return _terms(*inputs, basis.weight, residual, gradient[periods], curvature)
 
     coefficients = np.append(np.log(rate / (1 - rate)), np.zeros(Z.shape[1]))
     loss = evaluate(coefficients)
