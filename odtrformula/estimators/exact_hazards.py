@@ -75,24 +75,24 @@ class ExactHazards:
         shapes = by_arm, by_arm, own, own, by_arm, by_arm[:2]
         found = Course(*(np.full(shape, np.nan) for shape in shapes))
         roles = sorted(STATUS_OF, key=STATUS_OF.__getitem__)  # so that a status indexes them
-        rates = tuple(
+        of_censoring, of_event, of_competing = (
             np.require(self.rates.get(role, any_rate), np.float32, ["C", "W"]) for role in roles
         )
+        rates = of_censoring, of_event, of_competing
         start = np.full(len(self.arm), -1.0) if follow_up.start is None else follow_up.start
-        people = self.arm.astype(np.intp), 1.0 * start, follow_up.period_of(start), follow_up.clock
-        has_left = follow_up.had(CENSORED)
+        people = self.arm.astype(np.intp), 1.0 * start, follow_up.clock, follow_up.had(CENSORED)
         for sizes, rows in zip(self.jumps.T, self.folds, strict=True):
             carriers = self._by_arm_and_exit[sizes[self._by_arm_and_exit] > 0]
             baseline = (
                 self.arm[carriers].searchsorted(np.arange(by_arm[1] + 1)),
                 follow_up.clock[carriers],
-                follow_up.period_of(follow_up.time[carriers]),
+                follow_up.period_of(follow_up.clock[carriers]),
                 follow_up.status[carriers].astype(np.intp),
                 sizes[carriers].astype(float),
             )
             for part in batches(len(rows), 5 * (len(carriers) + len(at))):
-                least = max(self.floor, _TINY)
-                _walk(rows[part], *people, has_left, rates, *baseline, at, least, *found)
+                inputs = rows[part], *people, rates, *baseline, at, max(self.floor, _TINY), *found
+                _walk(*inputs)
         weight = self.weights(found) * follow_up.had(EVENT)[:, None]
         since_event = at - follow_up.time[:, None]
         found.augmented_risk[:] += weight * (since_event >= 0)
@@ -110,10 +110,9 @@ def _walk(
     rows: Ints,
     arm: Ints,
     start: Floats,
-    first_period: Ints,
     clock: Floats,
     is_censored: Bools,
-    rates: tuple[Singles, ...],
+    rates: tuple[Singles, Singles, Singles],
     arm_edges: Ints,
     jump_clock: Floats,
     jump_period: Ints,
@@ -146,7 +145,7 @@ def _walk(
                     time = start[i] if at < 0 else at
                     if time > until or (time == until and status == CENSORED):
                         break
-                    period, size = first_period[i] if at < 0 else jump_period[j], jump_size[j]
+                    period, size = jump_period[j], jump_size[j]
                     j += 1
                     if 0 <= at <= start[i]:
                         continue
