@@ -41,7 +41,7 @@ class Model:
     formula : str or list of Stage
         The outcome regression, such as ``"Y ~ A * (W1 + W2)"``, or the event's hazard, as in
         ``"Surv(time, status) ~ A * W"``. A formula is code, as in R. For a sequence of decisions,
-        the stages in time order.
+        the stages in time order, which may have a censored time as their outcome too.
     data : DataFrame, object with ``to_pandas()``, path or Cohort
         One row per person. A list of them is taken as multiple imputations, and so is one table
         of imputations that mice, SAS, SPSS or Stata has stacked. For a treatment that is chosen
@@ -85,10 +85,11 @@ class Model:
     cause : optional
         Which status is the event, where others compete with it. Censoring is then 0.
     censoring : str, optional
-        A one-sided formula for the hazard of censoring, by default as for `missingness`.
+        A one-sided formula for the hazard of censoring, by default as for `missingness`. A `Stage`
+        can have its own.
     periods : int or list of float, optional
-        How many equal periods to cut time into, or their edges. By default up to 60 whole or
-        much-tied times are used as they are; other times get 12 periods, or 24 from 5,000 rows.
+        How many equal periods to cut time into, or their edges. With one decision, times are then
+        rounded to them. By default times stay exact, and only the learners work on periods.
     labels : dict, optional
         Words for columns, in tables and plots. By default a data file's own variable labels.
 
@@ -286,7 +287,8 @@ class Model:
         outcome = words.get(sample.outcome.label, sample.outcome.label)
         treatment = words.get(arms.column, arms.column)
         shown, is_imputed = list(map(shown_label, arms.labels)), len(self._copies) > 1
-        return baseline_table(sample, outcome, treatment, shown, model.baseline(), is_imputed)
+        whole, covariates = self._compiled.study.sample, model.baseline()
+        return baseline_table(sample, whole, outcome, treatment, shown, covariates, is_imputed)
 
     def __repr__(self) -> str:
         return printed_model(self._compiled, len(self._copies))

@@ -117,7 +117,7 @@ def about_fits(
     yield from learner_notes([fit for repeats in groups for fit in repeats])
     schemes = dict.fromkeys(each.scheme for each in ESTIMATORS.values())
     by_scheme = [first.nuisances[each] for each in schemes if each in first.nuisances]
-    yield from _floor_notes(by_scheme, first.model.offered)
+    yield from _floor_notes(by_scheme, first.model.offered, sample)
     yield from _censoring_notes(by_scheme, sample)
     yield from _overfit_notes(sample, first.nuisances)
     yield from _worse_than_mean_notes(first, sample)
@@ -178,7 +178,9 @@ def _below(by_scheme: list[Floats], floor: float) -> str | None:
     return f"in {count(below[0].any(axis=1).sum(), 'row')}{parts}"
 
 
-def _floor_notes(by_scheme: list[Nuisances], offered: Bools | None) -> Iterator[str]:
+def _floor_notes(
+    by_scheme: list[Nuisances], offered: Bools | None, sample: Sample
+) -> Iterator[str]:
     """Warn of propensities, and chances of being seen, that were raised to their floor."""
     first, chances = by_scheme[0], [each.propensity for each in by_scheme]
     if offered is not None:  # arms that were never offered have notes of their own
@@ -190,7 +192,8 @@ def _floor_notes(by_scheme: list[Nuisances], offered: Bools | None) -> Iterator[
             "a rule that gives it to them rests on extrapolation."
         )
     seen = [n.seen_probability for n in by_scheme if n.seen_probability is not None]
-    if seen and (where := _below(seen, first.seen_floor)):
+    is_loss = not sample.outcome.has_censoring  # censoring has notes of its own
+    if seen and is_loss and (where := _below(seen, first.seen_floor)):
         yield (
             "The estimated chance of a seen outcome is below "
             f"propensity_bound={first.seen_floor:g} {where}, and was raised to it. Their outcomes "
@@ -200,22 +203,30 @@ def _floor_notes(by_scheme: list[Nuisances], offered: Bools | None) -> Iterator[
 
 def _censoring_notes(by_scheme: list[Nuisances], sample: Sample) -> Iterator[str]:
     """Warn of chances of staying uncensored that were raised to the floor, or of heavy weights."""
-    fits = [each.risks for each in by_scheme if each.risks is not None]
-    if not fits:
+    if fits := [each.risks for each in by_scheme if each.risks is not None]:
+        until, chances = "to the horizon", [each.uncensored_probability for each in fits]
+        largest = max(np.nanmax(each.event_weight) for each in fits)
+    elif chances := [
+        each.seen_probability
+        for each in by_scheme
+        if each.seen_probability is not None and sample.outcome.has_censoring
+    ]:
+        until, seen = "through this stage", sample.decision.seen
+        weights = [1 / each.own_seen_probability[seen] for each in by_scheme]
+        largest = np.nanmax(weights, initial=1)
+    else:
         return
-    floor = by_scheme[0].seen_floor
-    typical = np.nanmedian(at_arm(fits[0].uncensored_probability, sample.decision.arm))
-    largest = max(np.nanmax(each.event_weight) for each in fits)
-    if where := _below([each.uncensored_probability for each in fits], floor):
+    floor, typical = by_scheme[0].seen_floor, np.nanmedian(at_arm(chances[0], sample.decision.arm))
+    if where := _below(chances, floor):
         yield (
-            "The estimated chance of staying uncensored to the horizon is below "
+            f"The estimated chance of staying uncensored {until} is below "
             f"propensity_bound={floor:g} {where}, and was raised to it. "
             f"Their outcomes rest on extrapolation. {_REMEDY}"
         )
     elif largest * typical > _HEAVY:
         yield (
             f"Someone has a censoring weight of {largest:.0f}, where {1 / typical:.2g} is typical "
-            f"at the horizon, so a few rows carry much of the estimates. {_REMEDY}"
+            f"for those followed {until}, so a few rows carry much of the estimates. {_REMEDY}"
         )
 
 

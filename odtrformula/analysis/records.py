@@ -44,6 +44,8 @@ def stage_record(
         rules=rules,
         eligible=model.eligibility.expression.text if model.eligibility else None,
         history=list(model.study.roles.history or ()),
+        at=model.spec.at,
+        censoring_model=_regressions(model, ["censoring"]).get("censoring"),
     )
 
 
@@ -82,11 +84,11 @@ def settings(
     """Record the whole analysis. `levels` has each stored covariate's levels, or None."""
     study, spec, outcome = compiled.study, compiled.spec, compiled.study.sample.outcome
     labels, shown = spec.labels, [*levels, *(stage.treatment for stage in stages)]
-    cohort, censoring = None, _regressions(compiled.steps[0], ["censoring"]).get("censoring")
+    cohort = None
     if isinstance(compiled, CompiledCohort):
         cohort = _cohort_record(compiled)
         censoring = _regressions(compiled.as_given, ["missingness"]).get("missingness")
-        stages, censoring = _readable([stages, censoring], compiled.past)
+        stages = _readable([replace(stages[0], censoring_model=censoring)], compiled.past)
     has_stages = compiled.is_staged and cohort is None
     return Settings(
         **(_across_stages(stages, arms) if has_stages else stages[0].as_settings()),
@@ -110,7 +112,6 @@ def settings(
         variance=pooled.variance,
         repeats=len(pooled.runs),
         endpoint=outcome.endpoint,
-        censoring_model=censoring,
         covariate_levels=dict(levels),
         warnings=warnings,
         versions=versions(),

@@ -24,6 +24,8 @@ def diagnostics(view: FitView) -> xr.Dataset:
     checks.attrs = {"scheme": view.reported_scheme}
     if view.settings.cohort:
         return _by_period(view, rules, checks)
+    if is_staged and view.settings.endpoint:  # `seen_probability` is then of no censoring
+        checks.attrs["time"] = view.settings.endpoint.time
     last_steps = {step.stage: at for at, step in enumerate(view.sample.steps)}
     by_stage = [
         _support(rules, last_steps[at]) | _ranges(stage, view.settings.arms)

@@ -295,6 +295,13 @@ def _band_widths(by_time: list[Estimates], ci_prob: float) -> Floats:
     return widths
 
 
+def numbers_at_risk(view: View, lineage: Lineage, estimator: str, times: list[float]) -> np.ndarray:
+    """Count each row's people at risk at any times, which need not be those of its curve."""
+    fits, _ = lineage.views(estimator)
+    rules = next(iter(lineage.within(fits.repeats[:1], 0)[0].values()))
+    return _at_risk(view, fits, rules, lineage, times)[:, 1:]
+
+
 def _at_risk(
     view: View, fit: FitView, rules: Sequence[Scores], lineage: Lineage, times: list[float]
 ) -> np.ndarray:

@@ -97,13 +97,17 @@ class StageRecord:
     rules: dict[str, RuleRecord]
     eligible: str | None
     history: list[str]
+    # With a censored time: a later decision's time or its column, and the hazard of censoring.
+    at: str | float | None = None
+    censoring_model: RegressionRecord | None = None
 
     def as_settings(self) -> dict[str, Any]:
         """Give the fields that a plain study keeps directly in its `Settings`."""
         return {name: getattr(self, name) for name in _STAGE_FIELDS}
 
 
-_STAGE_FIELDS = [e.name for e in fields(StageRecord) if e.name not in ("eligible", "history")]
+_ONLY_OF_A_STAGE = ("eligible", "history", "at")
+_STAGE_FIELDS = [each.name for each in fields(StageRecord) if each.name not in _ONLY_OF_A_STAGE]
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from odtrformula.core.arrays import Floats, Label, one_hot
 from odtrformula.core.follow_up import CENSORED, COMPETING, EVENT, FollowUp
-from odtrformula.core.outcome import TimeToEvent
+from odtrformula.core.outcome import StagedTime, TimeToEvent
 from odtrformula.core.sample import Column, Sample
 from odtrformula.estimators.product_limit import censoring_curve, cumulative_incidence, risk_by
 from odtrformula.explain.characteristics import Term, moments, standardised, terms_of
@@ -20,6 +20,7 @@ _MOST_DECIMALS = 12
 
 def baseline_table(
     sample: Sample,
+    study: Sample,
     outcome: str,
     treatment: str,
     arms: Sequence[Label],
@@ -28,15 +29,18 @@ def baseline_table(
 ) -> PublicationTable:
     """Describe the outcome and the covariates in each arm.
 
-    `outcome` and `treatment` are the words to show for them. The outcome has no standardised
-    difference, which a reader could mistake for an effect.
+    `sample` has those who faced the first decision of the whole `study`. `outcome` and `treatment`
+    are the words to show for them. The outcome has no standardised difference, which a reader could
+    mistake for an effect.
     """
     sizes = [f"{size:,}" for size in np.bincount(sample.decision.arm, minlength=len(arms))]
     blank = [""] * (len(arms) - 1)
     rows = [["n", *sizes, *blank]]
     outcomes, notes = [], []
     if isinstance(sample.outcome, TimeToEvent):
-        rows += [[*row, *blank] for row in _follow_up_rows(sample.outcome.follow_up, sample)]
+        # A stage's own follow-up stops at the next decision, so this is taken from the study.
+        follow_up = study.outcome.followed.take(study.steps[study.deciding[0]].rows)
+        rows += [[*row, *blank] for row in _follow_up_rows(follow_up, sample)]
         method = "Aalen-Johansen" if sample.outcome.endpoint.competing else "Kaplan-Meier"
         notes.append(
             f"The unadjusted risk is by {method}. Median follow-up is by the reverse Kaplan-Meier, "
@@ -66,6 +70,11 @@ def baseline_table(
         notes.append(
             "Arms and covariates are those of the first period. Treatment can change later, so "
             "these outcomes are not those of staying in an arm."
+        )
+    if isinstance(study.outcome, StagedTime):
+        notes.append(
+            "Arms are those of the first decision. Their outcomes cover all of follow-up, whatever "
+            "was given later, so they are not those of any one regime."
         )
     header = [
         "Characteristic",

@@ -108,17 +108,26 @@ def followers_table(checks: xr.Dataset) -> PublicationTable:
             "Followers got an arm that the rule gives them at every decision so far, and stayed in "
             "the study. Weights are cumulative, and their mean should be near 1."
         )
-    if "uncensored_probability_min" in checks:
+    if "time" in checks.attrs:
+        note = (
+            "Followers got an arm that the rule gives them at every decision so far, and were not "
+            "censored. Weights are cumulative, and their mean should be near 1. Both leave out any "
+            "censoring after an arm of the last stage was given."
+        )
+    elif "uncensored_probability_min" in checks:
         note = "Followers got an arm that the rule gives them. These figures leave out censoring."
     return from_rows("Support for each rule", header, rows, 1, note)
 
 
 def propensity_table(checks: xr.Dataset) -> PublicationTable:
     """Tabulate the range of each fitted probability in each arm, and how often it was floored."""
+    seen = "staying in" if "mean_weight" in checks else "a seen outcome"
+    if "time" in checks.attrs:
+        seen = "no censoring during the stage"
     rows = []
     for name, label in (
         ("propensity", "getting the arm"),
-        ("seen_probability", "staying in" if "mean_weight" in checks else "a seen outcome"),
+        ("seen_probability", seen),
         ("uncensored_probability", "no censoring before the horizon"),
     ):
         if f"{name}_min" not in checks:

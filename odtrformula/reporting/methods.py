@@ -9,7 +9,13 @@ import numpy as np
 from odtrformula.core.follow_up import Endpoint
 from odtrformula.errors import count, shorten
 from odtrformula.estimators.registry import ESTIMATORS
-from odtrformula.inference.settings import CohortRecord, RegressionRecord, RuleRecord, Settings
+from odtrformula.inference.settings import (
+    CohortRecord,
+    RegressionRecord,
+    RuleRecord,
+    Settings,
+    StageRecord,
+)
 from odtrformula.inference.view import FitView
 
 _LONGEST_LIST = 70  # characters
@@ -34,6 +40,11 @@ _LEARNERS = {
     "splines": "sparse Bayesian splines",
     "tree_sum": "a Bayesian sum of trees",
 }
+_EXACT_TIMES = (
+    "Risks and censoring weights were computed on the exact times. Each hazard was a person's "
+    "relative rate, which was fitted in {periods}, times a Kalbfleisch-Prentice baseline that was "
+    "stratified by arm."
+)
 
 
 @dataclass
@@ -57,13 +68,14 @@ def methods(view: FitView, appendix: Appendix) -> list[str]:
     settings = view.settings
     paragraphs = [list(_study(view, settings))]
     for stage, record in zip_longest(view.stages, settings.stages):
-        fits = list(_nuisances(stage.settings, record is not None, appendix))
+        is_earlier = stage is not view.stages[-1]
+        fits = list(_nuisances(stage.settings, record is not None, is_earlier, appendix))
         if record is not None:
             whom = f" and had {record.eligible}" if record.eligible else ""
             opening = (
                 f"At {stage.settings.treatment_words}, {stage.n_rows:,} people were in the study"
             )
-            fits.insert(0, f"{opening}{whom}, with {_compared(stage)}.")
+            fits[:0] = f"{opening}{whom}, with {_compared(stage)}.", *_timing(settings, record)
         own, is_cohort = stage.settings.rules, settings.cohort is not None
         rules = (_learned_rule(at, own[at], appendix, is_cohort) for at in view.labels)
         paragraphs += [fits, list(chain(*rules))]
@@ -73,6 +85,20 @@ def methods(view: FitView, appendix: Appendix) -> list[str]:
 
 def _compared(view: FitView) -> str:
     return f"{listed(view.arms[1:])} compared against {view.arms[0]}"
+
+
+def _timing(settings: Settings, record: StageRecord) -> Iterator[str]:
+    """Say when a later decision was made, in a study with a censored time."""
+    if settings.endpoint is None or record.at is None:
+        return
+    if isinstance(record.at, str):
+        when = f"each person's own time, {settings.words(record.at)}"
+    else:
+        when = f"{settings.endpoint.time} = {record.at:.10g}"
+    yield (
+        f"They entered the stage at {when}, and were at risk in it only from then. Time was still "
+        "counted from the first decision."
+    )
 
 
 def _stages(view: FitView) -> Iterator[str]:
@@ -90,10 +116,27 @@ def _stages(view: FitView) -> Iterator[str]:
                 "propensity g, or its analogue for more arms. It was learned twice: with usual "
                 "care in the later periods, and then with the first round's rule in them."
             )
-    elif len(view.sample.steps) > len(view.stages):
+        return
+    kinds, is_timed = {step.kind for step in view.sample.steps}, bool(view.settings.endpoint)
+    if "ineligible" in kinds:
+        loss = "hazard of censoring" if is_timed else "chance of staying"
         yield (
-            "Among those who were not eligible for a decision, the mean outcome and the chance of "
-            "staying were fitted separately, on their history."
+            f"Among those who were not eligible for a decision, the mean outcome and the {loss} "
+            "were fitted separately, on their history."
+        )
+    if "staying" in kinds:
+        who = "were censored at the time of" if is_timed else "left just before"
+        yield (
+            f"People who {who} a decision, with no arm, were taken to have left at random, given "
+            "their history. Those who had come as far and stayed stood for them, through a "
+            "regression of the outcome and a model for the chance of staying."
+        )
+    if view.settings.stages and is_timed:
+        yield (
+            "Only those given an arm at the last stage had their censoring handled doubly "
+            "robustly. For all other follow-up, the model of censoring must be right. At times "
+            "before the horizon, curves reused the horizon's other regressions with a new "
+            "intercept in each arm, so they rely on the probabilities of treatment too."
         )
 
 
@@ -183,12 +226,17 @@ def _regression(model: RegressionRecord, settings: Settings, appendix: Appendix)
     return f"from {terms} by {learners}"
 
 
-def _nuisances(settings: Settings, is_stage: bool, appendix: Appendix) -> Iterator[str]:
+def _nuisances(
+    settings: Settings, is_stage: bool, is_earlier: bool, appendix: Appendix
+) -> Iterator[str]:
+    """Describe one decision's regressions. It `is_earlier` if another stage follows it."""
     floor = f", with a floor of {settings.propensity_bound:g}" * (settings.propensity_bound > 0)
     if settings.cohort:
         yield from _over_periods(settings, settings.cohort, floor, appendix)
         return
-    if settings.endpoint:
+    if settings.endpoint and is_earlier:
+        yield from _weighted_stage(settings, floor, appendix)
+    elif settings.endpoint:
         yield from _hazards(settings, settings.endpoint, floor, appendix)
     elif settings.outcome_model:
         yield (
@@ -253,25 +301,52 @@ def _over_periods(
 def _hazards(
     settings: Settings, endpoint: Endpoint, floor: str, appendix: Appendix
 ) -> Iterator[str]:
-    assert settings.outcome_model is not None
-    rounding = ", with events rounded up and censoring to the nearest edge" * (
-        not endpoint.is_exact
-    )
-    yield (
-        f"Time was cut into {count(len(endpoint.ends), 'period')}{rounding}. The event's hazard, "
-        "with an intercept for each period, was estimated "
-        f"{_regression(settings.outcome_model, settings, appendix)}."
-    )
-    if endpoint.competing:
+    """Describe the hazards that follow a study's only decision, or its last."""
+    periods = count(len(endpoint.ends), "period")
+    if endpoint.is_continuous:
+        yield _EXACT_TIMES.format(periods=periods)
+    elif endpoint.is_exact:
+        yield f"Time was discrete, with {periods}."
+    else:
+        yield (
+            f"Time was cut into {periods}, with events rounded up and censoring to the nearest "
+            "edge."
+        )
+    if settings.outcome_model:
+        yield (
+            "The event's hazard, with an intercept for each period, was estimated "
+            f"{_regression(settings.outcome_model, settings, appendix)}."
+        )
+    if settings.outcome_model and endpoint.competing:
         yield f"The hazard of the competing events ({endpoint.competing}) was estimated likewise."
     if settings.censoring_model is None:
-        yield "No period had any censoring."
+        yield "None of these people needed a weight for censoring."
     else:
         yield (
             "Censoring was taken to be independent of the event, given treatment and covariates. "
             "Its hazard was estimated "
             f"{_regression(settings.censoring_model, settings, appendix)}. Those still seen were "
             f"weighted by the inverse of their chance of it{floor}, in an augmented outcome."
+        )
+
+
+def _weighted_stage(settings: Settings, floor: str, appendix: Appendix) -> Iterator[str]:
+    """Describe a stage before the last, in a study with a censored time."""
+    if settings.outcome_model:
+        yield (
+            "The mean outcome at the horizon was estimated "
+            f"{_regression(settings.outcome_model, settings, appendix)}. Its response was the next "
+            "stage's prediction or, for those who never came to one, their own outcome."
+        )
+    if settings.censoring_model is None:
+        yield "Nobody was censored during this stage."
+    else:
+        yield (
+            "Censoring during this stage was taken to be independent of the event and of coming to "
+            "a later stage, given treatment and covariates. Its hazard was estimated "
+            f"{_regression(settings.censoring_model, settings, appendix)}, with each arm's "
+            "baseline on the exact times. In the regression and the estimates, those not censored "
+            f"were weighted by the inverse of their chance of that{floor}."
         )
 
 

@@ -5,7 +5,7 @@ import textwrap
 from odtrformula.compiler.cohort import CompiledCohort
 from odtrformula.compiler.compile import CompiledStudy
 from odtrformula.compiler.model import CompiledModel
-from odtrformula.core.follow_up import CENSORED, COMPETING, EVENT, FollowUp
+from odtrformula.core.follow_up import CENSORED, COMPETING, EVENT, ONWARD, FollowUp
 from odtrformula.core.outcome import TimeToEvent
 from odtrformula.crossfit.candidates import Role
 from odtrformula.data.columns import is_categorical
@@ -52,11 +52,12 @@ def _about_study(compiled: CompiledStudy) -> tuple[Facts, Facts]:
         rows += f" ({study.n_incomplete:,} dropped for missing values)"
     if study.weightless.size:
         rows += f" ({len(study.weightless):,} of weight 0 left out)"
-    if (unseen := int((~outcome.seen).sum())) and not study.sample.is_cohort:
+    if (unseen := int((~outcome.seen).sum())) and not (study.sample.is_cohort or outcome.endpoint):
         rows += f" ({count(unseen, 'outcome')} missing)"
     text = f"{outcome.label} ({compiled.glm_family or outcome.family}; {spec.direction} is better)"
     source = study.table[study.roles.outcome.columns[0]]
-    if outcome.is_binary and is_categorical(source) and not study.sample.is_cohort:
+    is_coded = outcome.is_binary and not (study.sample.is_cohort or outcome.endpoint)
+    if is_coded and is_categorical(source):
         text += "".join(f"; {y} for {show(source[outcome.values == y].unique())}" for y in (1, 0))
     sampling = {} if spec.weights is None else {"Weights": spec.weights}
     if study.cluster_labels is not None:
@@ -108,19 +109,35 @@ def _about_stage(compiled: CompiledStudy, stage: int) -> Facts:
     if n_left:
         people.append(f"{n_left:,} left before it")
     if n_entered < len(sample):
-        people.append(f"{len(sample) - n_entered:,} had dropped out")
+        absent = "never came to it" if sample.outcome.endpoint else "had dropped out"
+        people.append(f"{len(sample) - n_entered:,} {absent}")
     facts = {
         "Stage": model.spec.formula,
         "People": ", ".join(people),
+        **(_timing_facts(model) if sample.outcome.endpoint else {}),
         "History": ", ".join(model.study.roles.history or ["none"]),
     } | _about_fits(model)
     for step, own in zip(sample.steps, compiled.steps, strict=True):
         if step.stage == stage and step.kind == "ineligible":
-            facts["If not eligible"] = (
-                f"outcome ~ {own.outcome.design}; "
-                f"missingness ~ {own.regressions['missingness'].design}"
-            )
+            fits = (f"{role} ~ {each.design}" for role, each in own.regressions.items())
+            facts["If not eligible"] = "; ".join(fits)
     return facts
+
+
+def _timing_facts(model: CompiledModel) -> Facts:
+    """Say when a decision was made, how its follow-up ended, and what its formula is fitted to."""
+    outcome, at = model.study.sample.outcome, model.spec.at or 0
+    follow_up, fitted = outcome.followed, "the event's hazard, from this decision on"
+    if "outcome" not in outcome.hazards:
+        fitted = "the outcome expected at the horizon, with weights for any censoring"
+    ends = _endings(follow_up)
+    if n_onward := (follow_up.status == ONWARD).sum():
+        ends += f", {n_onward:,} came to a later stage"
+    return {
+        "Decided at": at if isinstance(at, str) else f"{follow_up.endpoint.time} = {at:.10g}",
+        "In this stage": ends,
+        "Formula is for": fitted,
+    }
 
 
 def _about_fits(model: CompiledModel) -> Facts:
@@ -145,15 +162,22 @@ def _about_fits(model: CompiledModel) -> Facts:
     return facts | {"Rule learners": f"{model.spec.preset}, unless the rule names its own"}
 
 
-def _follow_up_facts(follow_up: FollowUp, better: str) -> Facts:
+def _endings(follow_up: FollowUp) -> str:
+    """Count the events of each kind, and the censored, up to the horizon."""
     endpoint = follow_up.endpoint
     counts = [f"{follow_up.had(EVENT).sum():,} with {endpoint.event}"]
     if endpoint.competing:
         counts += [f"{follow_up.had(COMPETING).sum():,} with another ({endpoint.competing})"]
-    counts += [f"{follow_up.had(CENSORED).sum():,} censored"]
-    kind = "the times as they are" if endpoint.is_exact else "binned"
+    return ", ".join([*counts, f"{follow_up.had(CENSORED).sum():,} censored"])
+
+
+def _follow_up_facts(follow_up: FollowUp, better: str) -> Facts:
+    endpoint = follow_up.endpoint
+    kind = "the times as they are" if endpoint.is_exact else "times are rounded to them"
+    if endpoint.is_continuous:
+        kind = "for the learners only; risks and weights use the exact times"
     return {
         "Outcome": f"{endpoint.label} ({better} is better, so {aim(endpoint, better)})",
-        "By the horizon": f"{', '.join(counts)}. {endpoint.reading or ''}".strip(),
+        "By the horizon": f"{_endings(follow_up)}. {endpoint.reading or ''}".strip(),
         "Periods": f"{len(endpoint.ends)} ({kind})",
     }

@@ -205,7 +205,8 @@ class _Writer:
         covariates, is_imputed = list(first.covariates.values()), settings.imputations > 1
         words = settings.outcome, settings.treatment_words
         sample = replace(first.sample, steps=first.sample.steps[:1])
-        yield table(baseline_table(sample, *words, first.arms, covariates, is_imputed))
+        whole = self.view.sample
+        yield table(baseline_table(sample, whole, *words, first.arms, covariates, is_imputed))
         if self.view.settings.stage_labels:
             yield table(flow_table(self.view))
 

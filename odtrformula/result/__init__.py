@@ -41,7 +41,7 @@ from odtrformula.reporting import (
     summaries,
 )
 from odtrformula.reporting.axes import Axes
-from odtrformula.reporting.curve_plot import plot_curves
+from odtrformula.reporting.curve_plot import curves_to_draw, plot_curves
 from odtrformula.reporting.diagnostic_tables import Diagnostics
 from odtrformula.reporting.estimates import covariance_frame, estimates_table, summary_frame
 from odtrformula.reporting.flow import flow_table
@@ -603,6 +603,7 @@ class Result:
     def flow(self) -> PublicationTable:
         """How many people took each path of treatments, and how many of them followed each rule.
 
+        With stages and a censored time, it counts each path's events and censoring.
         For a cohort, it counts those at risk, the events and the losses in each period.
 
         Returns
@@ -682,6 +683,7 @@ class Result:
         estimator: str | None = None,
         *,
         measure: Measure | None = None,
+        times: Sequence[float] | None = None,
         simultaneous: bool = False,
         ax: Axes | None = None,
     ) -> Axes:
@@ -691,8 +693,11 @@ class Result:
         ----------
         estimator : str, optional
             By default the one that printing leads with.
-        measure : {"risk", "survival"}, optional
+        measure : {"risk", "survival", "rmst"}, optional
             As in `curves`.
+        times : list of numbers, optional
+            Where to estimate the curves, as in `curves`. The plot ends at the last. By default
+            exact times are drawn at 48 evenly spaced points.
         simultaneous : bool
             Whether each band holds at all times at once.
         ax : matplotlib axes, optional
@@ -709,7 +714,8 @@ class Result:
         >>> risks = of.Model("Surv(time, status) ~ A + W1", times, **options).fit(["all", "none"])
         >>> ax = risks.plot_curves(measure="survival")
         """
-        return plot_curves(self._view(), self.curves(estimator, measure=measure), simultaneous, ax)
+        found = curves_to_draw(self._view(), self._lineage, estimator, measure, times)
+        return plot_curves(self._view(), found, simultaneous, ax)
 
     def plot_blip(
         self,

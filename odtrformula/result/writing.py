@@ -9,7 +9,7 @@ from odtrformula.core.atomic import PathLike, check_target, write_text
 from odtrformula.errors import OdtrError, OdtrWarning
 from odtrformula.inference import storage
 from odtrformula.inference.curves import measures, with_curves
-from odtrformula.reporting.curve_plot import MOST_CURVES
+from odtrformula.reporting.curve_plot import MOST_CURVES, curves_to_draw
 from odtrformula.reporting.report import default_pairs, report_page
 from odtrformula.result.base import contrast_of
 
@@ -64,5 +64,5 @@ def report(
     for own, result in [(view, fit), *compared]:
         has_fits_or_curves = result._lineage is not None or "curve_estimate" in result.dataset
         if has_fits_or_curves and measures(own) and len(own.labels) <= MOST_CURVES:
-            curves.append((own, result.curves(estimator)))
+            curves.append((own, curves_to_draw(result._view(), result._lineage, estimator)))
     write_text(path, report_page(view, fit, compared, curves, title))
