@@ -71,7 +71,7 @@ _FLAGS: dict[str, list[tuple[str, Any, str]]] = {
         ("measure", str, "risk (the default), survival or rmst"),
         ("cause", _number_or_text, "which status is the event, where others compete"),
         ("censoring", str, "a formula for the hazard of censoring"),
-        ("periods", _periods, "a count, or edges separated by commas (default: chosen)"),
+        ("periods", _periods, "round times to a count of periods, or to edges between commas"),
     ],
     "fit": [
         ("estimators", _names, "separated by commas; those named are printed (default: cv_tmle)"),
