@@ -137,7 +137,8 @@ def test_the_plot_says_what_it_shows_and_who_is_at_risk(fit):
     texts = [each.get_text() for each in ax.texts]
     counts = texts[texts.index("all") + 1 :][: len(ax.get_xticks())]
     assert counts == [str(((DATA.A == 1) & (DATA.time >= t)).sum()) for t in ax.get_xticks()]
-    np.testing.assert_allclose(ax.lines[1].get_ydata()[1:], 100 * fit.curves()["estimate"][1])
+    times, drawn = ax.lines[1].get_xydata()[1:].T
+    np.testing.assert_allclose(drawn, 100 * fit.curves(times=times)["estimate"][1])
     other = fit.contrast("all", "none").plot_curves(measure="survival", simultaneous=True)
     assert other.get_ylabel().startswith("Difference in survival free of the event")
     assert "simultaneous" in other.get_xlabel()

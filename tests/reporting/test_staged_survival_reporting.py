@@ -80,7 +80,7 @@ def test_the_flow_counts_how_each_path_ended(data, fit):
     expected = []
     for arm in (0, 1):
         for name, rows in paths(data).items():
-            people = data[rows & (data.A1 == arm)]
+            people = data[rows & data.A1.eq(arm)]
             kept = (str(arm), "not eligible", "never came to it")
             followers = [len(people) * (arm == given and name in kept) for given in (1, 0)]
             expected.append(
@@ -93,7 +93,7 @@ def test_the_description_covers_follow_up_after_later_decisions(data, model):
     shown = model.describe().to_pandas()
     for arm in (0, 1):
         counts = [int(cell.split()[0]) for cell in shown[f"A1 = {arm}"][1:5]]
-        assert counts == endings(data[data.A1 == arm])
+        assert counts == endings(data[data.A1.eq(arm)])
 
 
 def test_the_printed_model_counts_each_stage(data, model):
