@@ -39,10 +39,10 @@ def data():
     return pd.DataFrame(columns)
 
 
-def model_of(data, censoring="~ 1", **options):
+def model_of(data, **options):
     later = {"eligible": "R == 1", "at": "visit", "censoring": "~ W"}
     stages = [
-        of.Stage("Surv(day, status) ~ A1 + W", treatment="A1", censoring=censoring),
+        of.Stage("Surv(day, status) ~ A1 + W", treatment="A1", censoring="~ 1"),
         of.Stage("Surv(day, status) ~ A2 + W", treatment="A2", **later),
     ]
     options |= {"horizon": HORIZON, "cause": 1, "better": "lower", "learners": "glm"}
@@ -127,9 +127,11 @@ def test_a_saved_fit_reports_each_stages_time_and_censoring(data, fit, tmp_path)
 
 
 def test_a_floor_on_an_earlier_stages_censoring_is_named_as_that(data):
+    thinned = data.copy()  # 70% are censored on the first day, which leaves less than the floor
+    thinned.loc[:349, ["day", "status", "visit", "R", "A2"]] = 1, 0, np.nan, np.nan, np.nan
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        model_of(data[data.R != 0], propensity_bound=0.45, censoring="~ W").fit(["all"], folds=2)
+        model_of(thinned[thinned.R != 0], propensity_bound=0.4).fit(["all"], folds=2, random_seed=1)
     early = [str(each.message) for each in caught if "through this stage" in str(each.message)]
     assert len(early) == 1 and "A1" in early[0]
 
