@@ -90,7 +90,7 @@ def hazards(stage, designs, ends, arm, for_others):
             rate, left = by_period[:, np.searchsorted(ends, clock)], hits & (stage.clock == clock)
             rest = members & stage.entered_by(clock) & stage.outlasts(clock, status)
             weighted = stage.weight * rate
-            one_more = weighted[left].mean() if for_others and status == CENSORED else 0
+            one_more = weighted[left].mean() / left.sum() * (for_others and status == CENSORED)
             size = jump(rate[left], stage.weight[left], weighted[rest].sum() + one_more)
             found.append((clock, status, size, -np.expm1(-rate * size) * stage.entered_by(clock)))
     return sorted(found, key=lambda each: (each[0], RANK[each[1]]))
