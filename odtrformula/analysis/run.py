@@ -144,7 +144,8 @@ def pool(
     found += notes.about_estimates(labels, scores[0], estimates, checks)
     if "earlier_folds" in scores[0] and not request.folds_drawn:
         found += notes.about_burn_in(scores[0]["earlier_folds"][0], runs[0].partition)
-    variance = request.variance
+    if (variance := request.variance) == "paper":
+        estimates = estimates.with_wald_intervals()
     if needs_pairs(request, has_learned) and len(fold_labels) == 2:
         variance = "paper"
         found.append(notes.TWO_FOLDS)

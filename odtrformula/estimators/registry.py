@@ -1,13 +1,14 @@
 """The table of estimators by name, and the functions that apply them to every rule."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from odtrformula.estimators import values
+from odtrformula.estimators.probability import binomial_size
 from odtrformula.estimators.scores import Scheme, Scores
 from odtrformula.estimators.variance import Estimates
 
@@ -71,7 +72,12 @@ def estimate(
             if rule.has_pairs:
                 weight = rule.sample.weight if found.weight is None else found.weight
                 pair_effect[row, column] = values.pair_effects(rule, weight)
-    return Estimates.of(value, influence, sample.cluster, pair_effect), checks
+    estimates = Estimates.of(value, influence, sample.cluster, pair_effect)
+    if not sample.outcome.is_binary:
+        return estimates, checks
+    schemes = [ESTIMATORS[name].scheme for name in names]
+    sizes = {scheme: list(map(binomial_size, scores[scheme])) for scheme in set(schemes)}
+    return replace(estimates, binomial_size=np.array([sizes[each] for each in schemes]).T), checks
 
 
 def estimate_repeats(

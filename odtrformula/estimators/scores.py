@@ -117,6 +117,17 @@ class Intervention:
         followed = at_arm(self.assignment, fits.step.arm) * fits.step.seen
         return followed / (propensity * fits.own_seen_probability)
 
+    @property
+    def mean_squared_ratio(self) -> Floats:
+        """Each arm's part in the expected square of `ratio`, shaped (rows, arms)."""
+        fits, as_observed = self.nuisances, np.reshape(self.as_observed, (-1, 1))
+        chance = np.where(as_observed, 1.0, fits.propensity)
+        floored = np.maximum(chance, max(fits.propensity_floor, _TINY))
+        if fits.seen_probability is not None:
+            chance = chance * fits.seen_probability
+            floored *= np.maximum(fits.seen_probability, max(fits.seen_floor, _TINY))
+        return chance * (self.assignment / floored) ** 2
+
     def plug_in(self, response: Floats) -> Floats:
         """Replace the response of those at risk with their prediction under the rule."""
         return self.step.put(under_rule(self.nuisances.prediction, self.assignment), response)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from odtrformula.core.arrays import Bools, Floats, Ints, effective_size
+from odtrformula.estimators.probability import score_limits
 
 ROUNDING = 1e-12  # a sum this small beside its terms is zero
 _ZERO_EIGENVALUE = 1e-10  # beside the matrix's own scale, a smaller one is only rounding
@@ -45,6 +46,9 @@ class Estimates:
     # A limit on the degrees of freedom, (quantities, estimators), where a few of the clusters that
     # are counted carry most of the variance.
     most_degrees: Floats | float = np.inf
+    # For probabilities that get a score interval, each one's `probability.binomial_size`. It is
+    # (quantities, estimators). Without it the intervals are Wald's, as those of any function are.
+    binomial_size: Floats | None = None
 
     @classmethod
     def of(
@@ -81,8 +85,10 @@ class Estimates:
         influence = sum((each.influence for each in repeats[1:]), repeats[0].influence)
         mean = cls.of(value, influence / len(repeats), repeats[0].cluster)
         roots = [_root(np.nan_to_num(each.unit_errors - mean.unit_errors)) for each in repeats]
+        sizes = [each.binomial_size for each in repeats if each.binomial_size is not None]
         return replace(
             mean,
+            binomial_size=np.mean(sizes, axis=0) if sizes else None,
             pair_effect=np.concatenate([each.pair_effect for each in repeats], axis=2),
             shift=values - value[..., None],
             most_degrees=repeats[0].most_degrees,
@@ -106,6 +112,10 @@ class Estimates:
             spread=_root(np.nan_to_num(np.concatenate(roots, axis=2))),
             imputed=mean.shift,
         )
+
+    def with_wald_intervals(self) -> Self:
+        """Give probabilities the same intervals as any other quantity, as the paper does."""
+        return replace(self, binomial_size=None)
 
     def on_every_cluster(self) -> Self:
         """Count every cluster towards the degrees of freedom, even those with no influence."""
@@ -187,8 +197,14 @@ class Estimates:
         return np.where(is_normal, special.ndtri(tail), special.stdtrit(self.degrees, tail))
 
     def interval(self, ci_prob: float) -> tuple[Floats, Floats]:
-        """Return the lower and upper ends of the Wald intervals."""
-        margin = self.critical_value(ci_prob) * self.std_error
+        """Return the lower and upper ends of the confidence intervals."""
+        return self.limits(self.critical_value(ci_prob))
+
+    def limits(self, critical: Floats) -> tuple[Floats, Floats]:
+        """Return the limits at a critical value: Wilson's for probabilities, or else Wald's."""
+        if self.binomial_size is not None:
+            return score_limits(self.value, self.std_error, self.binomial_size, critical)
+        margin = critical * self.std_error
         return self.value - margin, self.value + margin
 
     def p_value(self) -> Floats:

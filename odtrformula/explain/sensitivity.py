@@ -19,7 +19,8 @@ from odtrformula.estimators.scores import Scores
 from odtrformula.estimators.variance import one_estimate
 from odtrformula.explain.benchmarks import benchmarks
 from odtrformula.inference import contrasts
-from odtrformula.inference.curves import LARGEST_LOG, Lineage
+from odtrformula.inference.curve_limits import LARGEST_LOG
+from odtrformula.inference.curves import Lineage
 from odtrformula.inference.view import View
 
 UNSTABLE = "unstable weights"

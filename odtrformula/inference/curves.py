@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -15,20 +16,15 @@ from odtrformula.estimators import registry
 from odtrformula.estimators.scores import Scores
 from odtrformula.estimators.variance import Estimates
 from odtrformula.inference.caveats import caveats
+from odtrformula.inference.curve_limits import tabulate
 from odtrformula.inference.datasets import derived_dataset, estimate_variables
 from odtrformula.inference.differences import Repeats
-from odtrformula.inference.simultaneous import largest_statistics
 from odtrformula.inference.subgroups import within_each
 from odtrformula.inference.view import FitView, View
 from odtrformula.inference.weightless import unpadded
 
 SHOWN: tuple[Measure, ...] = ("risk", "survival")
 _FIGURES = ("estimate", "std_error", "ci_low", "ci_high", "band_low", "band_high")
-_POINTS = 2**14  # draws behind a band's critical value, which make its simulation error negligible
-# The numbers of events below which limits are widened: pointwise ones, and then a band's, which
-# reach further into the tail and so need more events for the normal approximation.
-_SCARCE = (10, 40)
-LARGEST_LOG = 700  # its exponential is still finite
 _KEPT = "curve_"  # the prefix of a saved contrast's or subgroup's curves
 
 
@@ -115,30 +111,22 @@ def with_curves(dataset: xr.Dataset, lineage: Lineage) -> xr.Dataset:
 def _compute(view: View, lineage: Lineage, name: str, measure: Measure) -> xr.Dataset:
     """Estimate one measure by one estimator at each period's end, with limits and a band.
 
-    The rules' curves are made monotone and their variances padded. Only then is any contrast taken,
-    so that it agrees with them.
+    The rules' curves are made monotone before any contrast is taken, so that it agrees with them.
     """
     fits, values = lineage.views(name)
     targeting = "pooled" if lineage.groups else fits.settings.targeting
-    by_time, followers = [], list[Floats]()
+    by_time = []
     for copies in zip(*(_at_each_time(copy, measure) for copy in fits.copies), strict=True):
         scores = (lineage.within(repeats, at) for at, repeats in enumerate(copies))
         by_copy = [registry.estimate_repeats(each, [name], targeting)[0] for each in scores]
         by_time.append(Estimates.of_imputations(by_copy))
-        so_far = next(iter(lineage.within(copies[0][:1], 0)[0].values()))
-        if fits.settings.cohort or not followers:  # only a cohort's followers change over time
-            weight = np.array([each.follower_weight for each in so_far])
-        followers.append(weight)
     rules = next(iter(lineage.within(fits.repeats[:1], 0)[0].values()))
     curve = _monotone(np.hstack([each.value for each in by_time]), measure)
-    paddings = map(_padding, curve.T, followers)
-    padded = [
-        replace(each, value=value[:, None], spread=np.dstack([each.spread, padding]))
-        for each, value, padding in zip(by_time, curve.T, paddings, strict=True)
-    ]
-    if lineage.compare is not None:
-        padded = [View(lineage.compare(_as_view(values, each))).estimates for each in padded]
-    tables = _limits(padded, len(rules), view)
+    by_time = [replace(e, value=value[:, None]) for e, value in zip(by_time, curve.T, strict=True)]
+    if fits.keeps_wald_intervals:
+        by_time = [each.with_wald_intervals() for each in by_time]
+    compare = partial(_compared, lineage.compare, values) if lineage.compare else None
+    tables = tabulate(by_time, compare, view.select([name]))
     if view.scale in (None, "difference"):
         lowest = 0 if view.scale is None else -1
         tables |= {key: tables[key].clip(lowest, 1) for key in _FIGURES[2:]}
@@ -192,74 +180,17 @@ def _monotone(curves: Floats, measure: Measure) -> Floats:
     return risks if measure == "risk" else 1 - risks
 
 
-def _as_view(values: View, estimates: Estimates) -> View:
-    """Make a view with the rows of `values` and these estimates, for a contrast to read."""
+def _compared(
+    compare: Callable[[View], xr.Dataset], values: View, estimates: Estimates
+) -> Estimates:
+    """Take a result's contrasts of other estimates, which have the rows of `values`."""
     blank = np.full(values.estimand.shape, "", dtype=object)
     variables = estimate_variables("rule", estimates, values.estimand, blank, values.ci_prob)
     labels = {"rule": values.labels, "base_rule": values.base_rules}
     if values.subgroups:
         labels["subgroup"] = values.subgroups
     settings = replace(values.settings, family="binomial")
-    return View(derived_dataset(values, variables, labels, settings))
-
-
-def _padding(value: Floats, weight: Floats) -> Floats:
-    """Return, for one time, columns of `Estimates.spread` that are the size of one more event.
-
-    With few events the error is itself too small, and with none it is zero. So limits are taken as
-    if there had been some more, as Agresti and Coull's are. Being linear, this reaches contrasts.
-    `weight` is that of each rule's followers up to that time.
-    """
-    weight = weight / np.linalg.norm(weight, axis=1, keepdims=True).clip(1e-300)
-    size = np.maximum(weight.sum(axis=1) ** 2, 1)
-    # Rules share such an event as far as they share followers.
-    directions = np.zeros((len(value), len(value)))
-    directions[:, : weight.shape[1]] = np.asarray(np.linalg.qr(weight.T, mode="r")).T
-    events = size * np.minimum(value, 1 - value)
-    scales = ((1 - events / few).clip(0) ** 0.5 / size for few in _SCARCE)
-    return np.hstack([scale[:, None] * directions for scale in scales])[:, None]
-
-
-def _limits(padded: list[Estimates], n_rules: int, view: View) -> dict[str, Floats]:
-    """Tabulate the estimates, with pointwise limits and a simultaneous band, by row and time.
-
-    The last 2 * n_rules columns of each `spread` come from `_padding`. They widen the limits, but
-    are no part of the reported standard error.
-    """
-    by_time = [replace(each, spread=each.spread[..., : -2 * n_rules]) for each in padded]
-    extra = np.hstack([each.spread[..., -2 * n_rules :] for each in padded]) ** 2
-    centre = np.hstack([each.value for each in by_time])
-    error = np.hstack([each.std_error for each in by_time])
-    pointwise = np.hstack([each.critical_value(view.ci_prob) for each in by_time])
-    band = np.maximum(_band_widths(by_time, view.ci_prob), pointwise.max(axis=1))[:, None]
-    tables = {"estimate": centre}
-    pointwise_extra, band_extra = np.dsplit(extra, 2)
-    for name, width, part in (("ci", pointwise, pointwise_extra), ("band", band, band_extra)):
-        margin = width * np.sqrt(error**2 + width**2 * part.sum(axis=2))
-        tables |= {f"{name}_low": centre - margin, f"{name}_high": centre + margin}
-    if view.is_ratio:
-        tables = {name: np.exp(np.minimum(table, LARGEST_LOG)) for name, table in tables.items()}
-    return {name: (tables | {"std_error": error})[name] for name in _FIGURES}
-
-
-def _band_widths(by_time: list[Estimates], ci_prob: float) -> Floats:
-    """Find each row's critical value for a band that covers at every time at once."""
-    widths = np.zeros(len(by_time[0].value))
-    for row in range(len(widths)):
-        kept = [each for each in by_time if each.std_error[row, 0] > 0]
-        if len(kept) < 2:
-            continue
-        joint = Estimates.of(
-            np.array([each.value[row] for each in kept]),
-            np.array([each.influence[row] for each in kept]),
-            kept[0].cluster,
-            np.array([each.pair_effect[row] for each in kept]),
-        )
-        covariance = joint.covariance()[0]
-        varies = covariance.diagonal() > 0
-        largest = largest_statistics(covariance[varies][:, varies], joint.degrees.max(), _POINTS)
-        widths[row] = np.quantile(largest, ci_prob)
-    return widths
+    return View(compare(View(derived_dataset(values, variables, labels, settings)))).estimates
 
 
 def _at_risk(view: View, fit: FitView, rules: Sequence[Scores], lineage: Lineage) -> np.ndarray:

@@ -65,6 +65,8 @@ def estimate_variables(
     dims = (dim, "estimator")
     variables: Variables = {name: (dims, table) for name, table in tables.items()}
     variables["influence"] = (*dims, "obs"), estimates.influence
+    if estimates.binomial_size is not None:
+        variables["binomial_size"] = dims, estimates.binomial_size
     if estimates.shift.shape[-1] > 1:
         variables["repeat_shift"] = (*dims, "repeat"), estimates.shift
     if estimates.spread.size:

@@ -24,9 +24,9 @@ def simultaneous(view: View) -> View:
         value, std_error = estimates.value[rows, at], view.std_error[rows, at]
         largest = largest_statistics(covariance[rows][:, rows], estimates.degrees[rows, at].min())
         alone = estimates.critical_value(view.ci_prob)[rows, at].max()
-        margin = max(np.quantile(largest, view.ci_prob), alone) * std_error
-        changed["ci_low"][rows, at] = back(value - margin)
-        changed["ci_high"][rows, at] = back(value + margin)
+        critical = np.maximum(np.quantile(largest, view.ci_prob), alone)
+        for name, limit in zip(("ci_low", "ci_high"), estimates.limits(critical), strict=True):
+            changed[name][rows, at] = back(limit[rows, at])
         if view.p_value is not None:
             unadjusted = view.p_value[rows, at]
             adjusted = 1 - np.searchsorted(largest, np.abs(value) / std_error) / len(largest)

@@ -103,6 +103,8 @@ def subgroups(view: FitView, by: Column, groups: Sequence[dict[str, Bools]]) -> 
     # One fluctuation for the whole subgroup: a fold may hold few of its people, or none.
     found = [registry.estimate_repeats(each, view.estimators, "pooled")[0] for each in copies]
     estimates, cells = Estimates.of_imputations(found), list(product(groups[0], view.labels))
+    if view.keeps_wald_intervals:
+        estimates = estimates.with_wald_intervals()
     estimand = np.tile(view.estimand, (len(groups[0]), 1))
     caveats = value_caveats(copies[0][0], view.estimators, estimates.value)
     variables = estimate_variables("rule", estimates, estimand, caveats, view.ci_prob)

@@ -147,9 +147,18 @@ class View:
         value = np.log(self.estimate) if self.is_ratio else self.estimate
         optional = map(self._optional, ESTIMATE_PARTS)
         estimates = Estimates.of(value, self._array("influence"), self.cluster, *optional)
+        estimates = replace(estimates, binomial_size=self._optional("binomial_size"))
         if (degrees := self._optional("cluster_degrees")) is not None:
             estimates = replace(estimates, most_degrees=degrees)
         return estimates.on_every_cluster() if self.settings.counts_every_cluster else estimates
+
+    @property
+    def keeps_wald_intervals(self) -> bool:
+        """Whether its probabilities have the paper's intervals, so that what follows must too.
+
+        A fit with two folds records the paper's variance even where that was not asked for.
+        """
+        return self.settings.variance == "paper" and "binomial_size" not in self.dataset
 
     def select(self, estimators: Sequence[str]) -> Self:
         """Narrow the view to some of its estimators."""
