@@ -207,7 +207,8 @@ class Model:
             Whether CV-TMLE fits an intercept in each fold, or one for all. By default "fold", but
             "pooled" with weights, clusters, poor overlap, or few followers or events in a fold.
         variance : {"corrected", "paper"}
-            Whether a learned rule's CV-TMLE interval adds the covariance between folds.
+            "corrected" adds the covariance between folds to a learned rule's CV-TMLE variance, and
+            gives a probability Wilson's score interval. "paper" has neither, and keeps Wald's.
         repeats : int or "auto"
             How many partitions to average over. "auto" is 1 where nothing is learned or the folds
             are given; otherwise 10, falling to 1 as the work grows. For a `Cohort` it is 1.

@@ -20,7 +20,8 @@ def score_limits(
 ) -> tuple[Floats, Floats]:
     """Return Wilson's limits for a proportion among p (1 - p) / std_error^2 people, at most.
 
-    An estimator without a standard error has no limits, and one that left 0 to 1 is moved back.
+    An estimate that left 0 to 1 is first moved back. Where `most_size` is NaN the estimate does not
+    vary as a proportion does, and its limits are Wald's, cut off at 0 and 1.
     """
     value = value.clip(0, 1)
     # One event alone gives an estimate as large as its error. A smaller estimate owes its error to
@@ -33,7 +34,9 @@ def score_limits(
     centre = size * value + added / 2
     margin = critical * np.sqrt(size * value * (1 - value) + added / 4)
     low, high = ((centre + sign * margin) / (size + added) for sign in (-1, 1))
-    return low.clip(0, value), high.clip(value, 1)  # against rounding
+    low = np.where(np.isnan(most_size), value - critical * std_error, low)
+    high = np.where(np.isnan(most_size), value + critical * std_error, high)
+    return low.clip(0, value), high.clip(value, 1)
 
 
 def binomial_size(scores: Scores) -> float:

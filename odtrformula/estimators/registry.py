@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from odtrformula.core.arrays import Floats
 from odtrformula.estimators import values
 from odtrformula.estimators.probability import binomial_size
 from odtrformula.estimators.scores import Scheme, Scores
@@ -73,11 +74,25 @@ def estimate(
                 weight = rule.sample.weight if found.weight is None else found.weight
                 pair_effect[row, column] = values.pair_effects(rule, weight)
     estimates = Estimates.of(value, influence, sample.cluster, pair_effect)
-    if not sample.outcome.is_binary:
-        return estimates, checks
+    if sample.outcome.is_binary:
+        estimates = replace(estimates, binomial_size=_binomial_sizes(scores, names, value))
+    return estimates, checks
+
+
+def _binomial_sizes(
+    scores: Mapping[Scheme, Sequence[Scores]], names: Sequence[str], value: Floats
+) -> Floats:
+    """Find the size that caps each probability's precision, shaped (rules, estimators)."""
     schemes = [ESTIMATORS[name].scheme for name in names]
-    sizes = {scheme: list(map(binomial_size, scores[scheme])) for scheme in set(schemes)}
-    return replace(estimates, binomial_size=np.array([sizes[each] for each in schemes]).T), checks
+    by_scheme = {scheme: list(map(binomial_size, scores[scheme])) for scheme in set(schemes)}
+    sizes = np.array([by_scheme[each] for each in schemes]).T
+    if "iptw" in names:
+        # Its weights are not normalised, so its variance does not fall towards a value of 1, as a
+        # proportion's does. A score interval there would be too short on its upper side.
+        at, rules = names.index("iptw"), scores[ESTIMATORS["iptw"].scheme]
+        is_weighted = np.array([(each.clever_covariates[-1] != 1).any() for each in rules])
+        sizes[is_weighted & (value[:, at] > 0.5), at] = np.nan
+    return sizes
 
 
 def estimate_repeats(

@@ -339,6 +339,11 @@ def _estimation(view: FitView, settings: Settings) -> Iterator[str]:
             )
         together = ", and hold simultaneously within a table" * view.is_simultaneous
         yield f"The {level} confidence intervals come from influence curves, using {law}{together}."
+        if view.estimates.binomial_size is not None:
+            yield (
+                "Those of probabilities are Wilson score intervals on an effective sample size, "
+                "and those of contrasts are Wald intervals."
+            )
         if lead == "cv_tmle" and view.estimates.pair_effect.size:
             yield (
                 "For a learned rule they add the covariance between folds, estimated from rules "

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from helpers import EVERY_ESTIMATOR, RULES, assert_same, fit_glm, make_trial, refused, warned
 from scipy import stats
+from statsmodels.stats.proportion import proportion_confint
 
 import odtrformula as of
 from odtrformula import simulate
@@ -38,8 +39,16 @@ def assert_pooled(found, each, complete=399, estimate="estimate", rtol=1e-7):
     )
     np.testing.assert_allclose(found[estimate], value, atol=1e-12)
     np.testing.assert_allclose(found["std_error"], error, rtol=rtol)
-    if rtol <= 1e-7:
-        np.testing.assert_allclose(found["ci_high"], value + stats.t.ppf(0.975, degrees) * error)
+    if rtol > 1e-7:
+        return
+    critical = stats.t.ppf(0.975, degrees)
+    high = value + critical * error
+    if "binomial_size" in getattr(found, "dataset", ()):
+        most = np.mean([e["binomial_size"] for e in each], axis=0)  # NaN where Wald's is kept
+        size = np.minimum(value * (1 - value) / error**2, most)
+        wilson = proportion_confint(value * size, size, 2 * stats.norm.sf(critical), "wilson")
+        high = np.where(np.isnan(most), high, wilson[1])
+    np.testing.assert_allclose(found["ci_high"], high)
 
 
 @pytest.mark.parametrize("cluster", [None, "group"])

@@ -72,7 +72,8 @@ def test_curves_are_monotone_where_the_raw_ones_are_not():
 
 
 def test_the_band_has_the_width_of_the_largest_of_correlated_errors():
-    fit = analyse(simulate.scenario("censored").sample(2000, 1), ["all"], periods=4)
+    data = simulate.scenario("censored").sample(2000, 1)
+    fit = analyse(data, ["all"], periods=4, fit={"variance": "paper"})  # whose limits are Wald's
     own = fit.dataset.sel(scheme="whole_sample", arm=1)
     clever = (own["arm_given"] == 1) / own["propensity"]
     score = (own["risk"] + clever * (own["augmented_risk"] - own["risk"])).transpose("time", "obs")
@@ -89,7 +90,7 @@ def test_limits_stay_open_before_the_first_event():
     exact = stats.beta.ppf(0.975, 1, value["entered"])  # Clopper and Pearson's, for no events
     np.testing.assert_allclose(value["ci_high"], exact, rtol=0.1)
     assert (value["band_high"] > value["ci_high"]).all()
-    assert difference["ci_high"].item() == pytest.approx(np.hypot(*value["ci_high"]))
+    assert difference["ci_high"].item() == pytest.approx(value["ci_high"].sel(rule="all").item())
 
 
 def test_rules_that_agree_on_everyone_have_no_band_between_them():

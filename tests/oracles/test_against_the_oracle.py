@@ -238,7 +238,8 @@ def test_simultaneous_intervals_take_the_fewest_degrees_of_freedom(clusters):
 def assert_trial_follows(data, formula, propensity=0.5):
     """For a trial of independent rows that is made to stand at one of the thresholds."""
     model = of.Model(formula, data, learners="glm", propensity=propensity)
-    fit = model.fit(["all", "none"], estimators=["tmle", "cv_tmle"], folds="fold", targeting="fold")
+    options = {"folds": "fold", "targeting": "fold", "variance": "paper"}
+    fit = model.fit(["all", "none"], estimators=["tmle", "cv_tmle"], **options)
     y, a, fold = (data[name].to_numpy() for name in ("Y", "A", "fold"))
     study = equations.Study(1.0 * y, a, np.ones(len(y)), fold, None)
     oracle = recompute.Oracle(fit.dataset, study, known_propensity=True)
