@@ -42,7 +42,7 @@ def score_limits(
 def binomial_size(scores: Scores) -> float:
     """Return how many people, each with a 0 or 1, a rule's value can be as precise as.
 
-    This is q (1 - q) over the variance that the fitted values imply, where q is the mean prediction.
+    This is q (1 - q) over the variance that the fitted values imply, with q the mean prediction.
     It is a plug-in form of the variance of Tran et al. (2023), and does not wait for someone with a
     large weight to have an event. It leaves out clustering, and a censored time's censoring, which
     only the standard error allows for.

@@ -36,9 +36,10 @@ def tabulate(
         recovered = [_recovered_limits(rules, own.value, slopes, each) for each in criticals]
         # Identical rules have no difference to doubt. And at the horizon, the limits must agree
         # with the table's p-value, unless it has no events to go on.
-        differs = view.n_differ != 0
+        differs = np.broadcast_to(view.n_differ != 0, own.value.shape)
         is_tested = (own.std_error > 0) & (at == len(by_time) - 1)
-        ends[at] = np.where([[differs & ~is_tested], [differs]], recovered, ends[at])
+        is_used = np.array([differs & ~is_tested, differs])
+        ends[at] = np.where(is_used[:, None], recovered, ends[at])
     (low, high), (band_low, band_high) = np.moveaxis(ends[..., 0], 0, -1)
     tables = {
         "estimate": np.hstack([each.value for each in by_time]),
