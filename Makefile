@@ -48,12 +48,14 @@ validate: $(VENV)/.examples
 	$(RUN) tests/benchmarks/personalising.py
 	$(RUN) tests/benchmarks/validation.py
 	$(RUN) tests/benchmarks/censoring.py
+	$(RUN) tests/benchmarks/exact_times.py
 	$(RUN) tests/benchmarks/stages.py
 	$(RUN) tests/benchmarks/explaining.py
 
 bench: $(VENV)/acic $(PYTMLE_VENV)/installed
 	$(RUN) tests/benchmarks/speed.py
 	$(RUN) tests/benchmarks/against_release.py
+	$(RUN) tests/benchmarks/censored_against_release.py
 	$(RUN) tests/benchmarks/scaling.py
 	$(RUN) tests/benchmarks/staged_speed.py
 	$(RUN) tests/benchmarks/censored_speed.py --pytmle $(PYTMLE_VENV)/bin/python

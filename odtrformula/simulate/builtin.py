@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from odtrformula.core.arrays import Floats
+from odtrformula.core.follow_up import CENSORED
 from odtrformula.errors import check_choice
 from odtrformula.simulate.builtin_cohort import CohortScenario
+from odtrformula.simulate.builtin_sequential import SequentialTrial
 from odtrformula.simulate.builtin_stages import STAGED
 from odtrformula.simulate.censored import CensoredScenario, Rate
 from odtrformula.simulate.population import Scenario
@@ -71,6 +74,24 @@ def _censored(competing: Rate | None) -> CensoredScenario:
     )
 
 
+def _early_event_rate(data: pd.DataFrame) -> Any:
+    return 3 * _event_rate(data)
+
+
+def _slow_censoring_rate(data: pd.DataFrame) -> Any:
+    return 0.01 * np.exp(0.5 * data.W1)
+
+
+class _Heaped(CensoredScenario):
+    """Many of the treated leave at time 1, and more of those at higher risk."""
+
+    def _draw_times(self, rng: np.random.Generator, data: pd.DataFrame) -> Floats:
+        times = super()._draw_times(rng, data)
+        leaves = rng.random(len(data)) < data.A * expit(-0.7 + 0.5 * data.W1)
+        times[CENSORED, leaves] = np.minimum(times[CENSORED, leaves], 1)
+        return times
+
+
 _SCENARIOS: dict[str, Scenario | StagedScenario | CohortScenario] = {
     "independent": Scenario(_independent, _paper_mean),
     "dependent": Scenario(_dependent, _paper_mean),
@@ -79,7 +100,9 @@ _SCENARIOS: dict[str, Scenario | StagedScenario | CohortScenario] = {
     "continuous": Scenario(_independent, _continuous_mean, noise=2),
     "censored": _censored(None),
     "competing": _censored(_competing_rate),
+    "heaped": _Heaped(_independent, _early_event_rate, _slow_censoring_rate, horizon=36, shape=0.4),
     **STAGED,
+    "smart_survival": SequentialTrial(),
     "cohort": CohortScenario("after"),
     "cohort_censored_before": CohortScenario("before"),
 }
@@ -93,9 +116,10 @@ def scenario(name: str) -> Scenario | StagedScenario | CohortScenario:
     name : str
         "independent" and "dependent" are those of Montoya and others (2021). They, "no_effect",
         "confounded" and "continuous" have the covariates `W1` to `W4`. So do "censored" and
-        "competing", which are for the risk by time 5, of which lower is better. "two_stages",
-        "curved_stages" and "smart" have two decisions. "cohort" has a row for each person and
-        each of up to 24 periods, and loses people after a period's outcome. In
+        "competing", which are for the risk by time 5, of which lower is better, and "heaped",
+        which is for the risk by time 36. "two_stages", "curved_stages" and "smart" have two
+        decisions. So does "smart_survival", which is for survival to time 24. "cohort" has a row
+        for each person and each of up to 24 periods, and loses people after a period's outcome. In
         "cohort_censored_before" they are lost before it.
 
     Returns

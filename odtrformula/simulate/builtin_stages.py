@@ -17,7 +17,7 @@ from odtrformula.simulate.staged import StagedScenario
 Effect = Callable[[pd.DataFrame], Any]
 
 
-def _baseline(rng: np.random.Generator, n: int) -> pd.DataFrame:
+def baseline(rng: np.random.Generator, n: int) -> pd.DataFrame:
     return pd.DataFrame(rng.normal(size=(n, 2)), columns=["W1", "W2"])
 
 
@@ -34,7 +34,7 @@ def _cohort_mean(first: Effect, second: Effect, data: pd.DataFrame) -> Any:
 
 def _cohort(first: Effect, second: Effect) -> StagedScenario:
     return StagedScenario(
-        [_baseline, _interim],
+        [baseline, _interim],
         partial(_cohort_mean, first, second),
         [lambda data: first(data) > 0, lambda data: second(data) > 0],
         propensity=[
@@ -66,7 +66,7 @@ STAGED = {
     ),
     # Fewer respond to the first arm 1, but only after it does the second treatment work well.
     "smart": StagedScenario(
-        [_baseline, _response],
+        [baseline, _response],
         _trial_mean,
         [lambda data: True, lambda data: _rescue(data) > 0],
         eligible=[None, lambda data: data.R == 0],

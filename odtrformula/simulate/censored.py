@@ -19,7 +19,33 @@ from odtrformula.spec.formula import split_formula
 Rate = Callable[[pd.DataFrame], Any]
 
 
-class CensoredScenario(Scenario):
+class ToHorizon:
+    """A scenario whose true values are of a measure at a horizon, which a study may change."""
+
+    def _aim_at(self, horizon: float, measure: Measure) -> None:
+        check_number("horizon", horizon, 0, np.inf, "a time", above=True)
+        check_choice("measure", measure, get_args(Measure))
+        self.horizon, self.measure = horizon, measure
+        self.better = "lower" if measure == "risk" else "higher"
+
+    def _aimed(self, formulas: Sequence[str], options: dict[str, Any]) -> Self:
+        """Return the scenario for the horizon and the measure that a study's options name."""
+        sides = {"".join(split_formula(each, "The formula")[0].split()) for each in formulas}
+        if sides != {"Surv(time,status)"}:
+            raise OdtrError(
+                "This scenario's true values are for Surv(time, status), and any other left side "
+                "would be held to the wrong truth. Write that, or define another scenario."
+            )
+        aim = options.get("horizon", self.horizon), options.get("measure", self.measure)
+        if aim == (self.horizon, self.measure):
+            return self
+        other = copy.copy(self)
+        vars(other).pop("_optimum", None)
+        other._aim_at(*aim)
+        return other
+
+
+class CensoredScenario(ToHorizon, Scenario):
     """Samples have the covariates, `A`, `time` and `status`: 0 censored, 1 the event, 2 another.
 
     Parameters
@@ -74,25 +100,8 @@ class CensoredScenario(Scenario):
         self._shape = shape
         self._aim_at(horizon, measure)
 
-    def _aim_at(self, horizon: float, measure: Measure) -> None:
-        check_number("horizon", horizon, 0, np.inf, "a time", above=True)
-        check_choice("measure", measure, get_args(Measure))
-        self.horizon, self.measure = horizon, measure
-        self.better = "lower" if measure == "risk" else "higher"
-
     def _for_study(self, formula: str, options: dict[str, Any]) -> Self:
-        if "".join(split_formula(formula, "The formula")[0].split()) != "Surv(time,status)":
-            raise OdtrError(
-                "This scenario's true values are for Surv(time, status), and any other left side "
-                "would be held to the wrong truth. Write that, or define another scenario."
-            )
-        aim = options.get("horizon", self.horizon), options.get("measure", self.measure)
-        if aim == (self.horizon, self.measure):
-            return self
-        other = copy.copy(self)
-        vars(other).pop("_optimum", None)
-        other._aim_at(*aim)
-        return other
+        return self._aimed([formula], options)
 
     @property
     def _model_options(self) -> dict[str, Any]:
@@ -122,12 +131,18 @@ class CensoredScenario(Scenario):
         rng = np.random.default_rng(read_seed(random_seed))
         people = self._people(rng, n)
         data = people.assign(A=pd.Index(self.arms).take(self._draw_arms(rng, people)))
+        times = self._draw_times(rng, data)
+        return data.assign(time=times.min(axis=0), status=times.argmin(axis=0))
+
+    def _draw_times(self, rng: np.random.Generator, data: pd.DataFrame) -> Floats:
+        """Draw when each way of leaving would happen, with a row for each status."""
+        n = len(data)
         with np.errstate(divide="ignore"):
             times = np.array([rng.exponential(size=n) / self._rate(at, data) for at in range(3)])
         times[[EVENT, COMPETING]] **= 1 / self._shape
         # Follow-up ends for everyone, or a rate of zero would leave a time infinite.
         times[CENSORED] = np.minimum(times[CENSORED], 10 * self.horizon)
-        return data.assign(time=times.min(axis=0), status=times.argmin(axis=0))
+        return times
 
     def _rate(self, status: int, data: pd.DataFrame) -> Floats:
         rate = per_row(self._sources[status](data.copy()), len(data), "rate")

@@ -54,6 +54,12 @@ def in_new_process(source, name, n_jobs=1, runs=1):
     return json.loads(subprocess.check_output(command, env=environment))
 
 
+def unpack(commit, folder):
+    packed = subprocess.check_output(["git", "archive", commit, "odtrformula"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
+        archive.extractall(folder, filter="data")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(RUNS))
@@ -64,11 +70,7 @@ def main():
         return measure(*options.measure)
     print(f"| study | now | at {options.commit} | ratio |\n" + "| --- " * 4 + "|")
     with tempfile.TemporaryDirectory() as earlier:
-        packed = subprocess.check_output(
-            ["git", "archive", options.commit, "odtrformula"], cwd=ROOT
-        )
-        with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
-            archive.extractall(earlier, filter="data")
+        unpack(options.commit, earlier)
         for name in options.studies:
             now, then = (in_new_process(each, name, runs=RUNS[name]) for each in (ROOT, earlier))
             now, then = now["processor"], then["processor"]
