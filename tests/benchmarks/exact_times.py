@@ -5,7 +5,7 @@ as a CSV file under --checkpoints, and a run skips the samples that it finds the
 """
 
 import warnings
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from personalising import show, start_table
 
 import odtrformula as of
 from odtrformula import simulate
-from odtrformula.simulate.replicate import REPORTED, _true_regime_values
+from odtrformula.simulate.replicate import REPORTED
 
 FORMULA = "Surv(time, status) ~ A * (W1 + W2) + W3"
 STAGES = [
@@ -28,25 +28,30 @@ STAGES = [
         censoring="~ L",
     ),
 ]
-REGIMES = {f"A1={a}, A2={b}": of.regime(of.static(a), of.static(b)) for a in (0, 1) for b in (0, 1)}
-REGIMES |= {"tailored": of.regime("all", "L < 0"), "learned": "optimal"}
-TEST_SIZE = 8000  # people on whom a learned regime is compared with the best one
+KNOWN = {f"A1={a}, A2={b}": of.regime(of.static(a), of.static(b)) for a in (0, 1) for b in (0, 1)}
+KNOWN["tailored"] = of.regime("all", "L < 0")
+TEST_SIZE = 20_000  # people on whom a learned regime is compared with the best one
 
 
-@cache
 def scenario_at(name, measure, time):
     formula = FORMULA if name == "heaped" else STAGES
     return simulate.scenario(name)._for_study(formula, {"measure": measure, "horizon": time})
 
 
-def rows(fit, contrast, aims, true_values):
-    """Tabulate the fit's own measure and horizon, which is the first aim, and then its curves."""
-    found = []
-    for measure, time in aims:
-        truth = true_values(measure, time)
-        truth[" - ".join(contrast)] = truth[contrast[0]] - truth[contrast[1]]
-        results = [fit, fit.contrast(*contrast)]
-        if (measure, time) != aims[0]:
+def true_values(name, aims, rules):
+    return {
+        aim: {label: scenario_at(name, *aim).value(rule) for label, rule in rules.items()}
+        for aim in aims
+    }
+
+
+def rows(fit, contrast, truths):
+    """Tabulate the fit's own measure and horizon, which come first, and then its curves."""
+    found, both = [], [fit, fit.contrast(*contrast)]
+    for (measure, time), values in truths.items():
+        truth = values | {" - ".join(contrast): values[contrast[0]] - values[contrast[1]]}
+        results = both
+        if found:
             results = [each.curves(times=[time], measure=measure) for each in results]
         table = {name: np.append(*(each[name].values for each in results)) for name in REPORTED}
         table |= {"rule": list(truth), "truth": list(truth.values())}
@@ -58,23 +63,34 @@ def one_decision(seed, truth, **options):
     data = simulate.scenario("heaped").sample(800, seed)
     model = of.Model(FORMULA, data, propensity=0.5, horizon=36, better="lower", **options)
     fit = model.fit(["all", "none"], estimators="cv_tmle", repeats=1, random_seed=seed)
-    return rows(fit, ("all", "none"), list(truth), lambda *aim: dict(truth[aim]))
+    return rows(fit, ("all", "none"), truth)
 
 
-def two_decisions(seed, aims):
-    data = simulate.scenario("smart_survival").sample(800, seed)
-    aim = {"measure": aims[0][0], "horizon": aims[0][1], "better": "higher"}
-    model = of.Model(STAGES, data, propensity=0.5, learners="glm", **aim)
-    fit = model.fit(REGIMES, estimators="cv_tmle", repeats=1, random_seed=seed)
+def two_decisions(seed, truth):
+    scenario = simulate.scenario("smart_survival")
+    aim = {"horizon": 24, "measure": "survival", "better": "higher"}
+    model = of.Model(STAGES, scenario.sample(800, seed), propensity=0.5, learners="glm", **aim)
+    fit = model.fit(
+        KNOWN | {"learned": "optimal"}, estimators="cv_tmle", repeats=1, random_seed=seed
+    )
 
-    def true_values(*aim):
-        # The test people have a seed of their own, so that they are not the sample.
-        found = _true_regime_values(
-            scenario_at("smart_survival", *aim), fit, TEST_SIZE, seed + 10**6
-        )
-        return dict(zip(REGIMES, found[:, 0, 0, 0], strict=True))
+    def as_learned(at, people):
+        """CV-TMLE values the regimes that were learned without each fold, so each takes a share."""
+        rules = fit.rules["learned"].stages[STAGES[at].treatment].fold_rules
+        shares = people.groupby(people.index * len(rules) // TEST_SIZE)
+        return np.concatenate([rules[fold].predict(own) for fold, own in shares])
 
-    return rows(fit, ("learned", "A1=1, A2=0"), aims, true_values)
+    # Both regimes meet the same new people, which takes out most of the Monte Carlo error.
+    learned, best = (
+        scenario._course(policy, TEST_SIZE, seed + 10**6)[-1][0]
+        for policy in (as_learned, scenario._at_best)
+    )
+    values = {}
+    for aim, known in truth.items():
+        mean_of = scenario_at("smart_survival", *aim)._mean_of
+        shortfall = np.mean(mean_of(best) - mean_of(learned))
+        values[aim] = {rule: known[rule] for rule in KNOWN} | {"learned": known["best"] - shortfall}
+    return rows(fit, ("learned", "A1=1, A2=0"), values)
 
 
 def kept(path, analyse, seed):
@@ -98,10 +114,8 @@ def report(options, name, analyse):
 
 
 def heaped(options, name, **model):
-    truth = {
-        aim: {rule: scenario_at("heaped", *aim).value(rule) for rule in ("all", "none")}
-        for aim in [("risk", 36), ("rmst", 36), ("risk", 3)]
-    }
+    aims = ("risk", 36), ("rmst", 36), ("risk", 3)
+    truth = true_values("heaped", aims, {"all": "all", "none": "none"})
     report(options, name, partial(one_decision, truth=truth, **model))
 
 
@@ -119,7 +133,8 @@ def default_learners(options):
 
 def sequential(options):
     aims = [("survival", 24), ("survival", 6), ("survival", 12), ("rmst", 24)]
-    report(options, "sequential", partial(two_decisions, aims=aims))
+    truth = true_values("smart_survival", aims, KNOWN | {"best": "optimal"})
+    report(options, "sequential", partial(two_decisions, truth=truth))
 
 
 if __name__ == "__main__":
