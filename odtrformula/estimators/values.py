@@ -4,7 +4,7 @@ Each takes one rule's `Scores`, and returns the value with its influence curve. 
 them decide whether the folds are large enough for CV-TMLE to target each one separately.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -104,19 +104,22 @@ def online(scores: Scores) -> RuleValue:
     return RuleValue(mean.value, mean.influence, FoldChecks(unfollowed))
 
 
-def pair_effects(scores: Scores, weight: Floats) -> Floats:
+def pair_effects(
+    scores: Scores, weight: Floats, score: Callable[[Scores], Floats] = Scores.doubly_robust
+) -> Floats:
     """Return a (folds, folds) matrix from which the covariance between folds is estimated.
 
     Entry (v, u) is how much fold v's part of the value changes because fold u helped to learn the
     rule that scores v. Each fold's outcomes shape the other's rule, so their errors are correlated,
-    and `Estimates` adds the sum of the products of (v, u) and (u, v) to the variance.
+    and `Estimates` adds the sum of the products of (v, u) and (u, v) to the variance. The
+    value is the mean of `score`.
     """
-    own, effects = scores.doubly_robust(), np.zeros((len(scores.folds), len(scores.folds)))
+    own, effects = score(scores), np.zeros((len(scores.folds), len(scores.folds)))
     fold = np.empty(len(own), dtype=np.intp)
     for at, rows in enumerate(scores.folds):
         fold[rows] = at
     for left_out in range(len(effects)):
-        change = own - scores.without(left_out).doubly_robust()
+        change = own - score(scores.without(left_out))
         effects[:, left_out] = np.bincount(fold, weight * change) / len(own)
     np.fill_diagonal(effects, 0)
     return effects

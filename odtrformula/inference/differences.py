@@ -22,7 +22,7 @@ def between(view: View, first: int, second: int) -> tuple[np.ndarray, np.ndarray
     Both answers are by estimator. The count is NaN where it is not known, as between two subgroups.
     """
     if view.has_fits:
-        return _compare(view.fits("A contrast").repeats, view.estimators, first, second)
+        return compare_scores(view.fits("A contrast").repeats, view.estimators, first, second)
     groups = view.subgroups
     if "n_differ" not in view.dataset or not groups or groups[first] != groups[second]:
         return np.full(len(view.estimators), np.nan), np.zeros(len(view.estimators), dtype=bool)
@@ -38,14 +38,14 @@ def within_subgroups(repeats: Repeats, names: Sequence[str], n_rules: int) -> Va
     few = np.zeros(n_differ.shape, dtype=bool)
     for start in range(0, n_rows, n_rules):
         for first, second in combinations(range(n_rules), 2):
-            found = _compare(repeats, names, start + first, start + second)
+            found = compare_scores(repeats, names, start + first, start + second)
             for table, column in zip((n_differ, few), found, strict=True):
                 table[start + first, :, second] = table[start + second, :, first] = column
     dims = ("rule", "estimator", "other_rule")
     return {"n_differ": (dims, n_differ), "few_differ": (dims, few)}
 
 
-def _compare(
+def compare_scores(
     repeats: Repeats, names: Sequence[str], first: int, second: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Compute `between` from the scores, with each count averaged over partitions."""

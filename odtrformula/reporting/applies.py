@@ -67,3 +67,9 @@ def compares_rules(view: View) -> bool:
     if view.subgroups or view.scale in (None, "derived") or not settings.pairs:
         return False
     return all(set(settings.pairs[label]) <= set(settings.rules) for label in view.labels)
+
+
+def is_randomised(stage: FitView) -> bool:
+    """Whether the model says so: its propensity is known, or is fitted as a constant."""
+    model = stage.settings.propensity_model
+    return model is None or model.formula == NO_TERMS

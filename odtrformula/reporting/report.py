@@ -107,7 +107,7 @@ class _Writer:
         self.appendix, self.long_tables = Appendix(), list[str]()
         self.notes = caveat_notes(view, beside_warnings(view), view.pick_estimator())
         self.notes += variance_notes(view) + view.settings.warnings
-        self.observational = [stage for stage in view.stages if not _is_randomised(stage)]
+        self.observational = [stage for stage in view.stages if not applies.is_randomised(stage)]
         # The findings and a later section both use these summaries, so they are computed first.
         self.balances: list[Summary] = []
         self.sensitivities: list[tuple[Summary, View]] = []
@@ -330,12 +330,6 @@ class _Writer:
         yield from map(table, learner_tables)
         versions = ", ".join(f"{name} {version}" for name, version in settings.versions.items())
         yield paragraph(f"Random seed {view.seed}. Fitted with {versions}.", "note")
-
-
-def _is_randomised(stage: FitView) -> bool:
-    """Whether the model says so: its propensity is known, or is fitted as a constant."""
-    model = stage.settings.propensity_model
-    return model is None or model.formula == applies.NO_TERMS
 
 
 def _is_constant(stage: FitView, label: str) -> bool:

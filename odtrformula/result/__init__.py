@@ -41,6 +41,7 @@ from odtrformula.reporting import (
     summaries,
 )
 from odtrformula.reporting.axes import Axes
+from odtrformula.reporting.conclusion import Conclusion
 from odtrformula.reporting.curve_plot import curves_to_draw, plot_curves
 from odtrformula.reporting.diagnostic_tables import Diagnostics
 from odtrformula.reporting.estimates import covariance_frame, estimates_table, summary_frame
@@ -104,6 +105,28 @@ class Result:
                 "holds their numbers. To keep a rule, use joblib.dump."
             )
         return self._rules
+
+    def conclusion(self) -> Conclusion:
+        """Say in plain words whether treatment works, whether personalising helps, and for whom.
+
+        Personalising helps if a learned rule clearly beats every way of treating everyone alike,
+        whether or not you listed those. That means each arm, each fixed sequence of arms if there
+        are stages, or never and always in a cohort. A rule with a cost is compared net of that
+        cost. A rule with a budget is compared with treating the same share at random, and with
+        treating nobody. Every comparison must succeed, so none is adjusted for their number.
+
+        Returns
+        -------
+        Conclusion
+            It prints as the sentences. Its `helps` has the verdict on each learned rule, and its
+            `dataset` and `table()` have the comparisons.
+
+        Examples
+        --------
+        >>> list(fit.conclusion().helps)
+        ['learned', 'tree']
+        """
+        return Conclusion(self._view().fits("A conclusion"))
 
     # Estimates, and what is derived from them.
 
