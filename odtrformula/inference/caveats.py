@@ -1,8 +1,8 @@
 """Caveats: reasons to doubt one estimate.
 
 A caveat is a few words that stay with the estimate's row in every table and plot, and a note that
-explains them. The words are stored in saved results, so they must not change. "floor binds" means
-poor overlap, and "few differ" that two rules are nearly identical.
+explains them. Its name is stored in saved results, so that must not change. `in_words` gives the
+words that are shown: "poor overlap" for the name "floor binds", and so on.
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -53,6 +53,13 @@ _EFFECT_OUT_OF_RANGE = (
     "the estimate for {rows} is larger than the outcome's whole range. Do not report it; a few "
     "rows with large weights made it. The estimator 'cv_tmle' in subgroups() stays in range."
 )
+# The words that are shown, where they differ from the stored name.
+_SHOWN = {
+    FEW_UNCENSORED: "heavy censoring",
+    CENSORING_MISFIT: "censoring poorly modelled",
+    FEW_DIFFER: "rules nearly identical",
+    POOR_OVERLAP: "poor overlap",
+}
 _SEPARATOR = "; "
 _SLACK = 1e-6  # of the outcome's range, so that rounding does not put a value outside it
 # Censoring is called misfitted when the weights of the uncensored miss their total by this many
@@ -64,6 +71,11 @@ def joined(caveats: Iterable[str]) -> str:
     """Join caveats into one text, with each once and in a fixed order."""
     found = {name for each in caveats for name in each.split(_SEPARATOR)}
     return _SEPARATOR.join(name for name in _NOTES if name in found)
+
+
+def in_words(caveat: str) -> str:
+    """Turn a stored caveat, or several that were joined, into the words that a reader is shown."""
+    return _SEPARATOR.join(_SHOWN.get(name, name) for name in caveat.split(_SEPARATOR))
 
 
 def joined_by_cell(tables: Iterable[np.ndarray]) -> np.ndarray:
@@ -120,8 +132,13 @@ def effect_notes(found: np.ndarray, labels: Sequence[str]) -> list[str]:
     for kind, note in (_NOTES | {OUT_OF_RANGE: _EFFECT_OUT_OF_RANGE}).items():
         flagged = [label for label, own in zip(labels, found.T, strict=True) if kind in joined(own)]
         if flagged:
-            notes.append(f"{kind.capitalize()}: {note.format(rows=show(dict.fromkeys(flagged)))}")
+            notes.append(_headed(kind, note.format(rows=show(dict.fromkeys(flagged)))))
     return notes
+
+
+def _headed(kind: str, note: str) -> str:
+    """Start a note with the words that mark its rows, so that a reader can find it."""
+    return f"{in_words(kind).capitalize()}: {note}"
 
 
 def _of_rule(scores: Scores) -> str:
@@ -258,7 +275,7 @@ def caveat_notes(
                 estimators=show(np.array(view.estimators, object)[flagged.any(axis=0)]),
                 range="{:.4g} to {:.4g}".format(*_outcome_range(view)),
             )
-            notes.append(f"{kind.capitalize()}: {note}{_in_which_periods(view, kind, flagged)}")
+            notes.append(_headed(kind, note + _in_which_periods(view, kind, flagged)))
     return notes
 
 
