@@ -91,7 +91,11 @@ class Model:
         How many equal periods to cut time into, or their edges. With one decision, times are then
         rounded to them. By default times stay exact, and only the learners work on periods.
     labels : dict, optional
-        Words for columns, in tables and plots. By default a data file's own variable labels.
+        Words to show in printing, tables and plots. A column takes a text, as in
+        ``{"wt": "Weight, kg"}``, and a treatment may take words for its arms, as in
+        ``{"trt": {1: "standard", 2: "test"}}``. A censored outcome's text, such as
+        ``"Surv(time, status)"``, takes the name of its event. By default a data file's own labels
+        are used. Formulas, rules and `control` still use the names and values in the data.
 
     Examples
     --------
@@ -152,12 +156,14 @@ class Model:
             censoring=censoring,
             periods=periods,
             labels={},
+            arm_labels={},
         )
         # There is one copy of the data for each imputation, and each is compiled on its own.
         cohort = data if isinstance(data, Cohort) else None
         frames, notes = read_copies(cohort.data if cohort else data, named=f"{formula} {cluster}")
         scope = caller_scope()
-        spec = replace(spec, labels=read_labels(labels, frames[0], outcome_text(formula)))
+        of_columns, of_arms = read_labels(labels, frames[0], outcome_text(formula))
+        spec = replace(spec, labels=of_columns, arm_labels=of_arms)
         for frame in frames:
             frame.attrs = {}  # pandas would copy them at every step
         self._copies: list[CompiledStudy]

@@ -84,9 +84,11 @@ def settings(
     """Record the whole analysis. `levels` has each stored covariate's levels, or None."""
     study, spec, outcome = compiled.study, compiled.spec, compiled.study.sample.outcome
     labels, shown = spec.labels, [*levels, *(stage.treatment for stage in stages)]
+    shown += [spec.weights] if spec.weights else []
     cohort = None
     if isinstance(compiled, CompiledCohort):
         cohort = _cohort_record(compiled)
+        shown.append(cohort.period)
         censoring = _regressions(compiled.as_given, ["missingness"]).get("missingness")
         stages = _readable([replace(stages[0], censoring_model=censoring)], compiled.past)
     has_stages = compiled.is_staged and cohort is None
@@ -94,6 +96,7 @@ def settings(
         **(_across_stages(stages, arms) if has_stages else stages[0].as_settings()),
         outcome=labels.get(outcome.label, outcome.label),
         labels={name: labels[name] for name in shown if name in labels},
+        arm_labels=compiled.arm_labels,
         outcome_columns=list(study.roles.outcome_columns),
         better=spec.direction,
         family=outcome.family,

@@ -28,6 +28,7 @@ from odtrformula.core.limits import MAX_ARMS
 from odtrformula.core.outcome import StagedTime
 from odtrformula.core.sample import Column, Sample, Step
 from odtrformula.data.arms import Arms, code_arms
+from odtrformula.data.labels import label_arms
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, at_stage, count, naming_stage
 from odtrformula.spec.expression import Scope
@@ -59,6 +60,11 @@ class CompiledStudy:
     def baseline(self) -> CompiledModel:
         """The first decision, for describing people by."""
         return self.decisions[0]
+
+    @property
+    def arm_labels(self) -> dict[str, list[str]]:
+        """The words for the arms of each treatment that the user labelled, control first."""
+        return label_arms(self.spec.arm_labels, [each.study.arms for each in self.decisions])
 
     @property
     def stage_labels(self) -> list[Label]:

@@ -9,6 +9,7 @@ from odtrformula.core.checks import check_number
 from odtrformula.core.follow_up import Measure
 from odtrformula.core.limits import MAX_STAGES
 from odtrformula.core.outcome import Family
+from odtrformula.data.labels import ArmLabels
 from odtrformula.errors import OdtrError, check_choice
 from odtrformula.learners.catalog import PRESETS, canonical
 from odtrformula.learners.regression.family import GLMFamily
@@ -41,6 +42,7 @@ class ModelSpec:
     censoring: str | None
     periods: object
     labels: Mapping[str, str]
+    arm_labels: ArmLabels
     eligible: str | None = None  # only a stage has this, or the next
     at: Any = None
 

@@ -3,6 +3,7 @@
 import functools
 import json
 import platform
+import re
 from dataclasses import dataclass, field, fields
 from importlib import metadata
 from typing import Any, Literal, Self
@@ -13,6 +14,7 @@ from odtrformula.core.arrays import Label
 from odtrformula.core.follow_up import Endpoint
 from odtrformula.core.outcome import Family
 from odtrformula.estimators.registry import Targeting, Variance
+from odtrformula.rules.known import EVERYONE_GETS
 from odtrformula.rules.outline import Outline
 from odtrformula.spec.rules import Optimal, Tree
 
@@ -105,6 +107,18 @@ class StageRecord:
         """Give the fields that a plain study keeps directly in its `Settings`."""
         return {name: getattr(self, name) for name in _STAGE_FIELDS}
 
+    def static_arm(self, label: str) -> int | None:
+        """Find the arm that a rule was written to give everyone at this stage, if there is one."""
+        for code, arm in enumerate(self.arms):
+            if self.rules[label].text in (f"{EVERYONE_GETS} {a}" for a in (_whole(arm), repr(arm))):
+                return code
+        return None
+
+
+def _whole(arm: str) -> str:
+    """Write an arm that was stored as 1.0 as 1."""
+    return re.sub(r"^(-?\d+)\.0$", r"\1", arm)
+
 
 _ONLY_OF_A_STAGE = ("eligible", "history", "at")
 _STAGE_FIELDS = [each.name for each in fields(StageRecord) if each.name not in _ONLY_OF_A_STAGE]
@@ -179,6 +193,8 @@ class Settings:
 
     # A cohort's periods share one formula and one set of rules, which the fields above describe.
     cohort: CohortRecord | None = None
+    # The words for the arms of each treatment that the user labelled, control first.
+    arm_labels: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def stage_labels(self) -> list[Label]:
@@ -217,6 +233,11 @@ class Settings:
     def words(self, column: str) -> str:
         """Give the user's label for a column, or else its name."""
         return self.labels.get(column, column)
+
+    def arm_names(self, stage: int = 0) -> list[str]:
+        """Give the user's words for a stage's arms, or else their values, with the control first."""
+        record = self.decisions[stage]
+        return self.arm_labels.get(record.treatment) or list(map(_whole, record.arms))
 
     @property
     def treatment_words(self) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 
 from odtrformula.core.arrays import Floats
 from odtrformula.core.follow_up import Endpoint
+from odtrformula.data.labels import arm_phrase
 from odtrformula.errors import count
 from odtrformula.estimators import registry
 from odtrformula.inference.caveats import caveats
@@ -97,6 +98,46 @@ def phrases(*parts: str, separator: str = "; ") -> str:
 def with_remarks(label: str, *remarks: str) -> str:
     """Follow a label with any remarks that are not empty, in brackets."""
     return f"{label} ({phrases(*remarks, separator=', ')})" if any(remarks) else label
+
+
+def arm_words(stage: FitView, arm: int) -> str:
+    """Write one decision's arm by its label or its name, or as "trt = 1" if it is only a code."""
+    return _arm_words(stage.settings, 0, arm)
+
+
+def _arm_words(settings: Settings, stage: int, arm: int) -> str:
+    treatment = settings.words(settings.decisions[stage].treatment)
+    return arm_phrase(treatment, settings.arm_names(stage)[arm])
+
+
+def rule_words(view: View, label: str) -> str:
+    """Write a rule's label, with its meaning where the label alone could mislead.
+
+    That gives "none (everyone gets warfarin)". A label that the user chose is left as it is.
+    """
+    settings = view.settings
+    if arms := _unnamed_arms(settings, label):
+        return f"{label} (everyone gets {arms}{' throughout' if settings.cohort else ''})"
+    if label == "observed" and label in settings.rules and settings.rules[label].kind == label:
+        return f"{label} (treatment as it was given)"
+    return label
+
+
+def _unnamed_arms(settings: Settings, label: str) -> str:
+    """Name the arms that a static rule gives, if its label is only a keyword or a code."""
+    records = settings.stages or settings.decisions[:1]
+    words = []
+    for stage, record in enumerate(records):
+        if label not in record.rules or (arm := record.static_arm(label)) is None:
+            return ""
+        words.append(_arm_words(settings, stage, arm))
+    is_keyword = label in ("all", "none")
+    is_code = label not in words and any(label in record.arms for record in records)
+    # Such as "static(1)" and "A1=1, A2=0", which are clear unless the arms have other words.
+    is_spelled = label.startswith(("static(", "regime(", *(f"{e.treatment}=" for e in records)))
+    if is_keyword or is_code or (is_spelled and settings.arm_labels):
+        return " then ".join(words)
+    return ""
 
 
 def subgroup_words(view: View, group: str) -> str:

@@ -23,12 +23,15 @@ from odtrformula.spec.syntax import quote_name
 
 _NUDGE = 1e-12  # a relative change far under single precision's step, and far over double's
 
+# Saved results hold a static rule's text, and its arm is read back from that.
+EVERYONE_GETS = "everyone gets"
+
 
 class StaticRule(Rule):
     """Gives everyone the same arm."""
 
     def __init__(self, arms: Arms, code: int) -> None:
-        super().__init__(arms, f"everyone gets {shown_label(arms.labels[code])!r}")
+        super().__init__(arms, f"{EVERYONE_GETS} {shown_label(arms.labels[code])!r}")
         self._code = code
 
     def _assignment(self, table: Table) -> Floats:
