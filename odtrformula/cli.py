@@ -218,9 +218,9 @@ def _run(arguments: argparse.Namespace) -> None:
         fit.contrast(rule, references, scale=arguments.scale) if references else fit.derive(rule)
         for rule, *references in arguments.contrast or []
     ]
-    results = [fit, *(contrasts or fit._against_static())]
+    results = [fit, *contrasts]
     shown = {"digits": arguments.digits, "simultaneous": arguments.simultaneous}
-    blocks = [result.table(arguments.estimators, **shown) for result in results]
+    blocks = [fit.conclusion(), *(each.table(arguments.estimators, **shown) for each in results)]
     blocks += [f"{label}: {fit.rules[label]}" for label in fit["learned_rule"].values]
     if arguments.report:
         fit.report(arguments.report, contrasts or None, simultaneous=arguments.simultaneous)

@@ -1,4 +1,4 @@
-"""The comparisons that answer a study's questions: does treatment work, and does personalising help?
+"""The comparisons that show whether treatment works, and whether personalising helps.
 
 A learned rule is compared with every way of treating everyone alike, whether or not the user listed
 it. With one decision, such a rule needs only the stored fits. With several, it needs regressions
@@ -48,8 +48,11 @@ class Comparison:
 
 
 def lead_estimator(view: FitView) -> str:
-    """Name the most trustworthy estimator that the fit has."""
-    return next(name for name in ESTIMATORS if name in view.estimators)
+    """Name the estimator that leads, unless it flatters a learned rule and the fit has a better."""
+    lead = view.pick_estimator()
+    if ESTIMATORS[lead].scheme == "whole_sample" and set(view.learned_rules) & set(view.labels):
+        return next(name for name in ESTIMATORS if name in view.estimators)
+    return lead
 
 
 def fixed_paths(view: FitView) -> tuple[list[Path], bool]:
@@ -114,7 +117,9 @@ def against_alike(view: FitView, label: str) -> list[Comparison]:
     share at random, and treating nobody.
     """
     paths = fixed_paths(view)[0]
-    references: list[Path | None] = [None, paths[0]] if budget_of(view, label) is not None else [*paths]
+    references: list[Path | None] = (
+        [None, paths[0]] if budget_of(view, label) is not None else [*paths]
+    )
     table = _Table(view, label, paths, costs_of(view, label))
     return table.compare([(label, each) for each in references])
 
@@ -164,7 +169,8 @@ class _Table:
         listed, own = listed_paths(view), view.labels.index(label)
         same = {path: listed_as(path, listed) for path in paths}
         added = [path for path in paths if same[path] is None]
-        self.row: dict[str | Path, int] = {key: at for at, key in enumerate([*view.labels, *added])}
+        keys: list[str | Path] = [*view.labels, *added]
+        self.row = {key: at for at, key in enumerate(keys)}
         self.n_rules = len(self.row)
         self.row |= {path: self.row[each] for path, each in same.items() if each is not None}
         self.repeats: list[dict] = []
@@ -205,7 +211,10 @@ class _Table:
         doubts = value_caveats(self.repeats[0], [self.name], self.estimates.value[:n])[:, 0]
         found = []
         for rule, reference in pairs:
-            first, second = self.row[rule], self.row[self.paths[0] if reference is None else reference]
+            first, second = (
+                self.row[rule],
+                self.row[self.paths[0] if reference is None else reference],
+            )
             if reference is None:  # the two spend the same, so any cost cancels
                 arms, shares = [self.row[path] for path in self.paths], slice(2 * n, None)
                 facing = value[shares].sum()  # below 1 if some are not eligible
@@ -258,12 +267,12 @@ def _spent(rule: Scores, prices: Sequence[Floats]) -> Floats:
 
 
 def _reached(rule: Scores, at: int) -> Floats:
-    """Weight everyone as a follower of the rule up to a step, with zero for any who are unscored."""
-    return np.nan_to_num(rule.clever_covariates[at - 1]) if at else 1.0 * rule.scored
+    """Weight everyone as a follower of the rule up to a step, with zero for the unscored."""
+    return np.nan_to_num(rule.clever_covariates[at - 1]) if at else rule.scored.astype(float)
 
 
 def _spending(rule: Scores, prices: Sequence[Floats]) -> tuple[float, Floats]:
     """Return a rule's mean cost, and its influence curve."""
     spent, weight = _spent(rule, prices), rule.sample.weight
-    mean = weight @ spent / len(weight)
+    mean = float(weight @ spent / len(weight))
     return mean, weight * (spent - mean)

@@ -5,7 +5,8 @@
 
 import html
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from itertools import product
 
 import numpy as np
 import xarray as xr
@@ -18,12 +19,19 @@ from odtrformula.inference.caveats import FEW_DIFFER, OUT_OF_RANGE, in_words, re
 from odtrformula.inference.view import FitView
 from odtrformula.reporting import display, table
 from odtrformula.reporting.applies import is_randomised
-from odtrformula.reporting.estimates import Style, effect_style
+from odtrformula.reporting.estimates import effect_style
 from odtrformula.reporting.methods import listed
 from odtrformula.reporting.summaries import variable
 from odtrformula.reporting.whom import whom_it_treats
 
 _MOST = 3  # comparisons of one kind that are put into words; the table has them all
+_MEASURES = {
+    "binomial": "probability",
+    "gaussian": "mean",
+    "risk": "risk",
+    "survival": "probability",
+    "rmst": "restricted mean",
+}
 
 
 class Conclusion:
@@ -63,6 +71,27 @@ class Conclusion:
         coords = {key: ("comparison", each) for key, each in sides.items()} | {"comparison": labels}
         variables = {key: ("comparison", each) for key, each in columns.items()}
         return xr.Dataset(variables, coords, {"estimator": self._writer.estimator})
+
+    @property
+    def _pairs(self) -> set[tuple[str, str]]:
+        """The pairs of rules whose plain difference need not be put into words again.
+
+        Under a cost or a budget, a learned rule's plain difference from a static one would mislead.
+        """
+        writer = self._writer
+        pairs = {
+            (writer.name(each.rule), writer.name(each.reference)) for each in writer.effects[:_MOST]
+        }
+        return pairs | set(product(writer.alike, writer.listed))
+
+    def _goes_beyond(self, shown: Collection[tuple[str, ...]]) -> bool:
+        """Tell whether a learned rule has a comparison that these plain differences lack."""
+        writer = self._writer
+        return any(
+            writer.has_cost(label) or (label, writer.name(each.reference)) not in shown
+            for label, found in writer.alike.items()
+            for each in found
+        )
 
     def __getitem__(self, name: str) -> xr.DataArray:
         return variable(self.dataset, name, "conclusion")
@@ -110,7 +139,8 @@ class _Writer:
         own = own if self.settings.cohort else []
         self.known = {label: comparisons.against_listed(view, label, own) for label in tested}
         self.helps = dict.fromkeys(self.learned, False) | {
-            label: all(self._side(each) > 0 for each in found) for label, found in self.alike.items()
+            label: all(self._side(each) > 0 for each in found)
+            for label, found in self.alike.items()
         }
         by_rule = ([*self.alike[label], *self.known[label]] for label in tested)
         self.comparisons = [*self.effects, *(each for found in by_rule for each in found)]
@@ -146,11 +176,23 @@ class _Writer:
         return " then ".join(arms)
 
     def figures(self, found: Comparison) -> str:
-        """Write "a difference of -4.1 percentage points (95% CI -7.0 to -1.2)", and any doubt."""
-        estimate, _, limits = self.style.cell(found.estimate, *found.limits).partition(" (")
-        text = f"a difference of {estimate}{' percentage points' if self.settings.is_binary else ''}"
+        """Write "4.1 percentage points lower (95% CI 7.0 lower to 1.2 higher)", and any doubt."""
+
+        def change(value: float, unit: str = "") -> str:
+            return f"{self.style.number(abs(value))}{unit} {'lower' if value < 0 else 'higher'}"
+
+        text = change(found.estimate, " percentage points" if self.settings.is_binary else "")
+        if np.isnan(found.std_error):
+            return text
         doubt = f"; in doubt: {in_words(found.caveat)}" if found.caveat else ""
-        return f"{text} ({self.style.interval} {limits[:-1]}{doubt})" if limits else text
+        near, far = sorted(found.limits, key=abs)
+        limits = " to ".join(map(change, found.limits))
+        if near * far > 0:
+            limits = f"{self.style.number(abs(near))} to {change(far)}"
+        return f"{text} ({self.style.interval} {limits}{doubt})"
+
+    def has_cost(self, label: str) -> bool:
+        return any(each.any() for each in comparisons.costs_of(self.view, label))
 
     def paragraphs(self) -> Iterator[str]:
         yield " ".join(self._of_treatment())
@@ -164,22 +206,25 @@ class _Writer:
         if not self.effects and len(self.settings.decisions) > 1:
             yield "To compare treatment throughout with control throughout, fit both as rules."
         percent = "%" if self.settings.is_binary else ""
-        level = Style(self.style.factor, self.style.digits).number
         for at, found in enumerate(self.effects[:_MOST]):
             arm, control = self.words(found.rule), self.words(found.reference)
-            own, other = (level(each) + percent for each in found.values)
+            own, other = (self.style.number(each) + percent for each in found.values)
             if at == 0:
                 subject = f"{display.subject(self.settings)} ({self.settings.better} is better)"
                 yield f"If everyone got {control}, the {subject} would be {other}."
-            verdict = {1: "so that is better", -1: "so that is worse"}.get(self._side(found))
+            verdict = {1: "which is clearly better", -1: "which is clearly worse"}.get(
+                self._side(found)
+            )
             if np.isnan(found.std_error):
                 verdict = f"and {ESTIMATORS[self.estimator].title} gives no interval"
             verdict = verdict or "so the data do not show which is better"
-            yield f"With {arm} it would be {own}, {self.figures(found)}, {verdict}."
+            yield f"With {arm} it would be {own}, or {self.figures(found)}, {verdict}."
         if len(self.effects) > _MOST:
             yield "conclusion().table() has the other arms."
+        if self.estimator != self.view.pick_estimator():
+            yield f"This conclusion rests on {ESTIMATORS[self.estimator].title}."
         if not all(map(is_randomised, self.view.stages)):
-            yield "Unless treatment was randomised, this assumes that every confounder was measured."
+            yield "Unless treatment was randomised, this assumes no unmeasured confounding."
 
     def _of_personalising(self, label: str) -> Iterator[str]:
         """Say whether a learned rule beat all that it had to, by how much, and whom it treats."""
@@ -194,35 +239,41 @@ class _Writer:
         rivals = [each for each in found if helps or self._side(each) <= 0]
         rival = min(rivals, key=lambda each: sign * each.estimate)
         is_best = sign * rival.estimate <= min(sign * each.estimate for each in found)
-        net = ", net of its cost" if np.any(np.hstack(comparisons.costs_of(self.view, label))) else ""
-        if helps:
-            yield f"Personalising helps: the learned rule '{label}' beat {self._rivals(label)}{net}."
-        else:
-            yield (
-                f"Personalising was not shown to help: the learned rule '{label}' did not clearly "
-                f"beat {self._rivals(label)}{net}."
-            )
+        opening = "helps" if helps else "was not shown to help"
+        verb, beaten = "beat" if helps else "did not clearly beat", self._rivals(label)
+        if net := self.has_cost(label):
+            beaten += ", net of its cost"
+        yield f"Personalising {opening}: the learned rule '{label}' {verb} {beaten}."
         words = self.words(rival.reference)
-        words += "" if rival.reference is None else " for everyone"
-        words = f"the {'better' if len(found) == 2 else 'best'} of those, {words}" if is_best else words
+        if rival.reference is not None and not self.settings.cohort:
+            words += " for everyone"
+        if is_best:
+            words = f"the best such choice ({words})"
         if rival.is_same:
-            yield f"In cross-validation it always chose {words}."
+            yield f"It found no reason to depart from {words}."
         elif FEW_DIFFER in rival.caveat:
-            yield f"It is too nearly the same as {words}{',' * is_best} for a reliable comparison."
+            yield f"It differs from {words} for too few people to compare the two."
         else:
-            worse = ", so it did worse" if self._side(rival) < 0 else ""
-            yield f"Against {words}, it made {self.figures(rival)}{worse}."
+            worse = ", which is clearly worse" if self._side(rival) < 0 else ""
+            measure = "net value" if net else _MEASURES[self._measure]
+            yield f"Against {words}, its {measure} is {self.figures(rival)}{worse}."
         yield from self._against_known(self.known[label])
         yield from whom_it_treats(self.view, label, helps)
+
+    @property
+    def _measure(self) -> str:
+        endpoint = self.settings.endpoint
+        return endpoint.measure if endpoint else self.settings.family
 
     def _rivals(self, label: str) -> str:
         """Name what a learned rule had to beat, and anything that it was not compared with."""
         if comparisons.budget_of(self.view, label) is not None:
-            return "both treating nobody and treating the same share at random"
+            control = display.arm_words(self.view.stages[0], 0)
+            return f"both spending its budget at random and giving everyone {control}"
         if self.settings.cohort:
-            return "never treating and always treating"
+            return "giving everyone the same treatment throughout"
         if len(self.settings.decisions) == 1:
-            return "every single treatment given to all"
+            return "giving everyone the same treatment"
         if comparisons.fixed_paths(self.view)[1]:
             return f"all {len(self.alike[label])} fixed sequences of treatment (embedded regimes)"
         return (
@@ -258,7 +309,7 @@ class _Writer:
         notes += [
             f"The differences for '{label}' are net of its cost."
             for label in self.alike
-            if np.any(np.hstack(comparisons.costs_of(self.view, label)))
+            if self.has_cost(label)
         ]
         subject = f"{display.subject(self.settings)} ({self.settings.better} is better)"
         rows = rows or [{"Rule": "There was nothing to compare."}]

@@ -1,21 +1,19 @@
 """The report's opening, in plain sentences that claim no more than the numbers show."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 import xarray as xr
 
 from odtrformula.explain.heterogeneity import effect_varies
 from odtrformula.inference.caveats import joined
-from odtrformula.inference.simultaneous import simultaneous
-from odtrformula.inference.view import FitView, StageView, View
+from odtrformula.inference.view import FitView, View
 from odtrformula.reporting import display
 from odtrformula.reporting.applies import compares_rules
 from odtrformula.reporting.estimates import style_of
 from odtrformula.reporting.methods import listed
 from odtrformula.reporting.summaries import Summary, robustness
 from odtrformula.reporting.summary_plots import BALANCED, along, difference_label, strongest
-from odtrformula.rules.outline import whom
 
 _MOST = 5  # values or contrasts that are put into words
 _MOST_BOUNDS = 2  # sensitivity analyses that are put into words
@@ -57,14 +55,20 @@ def _side(view: View, row: int) -> int:
     return -view.settings.sign if high[row, 0] < null else 0
 
 
-def of_contrasts(results: Sequence[View]) -> Iterator[str]:
-    """Yield a sentence for each test of interaction, and for the first few contrasts."""
+def of_contrasts(results: Sequence[View], concluded: Collection[tuple[str, str]]) -> Iterator[str]:
+    """Yield a sentence for each test of interaction, and for the first few contrasts.
+
+    The differences between the `concluded` pairs of rules have been put into words already.
+    """
     said = 0
     for result in (each.select([each.pick_estimator()]) for each in results):
         yield from _interactions(result)
         # Two subgroups are different people, so neither "did better".
         if compares_rules(result):
             for row, cell in enumerate(_cells(result)):
+                pair = tuple(result.settings.pairs[result.labels[row]])
+                if result.scale == "difference" and pair in concluded:
+                    continue
                 said += 1
                 if said <= _MOST:
                     yield _contrast(result, row, cell)
@@ -106,60 +110,19 @@ def _p(p: float) -> str:
     return f"p = {display.format_p(p)}".replace("= <", "< ")
 
 
-def of_personalising(view: FitView, rule: str) -> Iterator[str]:
-    """Say whether personalising helped, which it did only if the rule beat every static one.
+def of_heterogeneity(stage: FitView, rule: str, tests: Summary, ranked: Summary | None) -> str:
+    """Say whether the effect varies as a rule expects it to, and with what.
 
-    Nothing is said where the estimate is optimistic, or has no interval.
+    `tests` are from `heterogeneity` and `ranked` is from `importance`, which may be missing.
     """
-    against = display.against_static(view.select([view.pick_estimator()]))
-    if against is None or display.OPTIMISTIC in against.estimand:
-        return
-    if np.isnan(against.std_error).any():
-        return
-    against = simultaneous(against) if view.is_simultaneous else against
-    pairs = [against.settings.pairs[label] for label in against.labels]
-    rows = [at for at, (learned, _) in enumerate(pairs) if learned == rule]
-    rivals = listed([f"'{pairs[at][1]}'" for at in rows])
-    # Two static rules may give the same arms, so count the distinct sequences of arms.
-    static = [view.labels.index(label) for label in display.static_rules(view)]
-    paths = {tuple(np.nan_to_num(view.shares)[..., at, :].argmax(axis=-1).ravel()) for at in static}
-    is_complete = len(paths) >= np.prod([len(stage.arms) for stage in view.stages])
-    is_complete &= not view.settings.cohort  # it could also treat everyone from a later period
-    if not all(_side(against, at) > 0 for at in rows):
-        rivals = f"each of {rivals}" if len(rows) > 1 else rivals
-        yield f"Personalising by '{rule}' was not shown to help: it did not clearly beat {rivals}."
-    elif any(_doubt(against, at) for at in rows):
-        yield f"'{rule}' appears to beat {rivals}, but a caveat below puts that in doubt."
-    elif is_complete:
-        yield f"Personalising helped: '{rule}' beat every way of treating all alike ({rivals})."
-    else:
-        yield f"'{rule}' beat {rivals}. Other ways of treating all alike were not compared with it."
-
-
-def of_rule(stage: FitView, rule: str, tests: Summary | None, ranked: Summary | None) -> str:
-    """Say whom a rule treats at a stage, whether the effect varies as it expects, and with what.
-
-    `tests` are from `heterogeneity` and `ranked` is from `importance`. Either may be missing.
-    """
-    treatment = stage.settings.treatment_words
-    if stage.settings.cohort:
-        cells = display.share_cells(stage, stage.labels.index(rule), ".0%")
-        parts = [f"{treatment} = {a} for {c}" for a, c in zip(stage.arms, cells, strict=True)]
-        shown = listed(parts[1:])
-        return f"'{rule}' gives {shown} of those at risk, from the first period to the last."
-    shares = zip(stage.arms, stage.shares[stage.labels.index(rule)], strict=True)
-    given = [f"{treatment} = {arm} to {whom(share)}" for arm, share in shares if share > 0]
-    among = "Among those who face that decision, " if isinstance(stage, StageView) else ""
-    sentences = [f"{among}'{rule}' gives {listed(given)}."] if given else []
-    if tests is None:
-        return " ".join(sentences)
+    treatment, sentences = stage.settings.treatment_words, []
     is_clear, p = effect_varies(tests.dataset, stage.ci_prob)
     why = "too few people or events" if np.isnan(p) else f"one-sided {_p(p)}"
     doubt = joined(tests["caveat"].sel(measure="calibration").values)
     if doubt and not np.isnan(p):
         why += f"; in doubt: {doubt}"
     sentences.append(
-        f"There is {'evidence' if is_clear else 'no clear evidence'} that those whom it "
+        f"There is {'evidence' if is_clear else 'no clear evidence'} that those whom '{rule}' "
         f"expects to benefit more from {treatment} do so ({why})."
     )
     if is_clear and ranked is not None:

@@ -19,6 +19,7 @@ from odtrformula.inference.view import FitView, View
 from odtrformula.reporting import applies, display, findings, periods, rule_plots, summaries
 from odtrformula.reporting.axes import Canvas
 from odtrformula.reporting.baseline import baseline_table
+from odtrformula.reporting.conclusion import Conclusion
 from odtrformula.reporting.curve_plot import curve_title, plot_curves
 from odtrformula.reporting.diagnostic_plots import propensity
 from odtrformula.reporting.diagnostic_tables import fit_tables, rules_table
@@ -30,6 +31,7 @@ from odtrformula.reporting.page import document, figure, heading, paragraph, tab
 from odtrformula.reporting.protocol import protocol_table
 from odtrformula.reporting.summaries import Summary
 from odtrformula.reporting.table import PublicationTable
+from odtrformula.reporting.whom import whom_it_treats
 from odtrformula.rules.outline import whom
 
 _COVARIATES_PLOTTED = 2  # the most important to a rule, each with a plot of the effect by it
@@ -104,6 +106,7 @@ class _Writer:
 
     def __init__(self, view: FitView, fit: Source, contrasts: Sequence[tuple[View, Source]]):
         self.view, self.fit, self.contrasts = view, fit, [own for own, _ in contrasts]
+        self.conclusion = Conclusion(view)
         self.appendix, self.long_tables = Appendix(), list[str]()
         self.notes = caveat_notes(view, beside_warnings(view), view.pick_estimator())
         self.notes += variance_notes(view) + view.settings.warnings
@@ -160,7 +163,7 @@ class _Writer:
             "Data": self._data(),
             "Methods": map(paragraph, methods(self.view, self.appendix)),
             "Values": _estimates([self.view]),
-            "Contrasts": _estimates(self.contrasts),
+            "Contrasts": self._contrasts(),
             "Through time": _curves(curves),
             "Rules": self._rules(),
             "Confounding": self._confounding(),
@@ -171,21 +174,27 @@ class _Writer:
     def _findings(self) -> Iterator[str]:
         """Yield the text of each opening paragraph, which may be empty."""
         view = self.view
+        yield from self.conclusion._paragraphs
         yield findings.of_values(view)
-        yield " ".join(findings.of_contrasts(self.contrasts))
-        for label in display.learned_rules(view):
-            sentences = list(findings.of_personalising(view, label))
-            for stage in view.stages[:_STAGES_IN_FINDINGS]:
-                if label in stage.learned_rules:
-                    tests = self.heterogeneity.get((stage, label))
-                    ranked = self.importance.get((stage, label))
-                    sentences.append(findings.of_rule(stage, label, tests, ranked))
-            yield " ".join(sentences)
+        yield " ".join(findings.of_contrasts(self.contrasts, self.conclusion._pairs))
+        for (stage, label), tests in self.heterogeneity.items():
+            if label in stage.learned_rules and stage in view.stages[:_STAGES_IN_FINDINGS]:
+                yield findings.of_heterogeneity(
+                    stage, label, tests, self.importance.get((stage, label))
+                )
         yield from display.cohort_notes(view)
         if self.observational:
             yield findings.of_confounding(self.balances, self.sensitivities)
         if self.notes:
             yield "The warnings below bear on these findings."
+
+    def _contrasts(self) -> Iterator[str]:
+        """Yield the contrasts, after the conclusion's own if those are not all among them."""
+        differences = (each for each in self.contrasts if each.scale == "difference")
+        shown = {tuple(pair) for each in differences for pair in each.settings.pairs.values()}
+        if self.conclusion._goes_beyond(shown):
+            yield table(self.conclusion.table())
+        yield from _estimates(self.contrasts)
 
     def _warnings(self) -> Iterator[str]:
         yield from (paragraph(note, "warning") for note in self.notes)
@@ -237,7 +246,7 @@ class _Writer:
         rule, is_constant = stage.settings.rules[label], _is_constant(stage, label)
         yield from (paragraph(line, "code") for line in rule.equations or ())
         if is_constant:
-            yield paragraph(findings.of_rule(stage, label, None, None))
+            yield paragraph(" ".join(whom_it_treats(stage, label, helps=True)))
         elif rule.tree:
             caption = "The tree. Its effects are from the rows that chose it, so are overstated."
             yield figure(rule_plots.tree(stage, label, Canvas()), caption)

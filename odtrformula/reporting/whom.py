@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from odtrformula.explain.characteristics import profile
-from odtrformula.inference.view import FitView, StageView
+from odtrformula.inference.view import FitView
 from odtrformula.reporting import display
 from odtrformula.reporting.methods import listed
 from odtrformula.rules.outline import Outline, question_words, whom
@@ -24,7 +24,9 @@ def whom_it_treats(view: FitView, label: str, helps: bool) -> Iterator[str]:
     stages = [each for each in view.stages if label in each.learned_rules]
     has_pattern = False
     for stage in stages[:_MOST_STAGES]:
-        opening = f"At {stage.settings.treatment_words}, it" if isinstance(stage, StageView) else "It"
+        opening = "It" if stage is view.stages[0] else "Later it"
+        if stage is not view and stage.settings.treatment_words not in display.arm_words(stage, 0):
+            opening = f"For {stage.settings.treatment_words}, it"
         shares = np.atleast_2d(stage.shares[..., stage.labels.index(label), :])
         if np.isnan(shares[0]).any():  # nobody would face this decision
             continue
@@ -44,18 +46,25 @@ def _shares(stage: FitView, shares: np.ndarray) -> str:
     if len(shares) > 1:
         first, last = shares[~np.isnan(shares[:, 0])][[0, -1]]
         arms = [arm for arm in given if arm] or [0]
-        parts = (f"{display.arm_words(stage, a)} to {first[a]:.0%}, then {last[a]:.0%}," for a in arms)
-        return f"{listed(list(parts))} of those at risk in the first period and the last"
+        parts = [
+            f"{display.arm_words(stage, arm)} to {first[arm]:.0%} of those at risk in the first "
+            f"period and {last[arm]:.0%} in the last"
+            for arm in arms
+        ]
+        return listed(parts)
     if len(given) == 2:
         given = given[1:]
-    return listed([f"{display.arm_words(stage, arm)} to {whom(shares[0, arm])}" for arm in given])
+    first, *rest = (f"{display.arm_words(stage, arm)} to {whom(shares[0, arm])}" for arm in given)
+    return listed([first, *(each.removesuffix(" of people") for each in rest)])
 
 
 def _pattern(stage: FitView, label: str, shares: np.ndarray) -> str:
     """Say who gets the commonest active arm: by a tree if one is faithful, or else by tendency."""
     record, arm = stage.settings.rules[label], 1 + int(shares[1:].argmax())
     is_faithful = (record.mimic_agreement or 0) >= _FAITHFUL
-    subject = f"; {display.arm_words(stage, arm)} goes to" if (shares[1:] > 0).sum() > 1 else ":"
+    subject = (
+        f"; it gives {display.arm_words(stage, arm)} to" if (shares[1:] > 0).sum() > 1 else ":"
+    )
     if tree := record.tree or (record.mimic if is_faithful else None):
         paths = list(_paths(stage, tree, str(stage.arms[arm]), []))
         if paths and all(paths) and sum(map(len, paths)) <= _MOST_CONDITIONS:
@@ -63,14 +72,18 @@ def _pattern(stage: FitView, label: str, shares: np.ndarray) -> str:
             return f"{subject} {'' if record.tree else 'roughly '}those for whom {conditions}"
     if stage.settings.cohort or not stage.covariates:
         columns = [stage.settings.words(each) for each in record.columns[:_MOST_COVARIATES]]
-        return f", by {listed(columns)}" if 0 < len(record.columns) <= _MOST_COVARIATES else ""
+        is_short = 0 < len(record.columns) <= _MOST_COVARIATES
+        return f", depending on {listed(columns)}" if is_short else ""
     found = profile(stage, label).isel(arm=arm)
-    differences = np.nan_to_num(found["difference"].values)
+    differences = np.nan_to_num(found["std_difference"].values)
     traits = []
     for at in np.argsort(-np.abs(differences))[:_MOST_COVARIATES]:
         words, is_more = found["label"].values[at], differences[at] > 0
         if abs(differences[at]) >= _NOTABLE and found["is_share"].values[at]:
-            traits.append(words if is_more else words.replace(" = ", " other than ", 1))
+            column = stage.covariates.get(found["term"].values[at].removesuffix(" = 1"))
+            is_flag = column is not None and column.levels is None
+            opposite = f"{words[:-1]}0" if is_flag else words.replace(" = ", " other than ", 1)
+            traits.append(words if is_more else opposite if " = " in words else f"no {words}")
         elif abs(differences[at]) >= _NOTABLE:
             traits.append(f"{'higher' if is_more else 'lower'} {words}")
     return f"{subject} mostly those with {listed(traits)}" if traits else ""

@@ -34,7 +34,6 @@ from odtrformula.inference.view import FitView, View
 from odtrformula.inference.weightless import padded_like, unpadded
 from odtrformula.reporting import (
     diagnostic_plots,
-    display,
     periods,
     printing,
     rule_plots,
@@ -960,11 +959,6 @@ class Result:
         if not quiet:
             warn(caveat_notes(view, [FEW_DIFFER], view.pick_estimator()))
         return self._derived(view.dataset, compare=partial(compare, strict=False))
-
-    def _against_static(self) -> list[Self]:
-        """Contrast each learned rule with each static one. The list is empty if there are none."""
-        found = display.against_static(self._view())
-        return [] if found is None else [self._derived(found.dataset)]
 
     def _can_give(self, name: str, *about: str) -> bool:
         """Whether a summary that needs more than the dataset can be computed, or was saved."""
