@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import refused
 
 import odtrformula as of
-from helpers import refused
 from odtrformula import simulate
+from odtrformula.analysis import cohort as cohort_analysis
 from odtrformula.explain import comparisons
 
 pytestmark = pytest.mark.filterwarnings("ignore::odtrformula.OdtrWarning")
@@ -132,9 +133,10 @@ def test_past_the_limit_it_says_that_sequences_were_left_out(monkeypatch):
     assert "were not compared" in said(staged(DATA.A - DATA.A2))
 
 
-def test_a_cohorts_own_rules_do_not_decide_whether_personalising_helps():
-    cohort = of.Cohort(simulate.scenario("cohort").sample(2500, 1), id="id", absorbing=True)
-    options = {"horizon": 12, "better": "lower", "learners": "glm"}
+def test_a_cohorts_own_rules_do_not_decide_whether_personalising_helps(monkeypatch):
+    monkeypatch.setattr(cohort_analysis, "CURVE_POINTS", 1)
+    cohort = of.Cohort(simulate.scenario("cohort").sample(6000, 1), id="id", absorbing=True)
+    options = {"horizon": 24, "better": "lower", "learners": "glm"}
     model = of.Model("Surv(period, status) ~ age + A * cd4", cohort, **options)
     rules = {"learned": "~ cd4", "threshold": "cd4 < 350"}
     alone, listed = (
