@@ -49,7 +49,9 @@ def with_ours(path):
     import odtrformula as of
 
     def work():
-        model = of.Model(FORMULA, pd.read_csv(path), horizon=5, better="lower", learners="glm")
+        model = of.Model(
+            FORMULA, pd.read_csv(path), horizon=5, better="lower", learners="glm", periods=12
+        )
         effect = model.fit(["all", "none"], random_seed=1).contrast("all", "none").summary()
         return effect.loc[("all - none", "cv_tmle"), ["estimate", "std_error"]].tolist()
 

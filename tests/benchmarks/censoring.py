@@ -41,6 +41,7 @@ def values(options):
             contrasts=[("learned", "all")],
             measure=measure,
             learners="glm",
+            periods=12,
             estimators="cv_tmle",
             checkpoint=options.checkpoints / f"censoring-{seed}",
             random_seed=seed,
@@ -54,7 +55,7 @@ def values(options):
 def one_band(scenario, truth, seed):
     data = scenario.sample(400, seed)
     with warnings.catch_warnings(action="ignore"):
-        model = of.Model(RIGHT, data, horizon=5, better="lower", learners="glm")
+        model = of.Model(RIGHT, data, horizon=5, better="lower", learners="glm", periods=12)
         fit = model.fit(["all", "none"], estimators="cv_tmle", random_seed=seed)
     curves = [fit.curves().sel(rule="all"), fit.contrast("all", "none").curves().squeeze()]
     return [
