@@ -106,11 +106,14 @@ def report(options, name, analyse):
     seeds = range(options.replicates)
     tasks = (delayed(kept)(folder / f"{seed}.csv", analyse, seed) for seed in seeds)
     found = pd.concat(Parallel(options.n_jobs)(tasks))
-    start_table("study", "measure", "time", "rule", "bias", "coverage", "s.e. over spread")
+    start_table(
+        "study", "measure", "time", "rule", "bias", "coverage", "Wald's", "s.e. over spread"
+    )
     for cells, each in found.groupby(["measure", "time", "rule"], sort=False):
         miss, covered = each.estimate - each.truth, each.truth.between(each.ci_low, each.ci_high)
         bias, ratio = f"{miss.mean():+z.4f} ({miss.sem():.4f})", each.std_error.mean() / miss.std()
-        show(name, *cells, bias, f"{covered.mean():.1%}", f"{ratio:.2f}")
+        wald = miss.abs() <= 1.96 * each.std_error
+        show(name, *cells, bias, f"{covered.mean():.1%}", f"{wald.mean():.1%}", f"{ratio:.2f}")
 
 
 def heaped(options, name, **model):
