@@ -18,7 +18,7 @@ from odtrformula.crossfit.regression import PREDICTED_CELLS, Regression, uneven
 from odtrformula.learners.regression.glm import LogisticGLM
 from odtrformula.learners.regression.hazard import fit_hazard
 
-_MAX_EXPONENT = 700  # exp overflows a little above this
+_MAX_EXPONENT = 350  # a product of two such exponentials is still finite
 # Each period's intercept starts near its solution, so a few rounds of rescaling are enough.
 _CALIBRATION_ROUNDS = 4
 # A learner may predict exactly 0 or 1 for a whole period, which no intercept could put right.
@@ -81,7 +81,6 @@ class HazardRegression(Regression):
         """
         (rows, spells), n_periods = self.spells.take(rows).unbroken(rows), self.n_periods
         rate = _crude_hazard(spells, self.sample.weight[rows], n_periods)
-        hazards = np.tile(rate, (len(wanted), self.step.n_arms, 1))
         is_fitted = (rate > 0) & (rate < 1)
         if is_fitted.any():
             # Count each spell in fitted periods alone, and drop the people who have none.
@@ -97,8 +96,15 @@ class HazardRegression(Regression):
             else:
                 X, weight = self.inputs(candidate, rows), self.sample.weight[rows]
                 slopes, intercepts = fit_hazard(X, spells, weight, rate[is_fitted])
-                linear = (by_arm @ slopes)[..., None]
-                found = 1 / (1 + np.exp(np.minimum(-linear - intercepts, _MAX_EXPONENT)))
+                own, of_period = (
+                    np.exp(np.clip(-each, -_MAX_EXPONENT, _MAX_EXPONENT))
+                    for each in (by_arm @ slopes, intercepts)
+                )
+                found = 1 / (1 + own[..., None] * of_period)
+            if is_fitted.all():
+                return [], found.reshape(len(wanted), self.n_predicted)
+        hazards = np.tile(rate, (len(wanted), self.step.n_arms, 1))
+        if is_fitted.any():
             hazards[..., is_fitted] = found
         return [], hazards.reshape(len(wanted), self.n_predicted)
 
@@ -136,8 +142,17 @@ class HazardRegression(Regression):
 
 def _crude_hazard(spells: Spells, weight: Floats, n_periods: int) -> Floats:
     """Return the weighted share of those at risk in each period who were hit in it."""
-    is_hit = spells.hits(n_periods)
-    hits, others = weight @ is_hit, weight @ (spells.at_risk(n_periods) & ~is_hit)
+
+    def by_period(counts: Ints, weights: Floats | None) -> Floats:
+        return np.bincount(counts, weights, n_periods + 1)[1:]
+
+    def still_there(weights: Floats | None) -> Floats:
+        spared = by_period(spells.length - spells.hit, weights) - by_period(spells.skipped, weights)
+        return spared[::-1].cumsum()[::-1]
+
+    # The count says exactly when nobody was spared, where the weights would leave some rounding.
+    others = np.where(still_there(None) > 0, still_there(weight), 0)
+    hits = by_period(spells.length, weight * spells.hit)
     return np.divide(hits, hits + others, out=np.zeros(n_periods), where=hits > 0)
 
 

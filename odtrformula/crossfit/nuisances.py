@@ -24,7 +24,7 @@ from odtrformula.estimators.scores import Nuisances, Scheme
 # The most jumps in one baseline hazard. The work is in proportion to them, and merging them moves a
 # doubly robust score only in the second order. Rules are learned from a far coarser baseline, since
 # that is needed for every training set and each person's score is noisy anyway.
-_JUMPS_TO_SCORE, _JUMPS_TO_LEARN = 512, 24
+_JUMPS_TO_SCORE, _JUMPS_TO_LEARN = 512, 12
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ import numpy as np
 
 from odtrformula.core.arrays import Floats, Ints, Singles
 from odtrformula.core.follow_up import CENSORED, FollowUp
+from odtrformula.core.kernels import kernel
 from odtrformula.core.outcome import STATUS_OF, HazardRole
 
 # A learner may predict a hazard of exactly 0 or 1, which no baseline could rescale.
@@ -52,21 +53,21 @@ def baseline_jumps(
             rows = order[arm[order] == at]
             if (hits := np.flatnonzero(has_status[rows])).size:
                 adds_one = for_others and STATUS_OF[role] == CENSORED
-                own = follow_up.take(rows), weight[rows], by_arm[rows, at].astype(float)
+                own = follow_up.take(rows), weight[rows], by_arm[rows, at]
                 carriers, sizes = _of_one_arm(*own, hits, most, adds_one)
                 jumps[rows[carriers]] = sizes
     return jumps
 
 
 def _of_one_arm(
-    follow_up: FollowUp, weight: Floats, rate: Floats, hits: Ints, most: int, adds_one: bool
+    follow_up: FollowUp, weight: Floats, rate: Singles, hits: Ints, most: int, adds_one: bool
 ) -> tuple[Ints, Floats]:
     """Return who carries each jump, and its size. People are in the order in which they left."""
     clock, period = follow_up.clock[hits], follow_up.period_of(follow_up.clock[hits])
     is_last = np.append(clock[1:] > clock[:-1], True)
     tie, last = np.append(0, is_last[:-1].cumsum()), np.flatnonzero(is_last)
-    spared = _spared(follow_up, weight[:, None] * rate, hits[last], period[last])
-    own_rate = rate[hits, period]
+    spared = _spared(follow_up, rate, weight, hits[last], period[last])
+    own_rate = rate[hits, period].astype(float)
     if adds_one:
         spared += np.bincount(tie, weight[hits] * own_rate) / np.bincount(tie) ** 2
     sizes = _solve(own_rate, weight[hits], tie, spared)
@@ -83,23 +84,37 @@ def _of_one_arm(
     return hits[(np.append(0, last[:-1] + 1) + last) // 2], sizes
 
 
-def _spared(follow_up: FollowUp, weighted: Floats, after: Ints, period: Ints) -> Floats:
+def _spared(
+    follow_up: FollowUp, rate: Singles, weight: Floats, after: Ints, period: Ints
+) -> Floats:
     """Sum the weighted rates of those who were at risk when someone left, and outlasted them.
 
     `after` has the position of the last person who left at each such time, which is in `period`.
     """
 
-    def from_each_on(values: Floats) -> Floats:
-        return np.vstack([values[::-1].cumsum(axis=0)[::-1], np.zeros(values.shape[1])])
-
-    later = from_each_on(weighted)[after + 1, period]
+    later = _sums_from(rate, weight, after + 1, period)
     if (start := follow_up.start) is None:
         return later
     by_start, clock = np.argsort(start), follow_up.clock[after]
     by_start = by_start[follow_up.clock[by_start] >= 0]
-    yet_to_enter = from_each_on(weighted[by_start])[start[by_start].searchsorted(clock), period]
+    first = start[by_start].searchsorted(clock)
+    yet_to_enter = _sums_from(rate[by_start], weight[by_start], first, period)
     spared = np.where(later - yet_to_enter > _NOBODY * later, later - yet_to_enter, 0)
     return np.where(clock < 0, later, spared)  # all who enter are at risk of leaving at once
+
+
+@kernel(fastmath=False)
+def _sums_from(rate: Singles, weight: Floats, first: Ints, period: Ints) -> Floats:
+    """Sum the weighted rates in each `period` from the row `first` on. Neither list ever falls."""
+    sums, total, row = np.empty(len(first)), 0.0, len(weight)
+    for at in range(len(first) - 1, -1, -1):
+        if at + 1 < len(first) and period[at] != period[at + 1]:
+            total, row = 0.0, len(weight)
+        while row > first[at]:
+            row -= 1
+            total += weight[row] * rate[row, period[at]]
+        sums[at] = total
+    return sums
 
 
 def _solve(rate: Floats, weight: Floats, tie: Ints, spared: Floats) -> Floats:

@@ -17,7 +17,7 @@ from odtrformula.core.kernels import batches, kernel
 from odtrformula.core.outcome import STATUS_OF, HazardRole, Outcome
 
 _TINY = 1e-12  # keeps a weight finite where the user has set no floor
-_SMALL = 0.01  # below this, four terms of its series give 1 - exp(-x) to ten figures
+_SMALL = 0.1  # below this, six terms of its series give 1 - exp(-x) to nine figures
 
 
 class Course(NamedTuple):
@@ -179,5 +179,5 @@ def _walk(
 def _hazard(x: float) -> float:
     """Return 1 - exp(-x). Nearly every jump is small, and the series is then much faster."""
     if x < _SMALL:
-        return x * (1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24))))
+        return x * (1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120 - x * (1 / 720))))))
     return 1 - np.exp(-x)
