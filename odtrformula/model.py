@@ -178,6 +178,7 @@ class Model:
                 "their estimates and standard errors by Rubin's rules."
             )
         self._compiled = self._copies[0]
+        self._arm_labels = self._compiled.arm_labels  # reading them checks them
         study = self._compiled.study
         study.notes[:] = notes + check_copies(self._copies)
         warn(study.notes)
@@ -293,9 +294,10 @@ class Model:
         arms, sample, words = model.study.arms, model.study.sample, model.spec.labels
         outcome = words.get(sample.outcome.label, sample.outcome.label)
         treatment = words.get(arms.column, arms.column)
-        shown, is_imputed = list(map(shown_label, arms.labels)), len(self._copies) > 1
-        whole, covariates = self._compiled.study.sample, model.baseline()
-        return baseline_table(sample, whole, outcome, treatment, shown, covariates, is_imputed)
+        shown = self._arm_labels.get(arms.column) or list(map(shown_label, arms.labels))
+        whole, is_imputed = self._compiled.study, len(self._copies) > 1
+        described = outcome, treatment, shown, model.baseline()
+        return baseline_table(sample, whole.sample, *described, is_imputed, whole.n_incomplete)
 
     def __repr__(self) -> str:
         return printed_model(self._compiled, len(self._copies))

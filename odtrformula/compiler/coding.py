@@ -35,7 +35,7 @@ def code_response(
         notes += doubts.spelling_notes(name, table.coding(name).levels)
     if survival is not None:
         status = response_values(table, roles.responses[1], notes)
-        return TimeToEvent.of(code_follow_up(roles, values, status, survival, spec.labels, notes))
+        return TimeToEvent.of(code_follow_up(roles, values, status, survival, spec, notes))
     numbers, is_binary = code_outcome(roles.outcome.text, values, spec.family)
     if spec.glm_family is not None:
         spec.glm_family.check_outcome(roles.outcome.text, numbers)

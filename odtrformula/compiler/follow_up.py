@@ -1,11 +1,12 @@
 """Check and code a censored time."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
+from odtrformula.compiler.options import ModelSpec, outcome_text
 from odtrformula.compiler.periods import choose_periods, keeps_exact_times
 from odtrformula.compiler.roles import ColumnRoles
 from odtrformula.core.arrays import Floats
@@ -14,13 +15,16 @@ from odtrformula.core.limits import FEW
 from odtrformula.core.sample import Sample
 from odtrformula.data.arms import Arms
 from odtrformula.data.columns import DATES, DURATIONS
-from odtrformula.data.status import code_status
+from odtrformula.data.status import Status, code_status
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, count, show
 from odtrformula.estimators.product_limit import cumulative_incidence, few_remain, risk_by
+from odtrformula.spec.expression import Expression
 from odtrformula.spec.gaps import find_gaps
 from odtrformula.spec.survival import SurvivalSpec
 
+# Names and labels that describe the status column, and not the event that it records.
+_NO_EVENT = re.compile(r"stat(us)?\b|indicator|censor", re.IGNORECASE)
 _WRITTEN_TIME = re.compile(r"\s*(\d+[-/.]\w+[-/.]\d+|\d+ days?\b)")  # a date or a duration
 _STRANDED = 0.1  # a share of one stage's people that is worth a warning, if none is followed on
 
@@ -61,7 +65,7 @@ def code_follow_up(
     time: pd.Series,
     status: pd.Series,
     spec: SurvivalSpec,
-    labels: Mapping[str, str],
+    model: ModelSpec,
     notes: list[str],
 ) -> FollowUp:
     """Cut time into periods and code the status. Doubts about it are added to `notes`."""
@@ -85,8 +89,8 @@ def code_follow_up(
         spec.measure,
         ends,
         is_exact,
-        labels.get(name, name),
-        labels.get(label, coded.event) if coded.event in (label, "the event") else coded.event,
+        model.labels.get(name, name),
+        event_words(model, roles.status, coded),
         coded.competing,
         coded.event_leads,
         coded.reading,
@@ -94,6 +98,25 @@ def code_follow_up(
     )
     notes += coded.notes
     return FollowUp(endpoint, times, coded.codes)
+
+
+def event_words(model: ModelSpec, status: Expression, coded: Status) -> str:
+    """Name the event, so that it reads well in "risk of ...".
+
+    A label for the whole of Surv() comes first, and then the status column's label or name. Where
+    those do not name an event, as "vital status" does not, it is "the event".
+    """
+    if whole := model.labels.get(outcome_text(model.formula)):
+        return whole
+    name = status.label_of(status.root)
+    words, is_flag = model.labels.get(name, name), coded.event in (name, "the event")
+    if not status.is_column:
+        return "the event" if coded.event == "the event" else f"the event ({coded.event})"
+    if not is_flag and (coded.competing or name not in model.labels or _NO_EVENT.search(words)):
+        return f"the event ({coded.event.replace(name, words, 1)})"
+    if name not in model.labels and coded.event == "the event":
+        return coded.event
+    return "the event" if _NO_EVENT.search(words) else words
 
 
 def check_follow_up(follow_up: FollowUp, sample: Sample, arms: Arms) -> Iterator[str]:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from odtrformula.compiler.coding import code_response, response_values
 from odtrformula.compiler.cohort_formulas import names_read
+from odtrformula.compiler.follow_up import event_words
 from odtrformula.compiler.long_rows import LongRows, read_times
 from odtrformula.compiler.options import ModelSpec, survival_options
 from odtrformula.compiler.periods import choose_periods
@@ -267,7 +268,7 @@ class _Reader:
             self.ends.tolist(),
             self.is_exact,
             labels.get(roles.outcome_label, roles.outcome_label),
-            labels.get(label, coded.event) if coded.event in (label, "the event") else coded.event,
+            event_words(self.spec, roles.status, coded),
             coded.competing,
             coded.event_leads,
             coded.reading,

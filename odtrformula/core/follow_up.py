@@ -15,6 +15,7 @@ from odtrformula.core.arrays import Bools, Floats, Ints
 Measure = Literal["risk", "survival", "rmst"]
 CENSORED, EVENT, COMPETING = 0, 1, 2
 ONWARD = 3  # the status of someone who left one stage of a study by entering a later one
+_UNITS = ("hour", "day", "week", "month", "year")
 SAME = 1e-9  # times within this share of the horizon differ only by rounding
 
 
@@ -39,8 +40,13 @@ class Endpoint:
 
     @property
     def limit(self) -> str:
-        """The horizon in words, such as "days = 365"."""
-        return f"{self.time} = {self.horizon:.10g}"
+        """The horizon in words: "365 days", "month 24" or, for another name, "futime = 365"."""
+        number, name = f"{self.horizon:.10g}", self.time.casefold()
+        if name in ("time", *_UNITS):
+            return f"{name} {number}"
+        if name.removesuffix("s") in _UNITS:
+            return f"{number} {name.removesuffix('s') if self.horizon == 1 else name}"
+        return f"{self.time} = {number}"
 
     @property
     def label(self) -> str:

@@ -235,7 +235,7 @@ class Settings:
         return self.labels.get(column, column)
 
     def arm_names(self, stage: int = 0) -> list[str]:
-        """Give the user's words for a stage's arms, or else their values, with the control first."""
+        """Give the user's words for a stage's arms, or else their values, control first."""
         record = self.decisions[stage]
         return self.arm_labels.get(record.treatment) or list(map(_whole, record.arms))
 

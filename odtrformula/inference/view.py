@@ -204,6 +204,11 @@ class FitView(View):
         return list(map(shown_label, self._list("arm")))
 
     @property
+    def arm_names(self) -> list[str]:
+        """The arms of a view that has one treatment, as they are shown: by the user's words."""
+        return self.settings.arm_names()
+
+    @property
     def shares(self) -> Floats:
         """The share to whom each rule gives each arm: (rules, arms), with any stages first."""
         return self._array("share")

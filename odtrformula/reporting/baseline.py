@@ -9,6 +9,7 @@ from odtrformula.core.arrays import Floats, Label, one_hot
 from odtrformula.core.follow_up import CENSORED, COMPETING, EVENT, FollowUp
 from odtrformula.core.outcome import StagedTime, TimeToEvent
 from odtrformula.core.sample import Column, Sample
+from odtrformula.errors import count
 from odtrformula.estimators.product_limit import censoring_curve, cumulative_incidence, risk_by
 from odtrformula.explain.characteristics import Term, moments, standardised, terms_of
 from odtrformula.reporting.display import format_number
@@ -26,12 +27,13 @@ def baseline_table(
     arms: Sequence[Label],
     covariates: Sequence[Column],
     is_imputed: bool,
+    n_dropped: int,
 ) -> PublicationTable:
     """Describe the outcome and the covariates in each arm.
 
     `sample` has those who faced the first decision of the whole `study`. `outcome` and `treatment`
     are the words to show for them. The outcome has no standardised difference, which a reader could
-    mistake for an effect.
+    mistake for an effect. `n_dropped` counts the rows that were left out for missing values.
     """
     sizes = [f"{size:,}" for size in np.bincount(sample.decision.arm, minlength=len(arms))]
     blank = [""] * (len(arms) - 1)
@@ -55,14 +57,18 @@ def baseline_table(
             is_compared = column not in outcomes or term.name == f"{column.name} missing"
             label = f"{term.words}, {'n (%)' if term.is_share else 'mean (SD)'}"
             rows.append([label, *cells, *(differences if is_compared else blank)])
-    gaps_note = "No value is missing."
+    gaps_note = "No value in this table is missing."
     if any(np.isnan(column.values).any() for column in columns):
         gaps_note = "Means and percentages are among those with a value."
     if is_imputed:
         gaps_note = "These are the values of the first imputation."
+    if n_dropped:
+        gaps_note += f" It leaves out {count(n_dropped, 'row')} with missing values."
+    if len(study.deciding) > 1:
+        gaps_note += " Values measured after the first decision are not shown, and may have gaps."
     first_note = (
-        f"{gaps_note} A standardised difference is an arm's mean less the control's, over the root "
-        "of their average variance."
+        f"{gaps_note} A standardised difference is an arm's mean minus the control's, over the "
+        "root of their average variance."
     )
     if np.ptp(sample.weight):
         notes.append("Counts are of rows; all other figures are weighted.")

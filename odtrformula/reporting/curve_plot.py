@@ -131,7 +131,8 @@ def _ratio_range(curves: xr.Dataset, limits: tuple[str, str]) -> tuple[float, fl
 def _marked_labels(view: View) -> list[str]:
     """Label each curve, with any doubts about it. The view has one estimator."""
     optimism = map(display.optimism, view.estimand[:, 0])
-    return list(map(display.with_remarks, view.labels, optimism, caveats(view)[:, 0]))
+    labels = [display.plotted_words(view, row) for row in range(len(view.labels))]
+    return list(map(display.with_remarks, labels, optimism, caveats(view)[:, 0]))
 
 
 def _rows_at_risk(view: View, curves: xr.Dataset) -> dict[str, np.ndarray]:

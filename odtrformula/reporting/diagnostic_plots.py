@@ -16,12 +16,12 @@ _TIE_BREAK = 1e-9  # learners of equal weight are ordered by their weights in th
 
 def propensity(view: FitView, arm: Label, where: Where) -> Axes:
     """Draw the distribution of one arm's propensity among the people given each arm."""
-    arms, treatment = view.arms, view.settings.treatment_words
+    arms = view.arms
     if arm is not None and arm not in arms:
         raise OdtrError(f"There is no arm {show([arm])}. {suggest(arm, arms)}")
     code = 1 if arm is None else arms.index(arm)
     kind = "Known" if view.settings.known_propensity else "Estimated"
-    title = f"{kind} probability of {treatment} = {arms[code]}"
+    title = f"{kind} probability of {view.settings.treatment_words} = {view.arm_names[code]}"
     if view.settings.cohort:
         return periods.propensity(view, code, title, where)
     probability = view.nuisances(view.reported_scheme).propensity[:, code]
@@ -31,7 +31,7 @@ def propensity(view: FitView, arm: Label, where: Where) -> Axes:
     handles = histograms(ax, samples, first_colour=0, span=(0, 1))
     ax.set(xlim=(0, 1), ylabel="People in each arm, %")
     ax.set_xlabel(wrapped(title, 70))
-    axes.legend(ax, handles, [f"Given {label}" for label in arms])
+    axes.legend(ax, handles, [f"Given {label}" for label in view.arm_names])
     return ax
 
 

@@ -10,7 +10,13 @@ import xarray as xr
 from odtrformula.errors import shorten
 from odtrformula.inference.view import FitView
 from odtrformula.reporting import periods
-from odtrformula.reporting.display import SHARES_OVER_TIME, format_number, share_cells
+from odtrformula.reporting.display import (
+    SHARES_OVER_TIME,
+    arm_words,
+    format_number,
+    rule_words,
+    share_cells,
+)
 from odtrformula.reporting.table import WIDTH, PublicationTable, from_rows, stacked
 
 _LONGEST_DEFINITION = 600  # characters
@@ -41,6 +47,12 @@ class Diagnostics(xr.Dataset):
 
     def _repr_html_(self) -> str:
         return "".join(table._repr_html_() for table in self._tables()) or super()._repr_html_()
+
+
+def in_own_words(checks: xr.Dataset, view: FitView) -> xr.Dataset:
+    """Relabel a fit's diagnostics for display. Stages share their arms, which keep their values."""
+    checks = checks.assign_coords(rule=[rule_words(view, each) for each in view.labels])
+    return checks if view.settings.stages else checks.assign_coords(arm=view.arm_names)
 
 
 def fit_tables(checks: xr.Dataset) -> list[PublicationTable]:
@@ -82,10 +94,12 @@ def rules_table(view: FitView, terms: Callable[[str], str]) -> PublicationTable:
     texts, rows = {}, []
     for label, rule in view.settings.rules.items():
         text = rule.text.replace(rule.formula, terms(rule.formula)) if rule.formula else rule.text
+        if (arm := view.settings.decisions[0].static_arm(label)) is not None:
+            text = f"everyone gets {arm_words(view, arm)}"
         texts[label] = shorten(text, _LONGEST_DEFINITION)
     for at, label in enumerate(view.labels):
         rows.append([label, texts[label], *share_cells(view, at, ".1%")])
-    header = ["Rule", "Definition", *(f"Given {arm}" for arm in view.arms)]
+    header = ["Rule", "Definition", *(f"Given {arm}" for arm in view.arm_names)]
     note = "A learned rule's shares are those of the rule learned on the whole sample."
     if view.settings.cohort:
         note = f"{SHARES_OVER_TIME} {note}"

@@ -23,6 +23,7 @@ SHARES_OVER_TIME = (
     "Shares are for the first period and then the last, among those who would still be at risk "
     "under the rule."
 )
+_STEADY = "Raise repeats= to reduce that."
 _TITLES = {
     "difference": "Differences in",
     "ratio": "Ratios of",
@@ -140,17 +141,46 @@ def _unnamed_arms(settings: Settings, label: str) -> str:
     return ""
 
 
+def row_words(view: View, row: int) -> str:
+    """Write a row's rule or contrast, without its subgroup, so that it names the arms in it."""
+    if view.dim == "rule":
+        return rule_words(view, view.base_rules[row])
+    label = view.labels[row]
+    ending = f" [{view.subgroups[row]}]" if view.subgroups else ""
+    pair = [each.removesuffix(ending) for each in view.settings.pairs.get(label, [])]
+    arms = [_unnamed_arms(view.settings, each) for each in pair]
+    if len(pair) != 2 or not any(arms):
+        return label.removesuffix(ending)
+    return f"{label.removesuffix(ending)} ({arms[0] or pair[0]} against {arms[1] or pair[1]})"
+
+
+def plotted_words(view: View, row: int) -> str:
+    """Write a row as `row_words` does, and then any subgroup."""
+    group = f" [{subgroup_words(view, view.subgroups[row])}]" if view.subgroups else ""
+    return row_words(view, row) + group
+
+
+def rule_key(view: View) -> list[str]:
+    """Say which arms the rules give, for expressions and for contrasts between subgroups."""
+    settings = view.settings
+    if view.dim == "rule" or (settings.pairs and (view.subgroups or not settings.subgroup_column)):
+        return []
+    arms = {label: _unnamed_arms(settings, label) for label in settings.rules}
+    key = [f"Under '{label}', everyone gets {words}." for label, words in arms.items() if words]
+    return [" ".join(key)] if key else []
+
+
 def subgroup_words(view: View, group: str) -> str:
     """Write a subgroup's label with the user's words for its column."""
     name = view.settings.subgroup_column
     return group.replace(name, view.settings.words(name), 1) if name else group
 
 
-def title(view: View) -> str:
+def title(view: View, unit: str = "") -> str:
     """Title a table or plot of values or contrasts, and say which direction is better."""
     settings, scale = view.settings, view.scale
     opening = f"{_TITLES[scale]} the" if scale else "Value of each rule:"
-    return f"{opening} {subject(settings)} ({settings.better} is better)"
+    return f"{opening} {subject(settings)}{unit} ({settings.better} is better)"
 
 
 def status_notes(settings: Settings) -> list[str]:
@@ -171,7 +201,7 @@ def cohort_notes(view: View) -> list[str]:
         notes.append(
             "If you pick the best of several thresholds or start() rules, its own estimate is "
             "optimistic, and its interval does not allow for the choice. A learned rule's "
-            "'cv_tmle' interval does."
+            "cross-validated interval does."
         )
     return notes
 
@@ -247,15 +277,16 @@ def seed_line(views: list[View]) -> str:
     return "\n".join([" ".join([f"Fitted on {partitions}.", *notes]), f"Seed: {views[0].seed}"])
 
 
-def seed_notes(views: list[View]) -> list[str]:
-    """Say how far another seed could move the estimates, where that is known or could matter."""
+def seed_notes(views: list[View], least: float = 0.0) -> list[str]:
+    """Say how far another seed could move the estimates, if that is `least` standard errors."""
     settings = views[0].settings
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = np.concatenate([view.seed_error / view.std_error for view in views])
     ratios = ratios[np.isfinite(ratios)]
     if ratios.size:
-        return [f"The seed moves these by up to about {ratios.max():.2f} standard errors."]
+        note = f"The seed moves these by up to about {ratios.max():.2f} standard errors."
+        return [f"{note} {_STEADY}"] if ratios.max() >= least else []
     is_learned = registry.LEARNED_ESTIMAND["other_folds"] in views[0].estimand
     if is_learned and settings.folds_drawn and settings.repeats == 1:
-        return ["The seed can move a learned rule's value by half a standard error; see repeats=."]
+        return [f"The seed can move a learned rule's value by half a standard error. {_STEADY}"]
     return []

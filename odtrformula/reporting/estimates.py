@@ -122,13 +122,7 @@ def estimates_table(
     style, doubts, (low, high) = style_of(view, digits, percent), caveats(view), view.interval
     estimate_heading, rows = f"{style.quantity} ({style.interval})", []
     for position, column in product(range(len(view.labels)), range(len(view.estimators))):
-        at, label, row = (position, column), view.labels[position], {}
-        if view.subgroups:
-            group = view.subgroups[position]
-            size = view.settings.subgroup_sizes[group]
-            row["Subgroup"] = f"{display.subgroup_words(view, group)} (n = {size:,})"
-            label = label.removesuffix(f" [{group}]")
-        row[view.dim.capitalize()] = label
+        at, row = (position, column), label_cells(view, position)
         if len(view.estimators) > 1:
             row["Estimator"] = ESTIMATORS[view.estimators[column]].title
         cell = style.cell(view.estimate[at], low[at], high[at])
@@ -143,10 +137,21 @@ def estimates_table(
     return PublicationTable(title, header, cells, is_figure, [note] if note else [])
 
 
+def label_cells(view: View, position: int) -> dict[str, str]:
+    """Return the cells that name a row: any subgroup with its size, and the rule or contrast."""
+    cells = {}
+    if view.subgroups:
+        group = view.subgroups[position]
+        size = view.settings.subgroup_sizes[group]
+        cells["Subgroup"] = f"{display.subgroup_words(view, group)} (n = {size:,})"
+    return cells | {view.dim.capitalize(): display.row_words(view, position)}
+
+
 def _footnote(view: View) -> str:
     """Say how a table's figures were made, and give every doubt about them."""
     names, doubts = view.estimators, caveats(view)
     notes = [f"Estimated by {ESTIMATORS[names[0]].title}."] if len(names) == 1 else []
+    notes += display.rule_key(view)
     for scheme, note in _ESTIMANDS.items():
         if registry.LEARNED_ESTIMAND[scheme] in view.estimand:
             notes.append(note)

@@ -37,7 +37,7 @@ def flow_table(view: FitView) -> PublicationTable:
         endings = {"With an outcome": sample.outcome.seen}
         followers = [each.follower_weight > 0 for each in rules]
     codes = [_codes(sample, at, len(no_arm)) for at in sample.deciding]
-    words = [[*map(str, stage.arms), *no_arm] for stage in stages]
+    words = [[*stage.arm_names, *no_arm] for stage in stages]
     paths, path, sizes = np.unique(codes, axis=1, return_inverse=True, return_counts=True)
     shown = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_PATHS])
     counted = np.ones(len(sample), bool), *endings.values(), *followers
@@ -49,7 +49,7 @@ def flow_table(view: FitView) -> PublicationTable:
         lines.append(([f"{n_others:,} other paths", *blank], np.delete(counts, shown, 0).sum(0)))
     lines.append((["Everyone", *blank], counts.sum(axis=0)))
     rows = [[*names, *map("{:,}".format, figures)] for names, figures in lines]
-    header = [stage.settings.treatment for stage in stages] + ["People", *endings]
+    header = [stage.settings.treatment_words for stage in stages] + ["People", *endings]
     header += [f"Followed {label}" for label in view.labels]
     note += " One person can follow several rules."
     if view.learned_rules and view.reported_scheme != "whole_sample":

@@ -49,10 +49,8 @@ def forest(view: View, estimator: str | Sequence[str] | None, where: Where) -> A
 def _row_labels(view: View) -> list[str]:
     """Label each row, with its estimator if there are several, and any doubts about it."""
     labels, doubts = [], caveats(view)
-    for (row, label), (column, name) in product(enumerate(view.labels), enumerate(view.estimators)):
-        if view.subgroups:
-            group = view.subgroups[row]
-            label = label.replace(f" [{group}]", f" [{display.subgroup_words(view, group)}]")
+    for row, (column, name) in product(range(len(view.labels)), enumerate(view.estimators)):
+        label = display.plotted_words(view, row)
         text = wrapped(label, 34 if len(label) < 70 else 50, 8)
         method = ESTIMATORS[name].title if len(view.estimators) > 1 else ""
         remarks = method, display.optimism(view.estimand[row, column]), doubts[row, column]

@@ -84,7 +84,7 @@ def methods(view: FitView, appendix: Appendix) -> list[str]:
 
 
 def _compared(view: FitView) -> str:
-    return f"{listed(view.arms[1:])} compared against {view.arms[0]}"
+    return f"{listed(view.arm_names[1:])} compared against {view.arm_names[0]}"
 
 
 def _timing(settings: Settings, record: StageRecord) -> Iterator[str]:

@@ -10,7 +10,7 @@ from odtrformula.core.outcome import TimeToEvent
 from odtrformula.crossfit.candidates import Role
 from odtrformula.data.columns import is_categorical
 from odtrformula.errors import count, shorten, show
-from odtrformula.reporting.display import aim
+from odtrformula.reporting.display import aim, with_remarks
 from odtrformula.reporting.periods import exits
 
 Facts = dict[str, str]
@@ -142,10 +142,15 @@ def _timing_facts(model: CompiledModel) -> Facts:
 
 def _about_fits(model: CompiledModel) -> Facts:
     study, design = model.study, model.outcome.design
-    arms = [
-        f"{label} ({'control, ' * (arm == 0)}n = {(study.sample.decision.arm == arm).sum():,})"
-        for arm, label in enumerate(study.arms.labels)
-    ]
+    words = {
+        study.arms.find(label): text
+        for label, text in model.spec.arm_labels.get(study.arms.column, {}).items()
+    }
+    arms = []
+    for arm, label in enumerate(study.arms.labels):
+        size = f"n = {(study.sample.decision.arm == arm).sum():,}"
+        remarks = words.get(arm, ""), "" if arm else "control", size
+        arms.append(with_remarks(str(label), *remarks))
     columns = ["Intercept"] * design.intercept + design.build([study.table.head()])[1]
     facts = {
         "Treatment": f"{model.spec.treatment}: {', '.join(arms)}",

@@ -14,7 +14,7 @@ from odtrformula.errors import OdtrError
 from odtrformula.inference.view import FitView
 from odtrformula.reporting import axes
 from odtrformula.reporting.axes import Artist, Axes, Where, colour, wrapped
-from odtrformula.reporting.display import format_number
+from odtrformula.reporting.display import format_number, rule_words
 from odtrformula.reporting.summaries import Summary
 from odtrformula.reporting.summary_plots import BALANCED
 from odtrformula.reporting.table import PublicationTable, from_records, from_rows
@@ -56,7 +56,11 @@ def exits_table(view: FitView) -> PublicationTable:
         ends = dict.fromkeys(f"{labels[span][at]:g}" for at in (0, -1))
         rows.append([" to ".join(ends), *map("{:,}".format, counts)])
     rows.append(["All", *[""] * len(view.arms), *(f"{each.sum():,}" for each in left.values())])
-    header = [view.settings.period_words, "At risk", *(f"Given {arm}" for arm in view.arms[1:])]
+    header = [
+        view.settings.period_words,
+        "At risk",
+        *(f"Given {arm}" for arm in view.arm_names[1:]),
+    ]
     note = (
         "Those at risk, and their arms, are counted in each line's first period. diagnostics() "
         "counts each rule's followers."
@@ -99,6 +103,7 @@ def balance(view: FitView) -> Summary:
         figures = f"{own.mean():.2f}", f"{own.max():.2f}", f"{own.idxmax()[0]:g}"
         rows.append([rule, term, *figures])
     rows.sort(key=lambda row: view.labels.index(row[0]))
+    rows = [[rule_words(view, rule), *cells] for rule, *cells in rows]
     header = ["Rule", "Characteristic", "Mean size", "Largest", f"At {view.settings.period_words}"]
     table = from_rows("Imbalance after weighting, over the periods", header, rows, 2, _IMBALANCE)
     label = "Largest imbalance of any covariate"
@@ -116,7 +121,7 @@ def by_rule(
     if line is not None:
         axes.null_line(ax, "y", line)
     ax.set_ylim(bottom=0)
-    axes.legend(ax, handles, view.labels)
+    axes.legend(ax, handles, [rule_words(view, label) for label in view.labels])
     return ax
 
 
@@ -140,7 +145,7 @@ def propensity(view: FitView, code: int, label: str, where: Where) -> Axes:
         f"{ax.get_xlabel()}\nMedian and middle 90% of those who had a choice, where they are "
         f"{SMALLEST_SHOWN} or more"
     )
-    axes.legend(ax, handles, [f"Given {arm}" for arm in view.arms])
+    axes.legend(ax, handles, [f"Given {arm}" for arm in view.arm_names])
     return ax
 
 

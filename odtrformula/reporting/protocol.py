@@ -13,7 +13,11 @@ def protocol_table(view: FitView, cohort: CohortRecord) -> PublicationTable:
     """Tabulate what the analysis did for each component, and what only its author can say."""
     settings, endpoint = view.settings, view.settings.endpoint
     rules = {label: settings.rules[label] for label in view.labels}
-    strategies = [f"'{label}': {shorten(rule.text, 200)}." for label, rule in rules.items()]
+    strategies = []
+    for label, rule in rules.items():
+        arm = settings.decisions[0].static_arm(label)
+        text = rule.text if arm is None else f"everyone gets {display.arm_words(view, arm)}"
+        strategies.append(f"'{label}': {shorten(text, 200)}.")
     if any(rule.text.startswith("start(") for rule in rules.values()):
         strategies.append(
             "A start rule withholds treatment until its condition first holds, leaves it as "

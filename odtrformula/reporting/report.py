@@ -21,7 +21,7 @@ from odtrformula.reporting.axes import Canvas
 from odtrformula.reporting.baseline import baseline_table
 from odtrformula.reporting.curve_plot import curve_title, plot_curves
 from odtrformula.reporting.diagnostic_plots import propensity
-from odtrformula.reporting.diagnostic_tables import fit_tables, rules_table
+from odtrformula.reporting.diagnostic_tables import fit_tables, in_own_words, rules_table
 from odtrformula.reporting.estimates import estimates_table
 from odtrformula.reporting.flow import flow_table
 from odtrformula.reporting.forest_plot import forest
@@ -152,7 +152,7 @@ class _Writer:
     def sections(self, curves: Curves) -> dict[str, Iterator[str]]:
         """Return each section by its heading."""
         checks, cohort = diagnostics(self.view), self.view.settings.cohort
-        followers, propensities, *learners = fit_tables(checks)
+        followers, propensities, *learners = fit_tables(in_own_words(checks, self.view))
         return {
             "Findings": map(paragraph, filter(None, self._findings())),
             "Warnings": self._warnings(),
@@ -206,7 +206,8 @@ class _Writer:
         words = settings.outcome, settings.treatment_words
         sample = replace(first.sample, steps=first.sample.steps[:1])
         whole = self.view.sample
-        yield table(baseline_table(sample, whole, *words, first.arms, covariates, is_imputed))
+        gaps = is_imputed, settings.rows_dropped
+        yield table(baseline_table(sample, whole, *words, first.arm_names, covariates, *gaps))
         if self.view.settings.stage_labels:
             yield table(flow_table(self.view))
 
@@ -302,7 +303,8 @@ class _Writer:
         for stage in self.observational:
             for arm in stage.arms[1:] if len(stage.arms) == 2 else stage.arms:
                 ax = propensity(stage, arm, Canvas())
-                yield figure(ax, f"Overlap: the probability of {arm}, by the arm that was given.")
+                words = display.arm_words(stage, stage.arms.index(arm))
+                yield figure(ax, f"Overlap: the probability of {words}, by the arm that was given.")
         yield from (table(found.table()) for found, _ in self.sensitivities)
 
     def _diagnostics(

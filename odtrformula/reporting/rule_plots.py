@@ -30,7 +30,7 @@ def blip(view: FitView, rule: str | None, covariate: Column | None, where: Where
     if blip_notes(blips, view.sample.outcome.span, ""):
         label += f"; some blips are {OUT_OF_RANGE}"
     blips = display.units(settings)[0] * blips[:, 1:]
-    control, *arms = view.arms
+    control, *arms = view.arm_names
     by = None if covariate is None else covariate.as_levels(_FEW_VALUES)
     if by is None:
         ax = axes.get_axes(where)
@@ -176,7 +176,8 @@ def tree(view: FitView, rule: str | None, where: Where) -> Axes:
         if "arm" in node:
             row: float = sum(box.arm is not None for box in boxes)
             arm = view.arms.index(node["arm"]) if node["arm"] in view.arms else 0
-            lines = [f"{settings.treatment_words} = {node['arm']}"]
+            name = view.arm_names[arm] if node["arm"] in view.arms else node["arm"]
+            lines = [f"{settings.treatment_words} = {name}"]
             lines += (each.replace("people", unit) for each in leaf_facts(node, factor))
             boxes.append(_Box(depth, row, "\n".join(wrapped(each, 30) for each in lines), arm))
             return row

@@ -110,11 +110,12 @@ def _cell(style: Style, row: xr.Dataset) -> str:
 
 def _effect_words(view: FitView) -> str:
     """Say which arms the effects compare, and on what scale."""
-    arms = view.arms[1] if len(view.arms) == 2 else "each arm"
+    control, *active = view.arm_names
+    arms = active[0] if len(active) == 1 else "each arm"
     settings = view.settings
     units = ", in percentage points" if settings.is_binary else ""
     return (
-        f"Effects are those of {settings.treatment_words} ({arms} against {view.arms[0]}) on the "
+        f"Effects are those of {settings.treatment_words} ({arms} against {control}) on the "
         f"{display.subject(settings)}{units}."
     )
 
@@ -125,7 +126,7 @@ def heterogeneity(found: xr.Dataset, view: FitView, rule: str, notes: list[str])
     groups, rows = found["measure"].values[len(TESTS) :].tolist(), []
     ends = {groups[0]: " (least expected benefit)", groups[-1]: " (most)"}
     names = [*_TEST_NAMES, *(f"Effect in {name}{ends.get(name, '')}" for name in groups)]
-    for arm, own in zip(view.arms[1:], along(found, "arm"), strict=True):
+    for arm, own in zip(view.arm_names[1:], along(found, "arm"), strict=True):
         for name, measure in zip(names, along(own, "measure"), strict=True):
             row = _arm_cell(view, arm) | {"Measure": name}
             own_style = _SLOPE if name == _TEST_NAMES[0] else style
@@ -152,7 +153,7 @@ def effect_by(found: xr.Dataset, view: FitView, by: Column, notes: list[str]) ->
     """Tabulate the effect at each level of a column, or at some points of a curve along it."""
     style, is_curve = effect_style(view, found["std_error"].values), "value" in found.dims
     shown, rows = found.isel(value=_CURVE_ROWS) if is_curve else found, []
-    for arm, own in zip(view.arms[1:], along(shown, "arm"), strict=True):
+    for arm, own in zip(view.arm_names[1:], along(shown, "arm"), strict=True):
         test = display.format_p(own["p_value"].item())
         for at, point in enumerate(along(own, "value" if is_curve else "level")):
             row = _arm_cell(view, arm)
@@ -210,8 +211,8 @@ def profile(view: FitView, label: str | None) -> Summary:
     """Describe the people to whom a rule gives each arm. None stands for the only learned rule."""
     rule = view.pick_learned(label) if label is None else pick(label, view.labels)
     found = characteristics.profile(view, rule)
-    header = ["Characteristic", *(f"Given {arm}" for arm in view.arms)]
-    header += difference_headings(view.arms)
+    header = ["Characteristic", *(f"Given {arm}" for arm in view.arm_names)]
+    header += difference_headings(view.arm_names)
     sizes = zip(found["people"].values, found["share"].values, strict=True)
     cells = [f"{people:,.0f} ({100 * share:.1f})" for people, share in sizes]
     lines = [["People, n (%)", *cells, *[""] * (len(view.arms) - 1)]]
@@ -224,7 +225,7 @@ def profile(view: FitView, label: str | None) -> Summary:
         differences = map(difference_cell, term["std_difference"].values[1:])
         lines.append([f"{term['label'].item()}, {kind}", *cells, *differences])
     rows = [dict(zip(header, line, strict=True)) for line in lines]
-    notes = [f"A standardised difference is against those given {view.arms[0]}."]
+    notes = [f"A standardised difference is against those given {view.arm_names[0]}."]
     if found.attrs["scheme"] != "whole_sample" and rule in view.learned_rules:
         notes.append("Each person has the arm from the version of the rule that scored them.")
     if ((found["people"] > 0) & found["mean"].isnull().all("term")).any():
@@ -239,17 +240,17 @@ def balance(view: FitView) -> Summary:
     found, rows = characteristics.balance(view), []
     for term in along(found, "term"):
         row = {"Characteristic": term["label"].item()}
-        for at, arm in enumerate(view.arms[1:], 1):
+        for at, arm in enumerate(view.arm_names[1:], 1):
             ending = f", {arm}" if len(view.arms) > 2 else ""
             row[f"Before{ending}"] = difference_cell(term["before"].values[at])
             row[f"After{ending}"] = difference_cell(term["after"].values[at])
         rows.append(row)
-    sizes = zip(view.arms, found["effective_sample_size"].values, strict=True)
+    sizes = zip(view.arm_names, found["effective_sample_size"].values, strict=True)
     table = _table(
         f"Balance between the arms of {view.settings.treatment_words}, before and after weighting",
         rows,
         1,
-        f"Figures are standardised differences against {view.arms[0]}, over the spread before "
+        f"Figures are standardised differences against {view.arm_names[0]}, over the spread before "
         "weighting by the inverse of the propensity. Under 0.1 in size is the usual aim. The "
         f"effective sample sizes are {', '.join(f'{size:,.0f} for {arm}' for arm, size in sizes)}.",
     )

@@ -23,7 +23,7 @@ _STRONGEST = 0.99  # the axes of a confounder's strength end short of 1, where t
 
 
 def _comparisons(view: FitView) -> list[str]:
-    return [f"{arm} against {view.arms[0]}" for arm in view.arms[1:]]
+    return [f"{arm} against {view.arm_names[0]}" for arm in view.arm_names[1:]]
 
 
 def _rows(where: Where, labels: Sequence[str]) -> Axes:
@@ -126,7 +126,7 @@ def balance(found: xr.Dataset, view: FitView, where: Where) -> Axes:
             is_only = len(view.arms) == 2
             names.append(f"{when.capitalize()} weighting" if is_only else f"{comparison}, {when}")
     cut = axes.cut_note(n_terms, found.sizes["term"])
-    ax.set_xlabel(wrapped(f"Standardised difference against {view.arms[0]}{cut}", 55))
+    ax.set_xlabel(wrapped(f"Standardised difference against {view.arm_names[0]}{cut}", 55))
     axes.legend(ax, handles, names)
     return ax
 

@@ -28,6 +28,14 @@ _MINUS = "\N{MINUS SIGN}"
 WIDTH = 100  # characters in a line of printed notes
 _NARROWEST = 3  # characters in a column, as Markdown's line of dashes needs
 _WIDEST_IN_EXCEL = 60
+# Notebooks differ in how they style a table, and some put its caption beneath it. No colour is set,
+# so that dark themes work.
+_NOTEBOOK_STYLE = (
+    "<style>.odtr table{border-collapse:collapse;margin:.8em 0}"
+    ".odtr caption{caption-side:top;text-align:left;font-weight:bold;color:inherit;padding:.3em 0}"
+    ".odtr th,.odtr td{padding:.25em .7em}.odtr thead{border-bottom:1px solid}"
+    ".odtr .note{font-size:90%;margin:.3em 0}</style>"
+)
 
 Escape = Callable[[str], str]  # makes a cell safe for one format
 
@@ -82,7 +90,7 @@ class PublicationTable:
         Examples
         --------
         >>> fit.table().to_pandas()["Rule"].tolist()
-        ['learned', 'tree', 'all', 'none']
+        ['learned', 'tree', 'all (everyone gets A = 1)', 'none (everyone gets A = 0)']
         """
         return pd.DataFrame(self._rows, columns=self._header)
 
@@ -250,24 +258,24 @@ def _deliver(text: str, path: PathLike | None, encoding: str = "utf-8") -> str |
     return None
 
 
-def text_rows(table: PublicationTable, text: Escape = one_line) -> list[str]:
+def text_rows(table: PublicationTable) -> list[str]:
     """Render the header and each row as a line of aligned text."""
-    return ["  ".join(row).rstrip() for row in table._padded(text)]
+    return ["  ".join(row).rstrip() for row in table._padded(one_line)]
 
 
-def html_rows(table: PublicationTable, text: Escape, figure: Escape, style: str = "") -> list[str]:
-    """Render the header and each row as a `tr` element. `style` is added to every cell's CSS."""
+def html_rows(table: PublicationTable, text: Escape, figure: Escape) -> list[str]:
+    """Render the header and each row as a `tr` element."""
     sides, rows = ["right" if is_figure else "left" for is_figure in table._is_figure], []
     for at, row in enumerate(table._cells(text, figure)):
         tag, pairs = "td" if at else "th", zip(row, sides, strict=True)
-        cells = (f'<{tag} style="text-align:{side}{style}">{cell}</{tag}>' for cell, side in pairs)
+        cells = (f'<{tag} style="text-align:{side}">{cell}</{tag}>' for cell, side in pairs)
         rows.append(f"<tr>{''.join(cells)}</tr>")
     return rows
 
 
 def for_notebook(html: str) -> str:
-    """Stop a notebook from typesetting a label that holds two dollar signs as mathematics."""
-    return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
+    """Wrap HTML for a notebook, which must not typeset a label's dollar signs as mathematics."""
+    return f'<div class="odtr tex2jax_ignore mathjax_ignore">{_NOTEBOOK_STYLE}{html}</div>'
 
 
 def from_rows(
