@@ -15,7 +15,7 @@ from odtrformula.core.limits import FEW
 from odtrformula.core.sample import Sample
 from odtrformula.data.arms import Arms
 from odtrformula.data.columns import DATES, DURATIONS
-from odtrformula.data.status import Status, code_status
+from odtrformula.data.status import BARE_NAMES, Status, code_status
 from odtrformula.data.table import Table
 from odtrformula.errors import OdtrError, count, show
 from odtrformula.estimators.product_limit import cumulative_incidence, few_remain, risk_by
@@ -112,11 +112,10 @@ def event_words(model: ModelSpec, status: Expression, coded: Status) -> str:
     words, is_flag = model.labels.get(name, name), coded.event in (name, "the event")
     if not status.is_column:
         return "the event" if coded.event == "the event" else f"the event ({coded.event})"
-    if not is_flag and (coded.competing or name not in model.labels or _NO_EVENT.search(words)):
+    # One value among others must be named, unless a label or the note on the reading says which.
+    if not is_flag and (coded.competing or not (name in model.labels or coded.reading)):
         return f"the event ({coded.event.replace(name, words, 1)})"
-    if name not in model.labels and coded.event == "the event":
-        return coded.event
-    return "the event" if _NO_EVENT.search(words) else words
+    return "the event" if words.casefold() in BARE_NAMES or _NO_EVENT.search(words) else words
 
 
 def check_follow_up(follow_up: FollowUp, sample: Sample, arms: Arms) -> Iterator[str]:

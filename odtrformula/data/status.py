@@ -32,7 +32,7 @@ _HINTS_AT_CENSORING = re.compile(
 # A bare "cens" is not here, because in R's data sets it is usually 1 for the event.
 _NAMES_THE_CENSORED = re.compile(r"(?!cens$).*(cnsr|cens(or(ed|ing)?)?\b|\b(alive|survived)\b).*")
 _NEGATED = re.compile(r"\b(un|non?|not) ?(cens|cnsr|alive)")
-_BARE_NAMES = ("status", "event", "delta", "cens", "1")
+BARE_NAMES = ("status", "event", "delta", "cens", "1")
 _MOST_CAUSES = 10
 _MISSING_CODES = (9, 77, 88, 98, 99, 999)
 
@@ -100,7 +100,7 @@ def code_status(name: str, values: pd.Series, cause: Label, is_column: bool) -> 
         )
     return Status(
         np.array(kinds, dtype=np.intp)[positions],
-        ("the event" if name.casefold() in _BARE_NAMES else name)
+        ("the event" if name.casefold() in BARE_NAMES else name)
         if is_flag
         else f"{name} = {event}",
         f"{name} = {', '.join(map(str, others))}" if others else None,

@@ -103,6 +103,10 @@ def rules_table(view: FitView, terms: Callable[[str], str]) -> PublicationTable:
     note = "A learned rule's shares are those of the rule learned on the whole sample."
     if view.settings.cohort:
         note = f"{SHARES_OVER_TIME} {note}"
+    if view.settings.treatment in view.settings.arm_labels:  # rules are written with the values
+        pairs = zip(view.arms, view.arm_names, strict=True)
+        key = ", ".join(f"{arm} is {name}" for arm, name in pairs)
+        note += f" In the column {view.settings.treatment}, {key}."
     return from_rows("Who gets which arm", header, rows, 2, note)
 
 

@@ -118,7 +118,8 @@ def rule_words(view: View, label: str) -> str:
     """
     settings = view.settings
     if arms := _unnamed_arms(settings, label):
-        return f"{label} (everyone gets {arms}{' throughout' if settings.cohort else ''})"
+        when = " if eligible" if any(each.eligible for each in settings.stages) else ""
+        return f"{label} (everyone gets {arms}{' throughout' if settings.cohort else when})"
     if label == "observed" and label in settings.rules and settings.rules[label].kind == label:
         return f"{label} (treatment as it was given)"
     return label
@@ -148,10 +149,13 @@ def row_words(view: View, row: int) -> str:
     label = view.labels[row]
     ending = f" [{view.subgroups[row]}]" if view.subgroups else ""
     pair = [each.removesuffix(ending) for each in view.settings.pairs.get(label, [])]
+    return with_remarks(label.removesuffix(ending), pair_words(view, pair))
+
+
+def pair_words(view: View, pair: list[str]) -> str:
+    """Write "apixaban against warfarin" for a contrast's rules, unless their labels are clear."""
     arms = [_unnamed_arms(view.settings, each) for each in pair]
-    if len(pair) != 2 or not any(arms):
-        return label.removesuffix(ending)
-    return f"{label.removesuffix(ending)} ({arms[0] or pair[0]} against {arms[1] or pair[1]})"
+    return f"{arms[0] or pair[0]} against {arms[1] or pair[1]}" if any(arms) else ""
 
 
 def plotted_words(view: View, row: int) -> str:

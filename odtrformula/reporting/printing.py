@@ -133,7 +133,7 @@ def _facts(view: View) -> str:
         study.append(f"with {count(settings.imputations, 'imputation')}")
     method = estimator.title
     if estimator.scheme == "other_folds":
-        repeated = f", {settings.repeats} times" if settings.repeats > 1 else ""
+        repeated = f" repeated {settings.repeats} times" if settings.repeats > 1 else ""
         method = f"TMLE with {settings.n_folds}-fold cross-validation{repeated}"
     return f"{', '.join(study)}. Estimated by {method} (seed {view.seed})."
 

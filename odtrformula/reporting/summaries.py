@@ -277,7 +277,11 @@ def sensitivity(found: xr.Dataset, view: View, exposures: list[Exposure]) -> Sum
     found = found.assign_coords(caveat=("contrast", doubts))
     for own, doubt in zip(along(found, "contrast"), doubts, strict=True):
         label, estimate = difference_label(own, view), style.number(own["estimate"].item())
-        opening = {"Difference": label, "Estimate": f"{estimate} [{doubt}]" if doubt else estimate}
+        arms = display.pair_words(view, view.settings.pairs[own["contrast"].item()])
+        opening = {
+            "Difference": display.with_remarks(label, arms),
+            "Estimate": f"{estimate} [{doubt}]" if doubt else estimate,
+        }
         rows.append(opening | cells("Assumed", found.cf_y, found.cf_d, own, ""))
         for each in strongest(own, summary_plots.MOST_BENCHMARKS):
             name = f"Like {view.settings.words(each['covariate'].item())}"

@@ -34,6 +34,7 @@ _NOTEBOOK_STYLE = (
     "<style>.odtr table{border-collapse:collapse;margin:.8em 0}"
     ".odtr caption{caption-side:top;text-align:left;font-weight:bold;color:inherit;padding:.3em 0}"
     ".odtr th,.odtr td{padding:.25em .7em}.odtr thead{border-bottom:1px solid}"
+    '.odtr td[style$="right"]{white-space:nowrap}'
     ".odtr .note{font-size:90%;margin:.3em 0}</style>"
 )
 

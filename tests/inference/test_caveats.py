@@ -24,7 +24,7 @@ def shown(result, tmp_path):
     yield of.load(tmp_path / "result.nc")["caveat"].sel(estimator="cv_tmle").values.tolist()
     yield [" ".join(row) for row in result.table().to_pandas().to_numpy()]
     yield [" ".join(label.get_text().split()) for label in axes.get_yticklabels()]
-    yield repr(result).split("\n\n")[1].splitlines()[2:]
+    yield repr(result).split("\n\n")[-2].splitlines()[2:]
 
 
 def assert_marks(result, caveat, expected, tmp_path):
@@ -63,7 +63,7 @@ def test_a_contrast_counts_those_for_whom_the_rules_differ(trial, tmp_path):
     assert gaps["n_differ"].sel(estimator="cv_tmle").values.tolist() == counts
     assert_marks(gaps, "few differ", [True, False, False, False, False], tmp_path)
     assert "; ".join(map(str, counts)) in " ".join(str(gaps.table()).split())
-    assert re.search(rf"all - half .* {counts[1]}  known rule", repr(gaps))
+    assert re.search(rf"all - half .* {counts[1]} people", repr(gaps))
     within = fit.subgroups("site").contrast("half", "all")["n_differ"].sel(estimator="cv_tmle")
     assert within.values.tolist() == (trial.x <= 0).groupby(trial.site).sum().tolist()
     across = fit.subgroups("site").contrast("all [site = west]", "half [site = north]")
@@ -135,10 +135,10 @@ def test_printing_answers_the_question_on_one_screen(trial):
     text = repr(fit)
     lines = text.splitlines()
     assert len(lines) <= 24 and max(map(len, lines)) <= 100
-    assert "2 partitions" in text and "iptw" not in text and "learned - positive" not in text
-    for label, row in fit.contrast("learned", ["all", "none"]).summary().iterrows():
-        if label[1] == "cv_tmle":
-            assert re.search(rf"{label[0]} +{row.estimate:.3f} +{row.std_error:.3f}", text)
+    assert "repeated 2 times" in text and "iptw" not in text
+    for label, row in fit.summary().xs("cv_tmle", level=1).iterrows():
+        estimate, low, high = (f"{100 * row[at]:.1f}" for at in ("estimate", "ci_low", "ci_high"))
+        assert re.search(rf"\n  {label} .* {estimate}% \({low} to {high}\)", text)
 
 
 def test_diagnostics_print_as_tables_and_are_still_a_dataset(trial):

@@ -98,12 +98,12 @@ def test_refusals(fit, call, message):
 
 def test_printing_shows_cv_tmle_or_else_marks_optimistic_values(fit):
     text, whole = repr(fit), repr(of.Result(fit.dataset.sel(estimator=["iptw", "tmle"])))
-    assert "Estimator: cv_tmle" in text and "ptimistic" not in text
+    assert "-fold cross-validation" in text and "ptimistic" not in text
     assert "leaves out the covariance" in text
-    marked = [line.split()[0] for line in whole.splitlines() if "(optimistic)" in line]
-    assert "Estimator: tmle" in whole and marked == ["learned"] * 4  # w > 0 is true of everyone
-    assert f"{fit['estimate'].loc['all', 'cv_tmle'].item():.3f}" in text
-    assert "90% interval" in text and "w &gt; 0" in fit._repr_html_()
+    marked = [line.split()[0] for line in whole.splitlines() if line.endswith("optimistic")]
+    assert "Estimated by TMLE (" in whole and marked == ["learned"]
+    assert f"{fit['estimate'].loc['all', 'cv_tmle'].item():.1%}" in text
+    assert "90% CI" in text and "w &gt; 0" in fit._repr_html_()
 
 
 @pytest.mark.filterwarnings("ignore::odtrformula.OdtrWarning")

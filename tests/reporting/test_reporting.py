@@ -121,7 +121,8 @@ def test_the_forest_plot_draws_the_intervals(fit):
     lines = np.array(ax.collections[0].get_segments())[:, :, 0]
     expected = fit.summary().xs("cv_tmle", level=1)
     np.testing.assert_allclose(lines, 100 * expected[["ci_low", "ci_high"]])
-    assert [label.get_text() for label in ax.get_yticklabels()] == expected.index.tolist()
+    labels = [label.get_text().partition(" (everyone")[0] for label in ax.get_yticklabels()]
+    assert labels == expected.index.tolist()
     assert fit.contrast("all", "none", scale="ratio").plot().get_xscale() == "log"
 
 

@@ -104,7 +104,8 @@ def test_the_printed_model_counts_each_stage(data, model):
         "Decided at visit"
     ) in text
     events, others, censored, _ = endings(data[paths(data)["never came to it"]])
-    assert f"{events} with status = 1, {others} with another (status = 2), {censored} cens" in text
+    counts = f"{events} with the event (status = 1), {others} with another (status = 2), {censored}"
+    assert f"{counts} censored" in text
     assert "; censoring ~ W" in text and "exact times" in text
     assert "missing" not in text
 
