@@ -294,7 +294,7 @@ class Model:
         arms, sample, words = model.study.arms, model.study.sample, model.spec.labels
         outcome = words.get(sample.outcome.label, sample.outcome.label)
         treatment = words.get(arms.column, arms.column)
-        shown = self._arm_labels.get(arms.column) or list(map(shown_label, arms.labels))
+        shown = self._arm_labels.get(arms.column) or [str(shown_label(a)) for a in arms.labels]
         whole, is_imputed = self._compiled.study, len(self._copies) > 1
         described = outcome, treatment, shown, model.baseline()
         return baseline_table(sample, whole.sample, *described, is_imputed, whole.n_incomplete)

@@ -112,10 +112,10 @@ def event_words(model: ModelSpec, status: Expression, coded: Status) -> str:
     words, is_flag = model.labels.get(name, name), coded.event in (name, "the event")
     if not status.is_column:
         return "the event" if coded.event == "the event" else f"the event ({coded.event})"
-    # One value among others must be named, unless a label or the note on the reading says which.
-    if not is_flag and (coded.competing or not (name in model.labels or coded.reading)):
-        return f"the event ({coded.event.replace(name, words, 1)})"
-    return "the event" if words.casefold() in BARE_NAMES or _NO_EVENT.search(words) else words
+    is_vague = words.casefold() in BARE_NAMES or _NO_EVENT.search(words)
+    if not is_flag and (coded.competing or is_vague or name not in model.labels):
+        return f"the event ({coded.event.replace(name, words, 1)})"  # say which value it is
+    return "the event" if is_vague else words
 
 
 def check_follow_up(follow_up: FollowUp, sample: Sample, arms: Arms) -> Iterator[str]:

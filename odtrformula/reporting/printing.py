@@ -16,7 +16,7 @@ from odtrformula.inference.view import FitView, View
 from odtrformula.reporting import display, estimates, table
 from odtrformula.reporting.escaping import for_html, one_line
 
-_TEXT_COLUMNS = ("Subgroup", "Rule", "Contrast", "Caveat")
+_TEXT_COLUMNS = ("Rule", "Contrast", "Caveat")
 _MOST_STAGES = 3  # whose shares fit across a screen
 # The seed is mentioned once it moves an estimate by this many standard errors. Below that, it adds
 # under 5% to the estimate's error.
@@ -70,9 +70,9 @@ def _rows(view: View) -> list[dict[str, str]]:
     style, (low, high), rows = estimates.style_of(view), view.interval, []
     heading = "Estimate" if np.isnan(low).all() else f"Estimate ({style.interval})"
     for position in range(len(view.labels)):
-        at, row = (position, 0), estimates.label_cells(view, position)
-        if view.dim == "rule" and _needs_learned_mark(view, view.base_rules[position]):
-            row["Rule"] += " (learned from these data)"
+        at, row = (position, 0), {view.dim.capitalize(): _row_label(view, position)}
+        if view.subgroups:
+            row["n"] = f"{view.settings.subgroup_sizes[view.subgroups[position]]:,}"
         row[heading] = style.cell(view.estimate[at], low[at], high[at])
         if view.p_value is not None:
             row["p"] = display.format_p(view.p_value[at])
@@ -84,8 +84,13 @@ def _rows(view: View) -> list[dict[str, str]]:
     return rows
 
 
-def _needs_learned_mark(view: View, label: str) -> bool:
-    return view.settings.rules[label].is_learned and "learned" not in label.casefold()
+def _row_label(view: View, position: int) -> str:
+    """Write a row's label whole, as contrast() takes it, and then what it means."""
+    label, words = view.labels[position], display.row_words(view, position)
+    plain = label.removesuffix(f" [{view.subgroups[position]}]") if view.subgroups else label
+    if view.dim == "rule" and view.settings.rules[plain].is_learned and "learned" not in plain:
+        return f"{label} (learned from these data)"
+    return label + words.removeprefix(plain)
 
 
 def _people(mean: float) -> str:

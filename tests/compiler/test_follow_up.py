@@ -48,7 +48,7 @@ def test_every_coding_of_the_status_gives_one_answer(left, status):
 def test_the_printed_model_says_what_the_event_is_and_which_way_rules_push():
     text = " ".join(repr(model("Surv(time, s)", DATA.assign(s=DATA.status + 1))).split())
     n_events = ((DATA.status == 1) & (DATA.time <= 5)).sum()
-    assert f"{n_events} with s = 2" in text and "delay the event" in text
+    assert f"{n_events} with the event (s = 2)" in text and "delay the event" in text
     result = fit("Surv(time, status + 1)")
     for printed in (text, repr(result), str(result.table())):
         assert "1 is read as censored and 2 as the event" in " ".join(printed.split())

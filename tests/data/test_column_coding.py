@@ -108,7 +108,7 @@ def test_rows_of_weight_zero_are_as_if_absent(trial, missing, tmp_path):
         xr.testing.assert_allclose(fit.gain_curve(), expected.gain_curve())
     if missing != "drop":  # which drops these, for their gaps
         assert "400 (60 of weight 0 left out)" in repr(model)
-        assert "400 rows (60 of weight 0 left out)" in repr(found)
+        assert "400 rows (60 more had a weight of 0)" in repr(found)
         for each in (found, found.subgroups("site"), found.stability()):
             assert each["obs"].values.tolist() == padded.index.tolist()
         curve = found["influence"].values[0, -1]

@@ -150,9 +150,9 @@ def test_the_plot_says_what_it_shows_and_who_is_at_risk(fit):
 @pytest.mark.parametrize(
     ("measure", "words"),
     [
-        ("risk", "risk of the event by time = 5"),
-        ("survival", "survival free of the event at time = 5"),
-        ("rmst", "restricted mean time free of the event, up to time = 5"),
+        ("risk", "risk of the event by time 5"),
+        ("survival", "survival free of the event at time 5"),
+        ("rmst", "restricted mean time free of the event, up to time 5"),
     ],
 )
 def test_every_label_names_the_measure(measure, words, tmp_path):
@@ -161,7 +161,7 @@ def test_every_label_names_the_measure(measure, words, tmp_path):
     page = html.unescape((tmp_path / "report.html").read_text())
     labels = fit.plot().get_title(), fit.plot_gain().get_ylabel(), fit.plot_blip().get_xlabel()
     for text in (repr(fit), str(fit.table()), page, *labels):
-        assert words in " ".join(text.split())
+        assert words in " ".join(text.lower().split())
     assert "Through time" in page and "Censoring was taken to be independent" in page
     assert ("%" in str(fit.table()).split("CI)")[1]) == (measure != "rmst")
 
@@ -172,13 +172,13 @@ def test_describe_gives_events_and_follow_up_by_arm():
     rows = {row[0]: row[2] for row in csv.reader(table.to_csv().splitlines()) if len(row) > 2}
     treated = data[data.A == 1]
     early = treated.status[treated.time <= 5].value_counts()
-    assert rows["Had status = 1 by time = 5, n (%)"].startswith(f"{early[1]} (")
+    assert rows["Had the event (status = 1) by time 5, n (%)"].startswith(f"{early[1]} (")
     assert rows["Competing events (status = 2), n (%)"].startswith(f"{early[2]} (")
     assert rows["Censored before then, n (%)"].startswith(f"{early[0]} (")
     with np.errstate(all="ignore"):  # in its last standard error
         incidence = CumIncidenceRight(treated.time, treated.status)
     risk = incidence.cinc[0][incidence.times <= 5][-1]
-    assert rows["Unadjusted risk by time = 5, %"] == f"{100 * risk:.1f}"
+    assert rows["Unadjusted risk by time 5, %"] == f"{100 * risk:.1f}"
     median = SurvfuncRight(treated.time, treated.status == 0).quantile(0.5)
     assert float(rows["Median follow-up, time"]) == pytest.approx(median, rel=1e-3)
 
