@@ -166,7 +166,7 @@ class _Writer:
         if side is None:
             return "treating the same share at random"
         if isinstance(side, str):
-            return display.rule_words(self.view, side) if side in self.listed else f"'{side}'"
+            return f"'{side}'"
         if self.settings.cohort:
             return f"{display.arm_words(self.view, side[0] or 0)} throughout"
         given = zip(self.view.stages, side, strict=True)

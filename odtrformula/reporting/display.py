@@ -10,7 +10,6 @@ from odtrformula.data.labels import arm_phrase
 from odtrformula.errors import count
 from odtrformula.estimators import registry
 from odtrformula.inference.caveats import caveats
-from odtrformula.inference.contrasts import contrast
 from odtrformula.inference.settings import Settings
 from odtrformula.inference.view import FitView, View
 
@@ -30,14 +29,6 @@ _TITLES = {
     "odds_ratio": "Odds ratios for",
     "derived": "Functions of",
 }
-
-
-def against_static(view: View) -> View | None:
-    """Contrast each learned rule with each static one, if the view has both kinds."""
-    if not view.has_fits:
-        return None
-    learned, static = learned_rules(view.fits("Printing")), static_rules(view.fits("Printing"))
-    return View(contrast(view, learned, static, "difference")) if learned and static else None
 
 
 def learned_rules(view: FitView) -> list[str]:

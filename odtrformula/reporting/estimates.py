@@ -134,7 +134,10 @@ def estimates_table(
     header, cells, note = list(rows[0]), [list(row.values()) for row in rows], _footnote(view)
     is_figure = [name in (estimate_heading, "p", _INTERACTION) for name in header]
     title = heading or display.title(view)
-    return PublicationTable(title, header, cells, is_figure, [note] if note else [])
+    groups = [f" [{group}]" for group in view.subgroups or ()] or [""] * len(view.labels)
+    bare = map(str.removesuffix, map(str, view.labels), groups)
+    labels = {view.dim.capitalize(): [label for label in bare for _ in view.estimators]}
+    return PublicationTable(title, header, cells, is_figure, [note] if note else [], labels)
 
 
 def label_cells(view: View, position: int) -> dict[str, str]:

@@ -1,6 +1,6 @@
 """What printing a result shows, as text for a terminal or as HTML for a notebook.
 
-Both have the same parts in the same order: any opening paragraphs, one table, a line of facts,
+Both have the same parts in the same order: a fit's conclusion, one table, a line of facts,
 the doubts, and a line that says where the details are.
 """
 
@@ -14,6 +14,7 @@ from odtrformula.explain.diagnostics import variance_notes
 from odtrformula.inference.caveats import beside_warnings, caveat_notes
 from odtrformula.inference.view import FitView, View
 from odtrformula.reporting import display, estimates, table
+from odtrformula.reporting.conclusion import Conclusion
 from odtrformula.reporting.escaping import for_html, one_line
 
 _TEXT_COLUMNS = ("Rule", "Contrast", "Caveat")
@@ -26,7 +27,7 @@ _SEED_MATTERS = 0.3
 def as_text(result: View) -> str:
     """Lay out a result for a terminal."""
     paragraphs, shown = _contents(result)
-    opening = "\n".join(_filled(each) for each in paragraphs)
+    opening = "\n\n".join(_filled(each) for each in paragraphs)
     rows = "\n  ".join([_filled(shown._title), *table.text_rows(shown)])
     notes = "\n".join(_filled(note, "  ") for note in shown._notes)
     return "\n\n".join(filter(None, [opening, rows, notes]))
@@ -46,7 +47,7 @@ def _filled(text: str, indent: str = "") -> str:
 def _contents(result: View) -> tuple[list[str], table.PublicationTable]:
     """Return the opening paragraphs, and the leading estimator's table with its notes."""
     view = result.select([result.pick_estimator()])
-    paragraphs: list[str] = []
+    paragraphs = Conclusion(result.fits("Printing"))._paragraphs if result.has_fits else []
     notes = [_facts(view), *_explanations(view), *_doubts(view), _details(result)]
     return paragraphs, table.from_records(_title(view), _rows(view), _TEXT_COLUMNS, notes)
 

@@ -7,7 +7,7 @@ import csv
 import io
 import textwrap
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +57,8 @@ class PublicationTable:
     _rows: list[list[str]]
     _is_figure: list[bool]  # by column; the others hold users' text
     _notes: list[str]
+    # By heading, the bare labels behind a column that also explains them. Programs select by these.
+    _labels: Mapping[str, list[str]] = field(default_factory=dict)
 
     def _cells(self, text: Escape, figure: Escape) -> list[list[str]]:
         """Return the header and then the rows, with each kind of cell escaped in its own way."""
@@ -82,7 +84,7 @@ class PublicationTable:
         return for_notebook(self._html())
 
     def to_pandas(self) -> pd.DataFrame:
-        """The cells, as text.
+        """The cells, as text. Rules and contrasts have their bare labels, to select them by.
 
         Returns
         -------
@@ -91,9 +93,9 @@ class PublicationTable:
         Examples
         --------
         >>> fit.table().to_pandas()["Rule"].tolist()
-        ['learned', 'tree', 'all (everyone gets A = 1)', 'none (everyone gets A = 0)']
+        ['learned', 'tree', 'all', 'none']
         """
-        return pd.DataFrame(self._rows, columns=self._header)
+        return pd.DataFrame(self._rows, columns=self._header).assign(**self._labels)
 
     def save(self, path: PathLike) -> None:
         """Write the format that the name ends in: .md, .tex, .html, .csv or .xlsx.
