@@ -212,6 +212,9 @@ class _Search:
             for column, root in enumerate(bins.T):
                 for cut in np.unique(root)[:-1]:
                     values[column, cut] = self._split(bins, gains, depth, column, cut)[0]
+        # A cut with nobody on one side is no split, but could win a tie through rounding.
+        cuts = np.arange(self.n_bins)
+        values[(cuts < bins.min(axis=0)[:, None]) | (cuts >= bins.max(axis=0)[:, None])] = -np.inf
         if values.max() <= value + self.tolerance:
             return value, tree
         column, cut = divmod(first_best(-values.ravel(), self.tolerance), self.n_bins)

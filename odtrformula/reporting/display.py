@@ -15,7 +15,6 @@ from odtrformula.inference.view import FitView, View
 
 MOST_DECIMALS = 15  # a double has no more
 _SMALLEST_P = 0.001  # a smaller p-value is shown as below this
-_EVERYONE = 1 - 1e-12  # a share of 1, but for rounding
 OPTIMISTIC = registry.LEARNED_ESTIMAND["whole_sample"]
 AGAINST_ZERO = "Each p-value tests against zero, even where the expression is a ratio."
 SHARES_OVER_TIME = (
@@ -34,14 +33,6 @@ _TITLES = {
 def learned_rules(view: FitView) -> list[str]:
     """Return the learned rules that the view still holds, in its order."""
     return [label for label in view.labels if label in view.learned_rules]
-
-
-def static_rules(view: FitView) -> list[str]:
-    """Return the known rules that give everyone one arm at each stage."""
-    # A stage that nobody would reach has NaN shares, and does not stop a rule from being static.
-    largest = np.atleast_2d(np.nan_to_num(view.shares, nan=1).max(axis=-1)).min(axis=0)
-    is_static = dict(zip(view.labels, largest > _EVERYONE, strict=True))
-    return [label for label in view.labels if is_static[label] and label not in view.learned_rules]
 
 
 def decimals_for(view: View) -> int:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from odtrformula.core.limits import SMALLEST_SHOWN
 from odtrformula.errors import OdtrWarning, import_extra
+from odtrformula.explain.comparisons import listed_paths
 from odtrformula.explain.diagnostics import diagnostics, variance_notes
 from odtrformula.explain.gain import gain_caveats
 from odtrformula.explain.heterogeneity import effect_varies
@@ -71,7 +72,7 @@ def default_pairs(view: FitView) -> list[tuple[list[str], list[str]]]:
     known = [label for label in labels if label not in learned]
     if not (learned and known):
         return [(labels[:-1], labels[-1:])] if len(labels) > 1 else []
-    static, first = display.static_rules(view), view.stages[0]
+    static, first = list(listed_paths(view)), view.stages[0]
     # A static rule's shares are 0 or 1, but for rounding.
     control = np.nan_to_num(first.shares[..., 0], nan=1)
     controls = [label for label in static if np.all(control[..., labels.index(label)] > 0.5)]

@@ -4,6 +4,8 @@ import pytest
 from helpers import fit_glm, make_trial
 
 import odtrformula as of
+from odtrformula.policies.objective import Objective
+from odtrformula.policies.tree_search import TreeLearner, bin_columns
 
 pytestmark = pytest.mark.filterwarnings("ignore::odtrformula.OdtrWarning")
 
@@ -69,3 +71,14 @@ def test_a_tree_prints_in_the_users_names():
     lines = [line.partition("  (")[0] for line in repr(fit.rules["t"]).splitlines()[1:-1]]
     assert lines == ["if k > 2:", "    A = 1", "else:", "    A = 0"]
     assert fit["estimand"].loc["t", "cv_tmle"] == "fold-specific rules"
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_no_split_has_an_empty_side_when_gains_tie_with_the_tolerance(seed):
+    """A short tree that mimics a rule meets this, as each person adds the same to its agreement."""
+    rng = np.random.default_rng(seed)
+    X = np.column_stack([rng.integers(2, size=100), rng.normal(size=(100, 2))])
+    scores = np.eye(2)[1 * (rng.random(100) < 0.06)]
+    learner = TreeLearner("", *bin_columns(X, 2), 2, Objective(1, (0, 0), 0.01))
+    tree = learner.fit_all_rows(scores, np.ones(100)).policy
+    assert np.count_nonzero(tree.sizes) == str(tree.root).count("Split") + 1
