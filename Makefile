@@ -46,6 +46,7 @@ paper: $(VENV)/.examples
 
 validate: $(VENV)/.examples
 	$(RUN) tests/benchmarks/personalising.py
+	$(RUN) tests/benchmarks/false_verdicts.py
 	$(RUN) tests/benchmarks/validation.py
 	$(RUN) tests/benchmarks/censoring.py
 	$(RUN) tests/benchmarks/exact_times.py
