@@ -2,15 +2,27 @@
 
 import difflib
 import importlib
+import re
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import groupby
 from types import ModuleType
 from typing import Any
 
 # The package calls itself through the others: in cached properties, `with` blocks and tasks.
 _NOT_THE_USER = frozenset({"odtrformula", "functools", "contextlib", "joblib"})
+
+_STAGED = re.compile(r"Stage ('.*?'|\".*?\"): (.*)", re.DOTALL)  # as `at_stage` writes it
+_HEADED = re.compile(r"([A-Z][a-z]+(?: [a-z]+){1,2}): (.*)", re.DOTALL)  # as in "Few events: ..."
+# A number in a note is a count or a size, and not the label of an arm or part of a name, if it is
+# outside quotes and stands next to one of these words. Only such numbers may become a range.
+_NUMBER = r"\d+(?:,\d{3})*(?:\.\d+)?(?:e[+-]\d+)?"
+_FIGURE = re.compile(
+    rf"(?<!\w)'[^']*'(?!\w)|(?<![\w.,-])(?P<count>{_NUMBER}) rows?\b"
+    rf"|\b(?P<word>only|about|by|of|up to) (?P<size>{_NUMBER})(?![\w.,]*\w| rows?\b)"
+)
 
 
 class OdtrError(ValueError):
@@ -52,6 +64,66 @@ def _users_stack_level() -> int:
 def at_stage(treatment: str | None, notes: Iterable[str]) -> list[str]:
     """Say which stage each note is about, where there are stages."""
     return [note if treatment is None else f"Stage {treatment!r}: {note}" for note in notes]
+
+
+def once_for_all_stages(notes: Iterable[str], stages: Sequence[object]) -> list[str]:
+    """Merge the notes from `at_stage` that say the same thing, apart from their figures.
+
+    The merged note lists its stages, in the order of `stages`, and gives each figure as a range.
+    """
+    alike: dict[tuple[bool, str], list[tuple[str, str]]] = {}
+    for note in notes:
+        found = _STAGED.fullmatch(note)
+        stage, text = (found[1], found[2]) if found else ("", note)
+        wording = _FIGURE.sub(_without_figure, text) if found else text
+        alike.setdefault((bool(found), wording), []).append((stage, text))
+    merged = []
+    for (is_staged, _), group in alike.items():
+        text = _with_ranges([text for _, text in group])
+        if is_staged:
+            where = _name_stages({stage for stage, _ in group}, list(map(repr, stages)))
+            headed = _HEADED.fullmatch(text)
+            text = f"{headed[1]} at s{where[1:]}: {headed[2]}" if headed else f"{where}: {text}"
+        merged.append(text)
+    return merged
+
+
+def _without_figure(found: re.Match[str]) -> str:
+    if found["count"]:
+        return "# rows"
+    return f"{found['word']} #" if found["size"] else found[0]
+
+
+def _with_ranges(texts: Sequence[str]) -> str:
+    """Write the first of some texts that differ only in their figures, with the range of each."""
+    by_figure = zip(*map(_FIGURE.finditer, texts), strict=True)
+
+    def as_range(first: re.Match[str]) -> str:
+        figures = {each["count"] or each["size"] for each in next(by_figure)}
+        if len(figures) == 1:
+            return first[0]
+        low, *_, high = sorted(figures, key=lambda figure: float(figure.replace(",", "")))
+        if first["count"]:
+            return f"{low} to {high} rows"
+        return f"up to {high}" if first["word"] == "up to" else f"{first['word']} {low} to {high}"
+
+    return _FIGURE.sub(as_range, texts[0])
+
+
+def _name_stages(found: Collection[str], stages: Sequence[str]) -> str:
+    """Write "Stage 'A1'" or "Stages 'A1', 'A3' to 'A6'"."""
+    parts = []
+    for is_found, adjacent in groupby(stages, lambda name: name in found):
+        names = list(adjacent)
+        if is_found:
+            parts += names if len(names) < 3 else [f"{names[0]} to {names[-1]}"]
+    return f"{'Stage' if len(found) == 1 else 'Stages'} {listed(parts)}"
+
+
+def listed(items: Sequence[object]) -> str:
+    """Write "a, b and c"."""
+    words = [str(item) for item in items]
+    return shorten(" and ".join(filter(None, [", ".join(words[:-1]), words[-1]])), 1000)
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from odtrformula.core.arrays import shown_label
 from odtrformula.core.follow_up import Measure
 from odtrformula.data.labels import read_labels
 from odtrformula.data.people import repeated_people_notes
-from odtrformula.errors import OdtrError, warn
+from odtrformula.errors import OdtrError, once_for_all_stages, warn
 from odtrformula.estimators.registry import Targeting, Variance
 from odtrformula.learners.regression.family import read_family
 from odtrformula.reporting.baseline import baseline_table
@@ -173,7 +173,8 @@ class Model:
             )
         self._compiled = self._copies[0]
         study = self._compiled.study
-        study.notes[:] = notes + check_copies(self._copies)
+        notes += check_copies(self._copies)
+        study.notes[:] = once_for_all_stages(notes, self._compiled.stage_labels)
         warn(study.notes)
 
     def fit(

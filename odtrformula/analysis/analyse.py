@@ -14,7 +14,7 @@ from odtrformula.analysis.run import Pooled, run
 from odtrformula.compiler.cohort import CompiledCohort
 from odtrformula.compiler.compile import CompiledStudy
 from odtrformula.data.table import Table
-from odtrformula.errors import at_stage, warn
+from odtrformula.errors import at_stage, once_for_all_stages, warn
 from odtrformula.inference.caveats import (
     CENSORING_MISFIT,
     FEW_EVENTS,
@@ -92,9 +92,10 @@ class _Fitted:
     warnings: list[str]
 
 
-def _warn_once(found: list[str], said: list[str]) -> list[str]:
-    """Issue the warnings that have not been `said` already, and return them."""
-    new = [note for note in dict.fromkeys(found) if note not in said]
+def _warn_once(found: list[str], compiled: CompiledStudy) -> list[str]:
+    """Issue each doubt once, unless it was said when the model was built, and return those."""
+    merged = once_for_all_stages(found, compiled.stage_labels)
+    new = [note for note in merged if note not in compiled.study.notes]
     warn(new)
     return new
 
@@ -105,9 +106,9 @@ def _fit_stages(compiled: CompiledStudy, specs: object, request: Request, scope:
     for model in compiled.decisions:
         early += at_stage(model.stage_name, notes.about_aliasing(model))
     resolved = resolve_rules(specs, compiled, scope, early)
-    said = _warn_once(early, compiled.study.notes)
+    said = _warn_once(early, compiled)
     pooled = run(compiled, resolved, request)
-    said += _warn_once(pooled.notes, [])
+    said += _warn_once(pooled.notes, compiled)
     by_step: dict[str, list[Rule]] = {label: [] for label in resolved}
     versions: dict[str, dict[str, list[Versions]]] = {label: {} for label in resolved}
     for label, steps in resolved.items():
@@ -134,9 +135,9 @@ def _fit_cohort(cohort: CompiledCohort, specs: object, request: Request, scope: 
         label: resolve_over_time(label, spec, cohort, scope, early)
         for label, spec in labelled(specs, cohort).items()
     }
-    said = _warn_once(early, cohort.study.notes)
+    said = _warn_once(early, cohort)
     pooled, learned = run_cohort(cohort, given, request)
-    said += _warn_once(pooled.notes, [])
+    said += _warn_once(pooled.notes, cohort)
     rules: dict[str, Rule] = {}
     versions: dict[str, dict[str, list[Versions]]] = {label: {} for label in given}
     for label, each in given.items():

@@ -39,10 +39,10 @@ def imbalance_notes(fit: StepFit, sample: Sample) -> Iterator[str]:
         is_confounded = abs(crude) > _CONFOUNDED * chance + 1e-9 * sample.outcome.span
         if is_confounded and left * np.sign(crude) > _NOTABLE_BIAS * error:
             yield (
-                "The propensity's weights leave some confounding: predicted outcomes still differ "
-                f"between arms by {abs(left):.3g}. 'iptw' is biased by about that much, and the "
-                "doubly robust estimators may keep a part. Check that the propensity has every "
-                "confounder, and compare with propensity_learners='glm', which is not shrunk."
+                "Weighting by the propensity leaves some confounding: the arms still differ in "
+                f"predicted outcome by {abs(left):.3g}, which biases 'iptw' by about that much and "
+                "may bias the other estimators. Check that the propensity has every confounder, "
+                "and compare with propensity_learners='glm', which is not penalised."
             )
             return
 

@@ -204,8 +204,8 @@ def _about_followers(cohort: CompiledCohort, run: Run) -> Iterator[str]:
             found.append(f"{label!r} at {_when(cohort, few)}")
     if found:
         yield (
-            f"Few people follow the rule {'; and '.join(found)}. Given their weights, they count "
-            f"as fewer than {FEW_FOLLOWERS}. There the value rests on the outcome regressions, and "
+            f"Few followers: allowing for their weights, fewer than {FEW_FOLLOWERS} people follow "
+            f"the rule {'; and '.join(found)}, so its value rests on the outcome regressions and "
             "its interval may be too narrow. Choose an earlier horizon=, or a rule that is nearer "
             "to how people were treated, such as one with a grace period."
         )

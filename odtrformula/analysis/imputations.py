@@ -131,8 +131,9 @@ def of_each_kind(notes: Iterable[str], known: Iterable[str] = ()) -> list[str]:
 
 
 def _kind(note: str) -> str:
-    """Strip the figures from a note, so that the same note on another copy matches it."""
-    return re.sub(r"(?<![\w'])\d[\d,.]*(?: rows?)?", "", note)
+    """Strip the figures from a note, and any list of stages, so that another copy's matches it."""
+    note = re.sub(r"\b[Ss]tages '.*?': ", "", note)
+    return re.sub(r"(?<![\w'])\d[\d,.]*(?: to \d[\d,.]*)?(?: rows?)?", "", note)
 
 
 def analyse_copies(

@@ -1,7 +1,8 @@
 """The warnings about an analysis, which are called notes until they are issued.
 
 Each function here checks one thing and words what it finds. None changes an estimate. Notes about
-the fits and the estimates are also stored with the result.
+the fits and the estimates are also stored with the result. A note that starts with a caveat's
+words, such as "Poor overlap", takes the place of that caveat's own note.
 """
 
 from collections import Counter
@@ -40,8 +41,8 @@ _UNEXPLAINED = 0.02  # an arm is aliased if the covariates leave under this shar
 _HEAVY = 20  # a censoring weight is heavy at this many times the typical one
 _REMEDY = "Choose an earlier horizon, or leave out of censoring= what does not predict the event."
 TWO_FOLDS = (
-    "With two folds no rule can be learned without both, so a learned rule's interval leaves out "
-    "the covariance between them, and may be too narrow. Use three folds or more."
+    "With two folds, a learned rule's interval may be too narrow, because it cannot allow for the "
+    "rule's having been learned from the same study. Use three folds or more."
 )
 _QUADRATIC = ("SVM", "SVC", "SVR", "NuSV", "GaussianProcess", "KernelRidge")
 
@@ -64,10 +65,10 @@ def about_aliasing(model: CompiledModel) -> list[str]:
         return []
     return [
         f"The formula's other terms all but determine {study.arms.column!r}, so its effect "
-        "cannot be told from theirs: estimates may be arbitrary, and intervals far too narrow. "
-        "Remove any term that only records the treatment. If the terms decided who was treated, "
-        "removing them would leave confounding: analyse only the people who could have got any "
-        "arm. If whole clusters were randomised, name them in cluster= alone."
+        "cannot be told from theirs, and the estimates and intervals may be far off. Remove any "
+        "term that only records the treatment, and name randomised clusters in cluster= alone; but "
+        "if the terms decided who was treated, keep them and analyse only the people who could "
+        "have got any arm."
     ]
 
 
@@ -94,9 +95,9 @@ def before_fitting(loops: Sequence[BackwardLoop]) -> Iterator[str]:
             sampled[candidate.name] += n_fits
     if n_rows > QUADRATIC_ROWS:
         yield (
-            f"The time taken by {show(quadratic)} is quadratic in the rows, and this needs "
-            f"{quadratic.total():,} fits on up to {n_rows:,} rows. It may be very slow; "
-            "learners='auto' is near-linear."
+            f"This may be very slow: it needs {quadratic.total():,} fits on up to {n_rows:,} rows "
+            f"of {show(quadratic)}, whose time is quadratic in the rows. learners='auto' is much "
+            "faster on large data."
         )
     if sampled:
         yield (
@@ -132,9 +133,9 @@ def about_fits(
             treated = 1 - np.average(given[:, 0], weights=sample.weight)
             if treated > budget + 0.005:
                 yield (
-                    f"The rule {label!r} treats {treated:.0%} of the study's own rows, as its "
-                    f"learners overfit them. Its budget of {budget:.0%} is set to hold on new "
-                    "people."
+                    f"The rule {label!r} treats {treated:.0%} of the people that it was learned "
+                    f"from, because it overfits them. Its budget of {budget:.0%} is set to hold on "
+                    "new people, so judge its share on those."
                 )
 
 
@@ -172,10 +173,8 @@ def _below(by_scheme: list[Floats], floor: float) -> str | None:
     below = [floor > each for each in by_scheme]
     if not below[0].any():
         n_rows = max(each.any(axis=1).sum() for each in below)
-        return f"in {count(n_rows, 'row')} for the other estimators" if n_rows else None
-    by_arm = [f"{n:,}" for n in below[0].sum(axis=0) if n]
-    parts = f" ({' and '.join(by_arm)}, by arm)" if len(by_arm) > 1 else ""
-    return f"in {count(below[0].any(axis=1).sum(), 'row')}{parts}"
+        return f"in {count(n_rows, 'row')} under the secondary estimators" if n_rows else None
+    return f"in {count(below[0].any(axis=1).sum(), 'row')}"
 
 
 def _floor_notes(
@@ -187,17 +186,19 @@ def _floor_notes(
         chances = [np.where(offered, each, 1) for each in chances]
     if where := _below(chances, first.propensity_floor):
         yield (
-            f"An estimated propensity is below propensity_bound={first.propensity_floor:g} "
-            f"{where}, and was raised to it. Such people hardly ever get some arm, so the value of "
-            "a rule that gives it to them rests on extrapolation."
+            "Poor overlap: the estimated propensity for some arm is below "
+            f"propensity_bound={first.propensity_floor:g} {where}, and was raised to it. A rule "
+            "that gives those people that arm has an extrapolated value, so avoid such a rule or "
+            "restrict the study to people who could get any arm."
         )
     seen = [n.seen_probability for n in by_scheme if n.seen_probability is not None]
     is_loss = not sample.outcome.has_censoring  # censoring has notes of its own
     if seen and is_loss and (where := _below(seen, first.seen_floor)):
         yield (
-            "The estimated chance of a seen outcome is below "
-            f"propensity_bound={first.seen_floor:g} {where}, and was raised to it. Their outcomes "
-            "rest on extrapolation."
+            "Poor overlap: the estimated chance of having the outcome recorded is below "
+            f"propensity_bound={first.seen_floor:g} {where}, and was raised to it. Those people's "
+            "outcomes are extrapolated, so consider restricting the study to the kinds of people "
+            "who were followed up."
         )
 
 
@@ -219,14 +220,15 @@ def _censoring_notes(by_scheme: list[Nuisances], sample: Sample) -> Iterator[str
     floor, typical = by_scheme[0].seen_floor, np.nanmedian(at_arm(chances[0], sample.decision.arm))
     if where := _below(chances, floor):
         yield (
-            f"The estimated chance of staying uncensored {until} is below "
-            f"propensity_bound={floor:g} {where}, and was raised to it. "
-            f"Their outcomes rest on extrapolation. {_REMEDY}"
+            f"Poor overlap: the estimated chance of staying uncensored {until} is below "
+            f"propensity_bound={floor:g} {where} and was raised to it, so those people's outcomes "
+            f"are extrapolated. {_REMEDY}"
         )
     elif largest * typical > _HEAVY:
         yield (
-            f"Someone has a censoring weight of {largest:.0f}, where {1 / typical:.2g} is typical "
-            f"for those followed {until}, so a few rows carry much of the estimates. {_REMEDY}"
+            f"Someone has a censoring weight of {largest:.0f}, against a typical weight of "
+            f"{1 / typical:.2g} for those followed {until}, so a few people dominate the "
+            f"estimates. {_REMEDY}"
         )
 
 
@@ -254,9 +256,10 @@ def _worse_than_mean_notes(fit: StepFit, sample: Sample) -> Iterator[str]:
         of_mean = -len(sample) * shares @ np.log(shares)
         if loss - of_mean > max(0.15 * of_mean, 5):
             yield (
-                f"Out of fold, the {role} model predicts far worse than a constant does (log loss "
-                f"{loss / len(sample):.3f} against {of_mean / len(sample):.3f}), so its weights "
-                "add noise. Use propensity_learners='auto', which is shrunk."
+                f"The {role} model overfits: for people that it was not fitted to, it predicts far "
+                f"worse than a constant does (a log loss of {loss / len(sample):.3f} in place of "
+                f"{of_mean / len(sample):.3f}), so its weights add noise. Use "
+                "propensity_learners='auto', which is penalised."
             )
 
 
@@ -274,8 +277,8 @@ def _overfit_notes(sample: Sample, by_scheme: Mapping[Scheme, Nuisances]) -> Ite
 
     if spread("whole_sample") + 1e-9 * sample.outcome.span < spread("other_folds") / 2:
         yield (
-            "The outcome model fits its own rows far better than new ones, so the intervals of "
-            "'iptw_dr' and 'tmle' are too narrow. Report 'cv_tmle'."
+            "The outcome model overfits: it fits its own rows far better than new ones, so the "
+            "intervals of 'iptw_dr' and 'tmle' are too narrow. Report 'cv_tmle'."
         )
 
 
@@ -303,14 +306,15 @@ def about_estimates(
             apart.append(label)
     if unfollowed:
         yield (
-            f"Nobody with an outcome followed the rule {show(unfollowed)}. Its value comes from "
-            "the outcome regression alone, and its interval and IPTW value mean nothing."
+            f"Few followers: nobody with an outcome followed the rule {show(unfollowed)}, so its "
+            "value comes from the outcome regression alone. Do not report its interval or its IPTW "
+            "estimate."
         )
     advice = "The interval may be too narrow; use fewer folds or targeting='pooled'."
     if empty_fold:
         yield (
-            f"In at least one fold nobody followed the rule {show(empty_fold)}; other folds or the "
-            f"outcome regression stand in there. {advice}"
+            f"In at least one fold nobody followed the rule {show(empty_fold)}, so its value there "
+            f"comes from other folds or from the outcome regression. {advice}"
         )
     if one_outcome:
         yield (
@@ -319,9 +323,9 @@ def about_estimates(
         )
     if apart:
         yield (
-            f"For the rule {show(apart)}, targeting each fold and targeting once differ by over "
-            "half a standard error. Folds with few followers, or of uneven size or weight, can "
-            "bias their average; fit with targeting='pooled'."
+            f"For the rule {show(apart)}, CV-TMLE moves by over half a standard error if its "
+            "targeting step is done once in place of in each fold, which suggests that small or "
+            "uneven folds bias it. Fit with targeting='pooled'."
         )
 
 
@@ -349,50 +353,51 @@ def about_offers(
                     broken.append(label)
     if avoided:
         yield (
-            f"{_never_given(avoided)} So learned rules choose only among the other arms "
-            "there, for new people too. If those people faced no decision, say so with eligible=. "
-            "If the design fixed their chances, give those as propensity=. To avoid arms that were "
+            f"{_never_given(avoided)}, so learned rules choose only among the other arms there, "
+            "for new people too. If those people faced no decision, say so with eligible=; if the "
+            "design fixed their chances, give those as propensity=; and to avoid arms that were "
             "merely rare as well, use optimal() with min_propensity=."
         )
     if broken:
         yield (
-            f"The rule {show(dict.fromkeys(broken))} gives some people an arm that they were never "
-            f"offered. {_never_given(unsupported)} The data cannot tell the value of such a rule: "
-            "the estimate is extrapolated, and its interval does not allow for that. Change the "
-            "rule for those people, or leave them out of the decision with a Stage's eligible=. "
-            "A rule from optimal() can avoid the arm with min_propensity=."
+            f"Poor overlap: the rule {show(dict.fromkeys(broken))} gives some people an arm that "
+            "they were never offered, so its value is extrapolated and its interval is too narrow. "
+            f"{_never_given(unsupported)}. Change the rule for those people, leave them out of the "
+            "decision with a Stage's eligible=, or give optimal() a min_propensity=."
         )
 
 
 def _never_given(facts: Sequence[str]) -> str:
     facts = list(dict.fromkeys(facts))
     more = f" (and {count(len(facts) - 4, 'more case')})" if len(facts) > 4 else ""
-    return f"Nobody got {', or '.join(facts[:4])}{more}, which is too striking to be chance."
+    return f"Nobody got {', or '.join(facts[:4])}{more}, which is too striking to be chance"
 
 
 def about_followers(
     compiled: CompiledStudy, labels: Sequence[str], scores: Mapping[Scheme, Sequence[Scores]]
 ) -> Iterator[str]:
-    """Name the first stage at which a regime has too few effective followers.
+    """Name, in one note, the first stage at which each regime has too few effective followers.
 
     Weights multiply from stage to stage, so even a large study can end with few.
     """
     if not compiled.is_staged:
         return
     rules = scores.get("other_folds") or next(iter(scores.values()))
+    by_stage: dict[str, list[str]] = {}
     for label, rule in zip(labels, rules, strict=True):
         for at, (model, step) in enumerate(zip(compiled.steps, rule.interventions, strict=True)):
             reaching = rule.reaching(at)
             faced, size = np.nansum(reaching) > 0, effective_size(reaching * step.ratio)
             if faced and size < FEW and step.step.n_arms > 1:
-                yield (
-                    f"Followers of the rule {label!r} run out at the stage "
-                    f"{model.spec.treatment!r}: the {np.sum(reaching * step.ratio > 0):,} who got "
-                    f"its arm there count as {size:.1f}, given their weights. From there on its "
-                    "value rests on the outcome regressions, and its interval is too narrow. Use "
-                    "fewer stages, or a rule that is nearer to how people were treated."
-                )
+                by_stage.setdefault(model.spec.treatment, []).append(label)
                 break
+    if found := [f"{show(own)} at the stage {stage!r}" for stage, own in by_stage.items()]:
+        yield (
+            f"Few followers: allowing for their weights, fewer than {FEW} people follow the rule "
+            f"{'; and '.join(found)}, so from there on its value rests on the outcome regressions "
+            "and its interval is too narrow. Use fewer stages, or a rule that is nearer to how "
+            "people were treated."
+        )
 
 
 def about_burn_in(scores: Scores, partition: Partition) -> Iterator[str]:
@@ -401,6 +406,6 @@ def about_burn_in(scores: Scores, partition: Partition) -> Iterator[str]:
     share = scores.sample.weight[partition.rows(burn_in)].sum() / len(scores.sample)
     if share > 1.5 * len(burn_in) / partition.n_folds:
         yield (
-            f"'online' does not score its burn-in, which in these folds is {share:.0%} of the "
-            "study, so its values describe the rest alone. Give folds= a count."
+            f"'online' uses the first folds (its burn-in) only for training, and here they are "
+            f"{share:.0%} of the study, so its values describe the rest alone. Give folds= a count."
         )

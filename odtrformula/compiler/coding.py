@@ -14,9 +14,10 @@ from odtrformula.core.outcome import Outcome, TimeToEvent
 from odtrformula.core.sample import Sample
 from odtrformula.data import doubts
 from odtrformula.data.arms import Arms
+from odtrformula.data.doubts import RARE_ARM, RARE_OUTCOME
 from odtrformula.data.roles import code_groups, code_outcome, code_weights
 from odtrformula.data.table import Table
-from odtrformula.errors import OdtrError, count
+from odtrformula.errors import OdtrError, count, listed
 from odtrformula.spec.expression import Expression
 from odtrformula.spec.gaps import find_gaps
 from odtrformula.spec.survival import SurvivalSpec
@@ -92,10 +93,13 @@ def _check_clusters(name: str, sizes: np.ndarray) -> list[str]:
     effective = round(effective_size(sizes))
     if effective >= FEW_CLUSTERS:
         return []
-    problem = f"There are only {len(sizes)} clusters"
+    problem = f"there are only {len(sizes)} clusters"
     if len(sizes) >= FEW_CLUSTERS:
-        problem = f"The {len(sizes):,} clusters are so uneven that they count as only {effective}"
-    return [f"{problem}. With fewer than {FEW_CLUSTERS}, intervals tend to be too narrow."]
+        problem = f"the {len(sizes):,} clusters are so uneven that they count as only {effective}"
+    return [
+        f"Few clusters: {problem}. With fewer than {FEW_CLUSTERS}, intervals tend to be too "
+        "narrow, so treat a borderline result as inconclusive."
+    ]
 
 
 def _weight_notes(name: str, weight: np.ndarray) -> list[str]:
@@ -104,26 +108,27 @@ def _weight_notes(name: str, weight: np.ndarray) -> list[str]:
         return []
     return [
         f"weights={name!r} is so uneven that the {len(weight):,} rows count as only {effective}. "
-        "Every estimate rests on those few, and intervals are too narrow. Check the largest."
+        "Every estimate rests on those few and its interval is too narrow, so check the largest "
+        "weights."
     ]
 
 
 def _rare_notes(sample: Sample, arms: Arms) -> list[str]:
     counted = sample.outcome.seen
     notes = []
-    for label, size in zip(
-        arms.labels, np.bincount(sample.decision.arm[counted], minlength=len(arms)), strict=True
-    ):
-        if size < FEW:
-            notes.append(
-                f"Arm {label!r} is rare: it has {count(size, 'row')} with an outcome. Values of "
-                "rules that use it, and their intervals, are unreliable."
-            )
+    sizes = np.bincount(sample.decision.arm[counted], minlength=len(arms))
+    rare = [
+        f"arm {label!r} has only {count(size, 'row')}"
+        for label, size in zip(arms.labels, sizes, strict=True)
+        if size < FEW
+    ]
+    if rare:
+        notes.append(f"Few followers: {listed(rare)} with an outcome. {RARE_ARM}")
     events = int(sample.outcome.values[counted].sum())
     rarer = min(events, counted.sum() - events)
     if sample.outcome.is_binary and not sample.outcome.endpoint and rarer < FEW * len(arms):
         notes.append(
-            f"The outcome is rare: it is {int(rarer == events)} in only {count(rarer, 'row')}. "
-            "Intervals may be too narrow, and a learned rule has little to learn from."
+            f"Few events: the outcome is {int(rarer == events)} in only {count(rarer, 'row')}. "
+            f"{RARE_OUTCOME}"
         )
     return notes

@@ -36,10 +36,10 @@ from odtrformula.core.outcome import CohortTime, Outcome
 from odtrformula.core.sample import Column, Sample, Step
 from odtrformula.crossfit.candidates import Library
 from odtrformula.data.arms import Arms, code_arms
-from odtrformula.data.doubts import covariate_notes
+from odtrformula.data.doubts import RARE_ARM, RARE_OUTCOME, covariate_notes
 from odtrformula.data.roles import code_groups
 from odtrformula.data.table import Table
-from odtrformula.errors import OdtrError, show
+from odtrformula.errors import OdtrError, listed, show
 from odtrformula.spec.cohort import Cohort
 from odtrformula.spec.expression import Expression, Scope
 from odtrformula.spec.formula import Formula, parse_terms, split_formula
@@ -206,16 +206,14 @@ def _doubts(
         ones = periods.event.sum() if periods.endpoint else np.nansum(outcome.values)
         rarer = ones if periods.endpoint else min(ones, outcome.seen.sum() - ones)
         if rarer < FEW * len(arms):
-            yield (
-                f"The outcome is rare: only {rarer:.0f} had it by the horizon. Intervals may be "
-                "too narrow, and a learned rule has little to learn from."
-            )
-    for code, label in enumerate(arms.labels):
-        if (n_people := len(np.unique(periods.person[arm == code]))) < FEW:
-            yield (
-                f"Only {n_people} of the people ever had {arms.column} = {show([label])}. The "
-                "value of a rule that gives that arm rests on those few."
-            )
+            yield f"Few events: only {rarer:.0f} had the outcome by the horizon. {RARE_OUTCOME}"
+    rare = [
+        f"only {n_people} of the people ever had {arms.column} = {show([label])}"
+        for code, label in enumerate(arms.labels)
+        if (n_people := len(np.unique(periods.person[arm == code]))) < FEW
+    ]
+    if rare:
+        yield f"Few followers: {listed(rare)}. {RARE_ARM}"
     after_treatment = arm[periods.previous(arm) == 1]
     is_absorbing = len(arms) == 2 and len(after_treatment) >= FEW and after_treatment.all()
     if is_absorbing and not cohort.absorbing:

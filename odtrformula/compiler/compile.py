@@ -34,8 +34,8 @@ from odtrformula.spec.expression import Scope
 from odtrformula.spec.formula import Formula
 
 _TREATED_ANYWAY = (
-    "People who are not eligible got different arms too. Under every rule they keep the one that "
-    "they got. If a rule should choose for them, change eligible=."
+    "The treatment also varies among people who are not eligible, and every rule leaves them on "
+    "the arm that they got. If a rule should choose for them, change eligible=."
 )
 
 

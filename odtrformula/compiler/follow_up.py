@@ -14,9 +14,10 @@ from odtrformula.core.limits import FEW
 from odtrformula.core.sample import Sample
 from odtrformula.data.arms import Arms
 from odtrformula.data.columns import DATES, DURATIONS
+from odtrformula.data.doubts import RARE_OUTCOME
 from odtrformula.data.status import code_status
 from odtrformula.data.table import Table
-from odtrformula.errors import OdtrError, count, show
+from odtrformula.errors import OdtrError, count, listed, show
 from odtrformula.estimators.product_limit import cumulative_incidence, few_remain, risk_by
 from odtrformula.spec.gaps import find_gaps
 from odtrformula.spec.survival import SurvivalSpec
@@ -118,43 +119,51 @@ def check_follow_up(follow_up: FollowUp, sample: Sample, arms: Arms) -> Iterator
             "Choose another horizon."
         )
     if n_events < FEW * len(arms):
-        yield (
-            f"The event is rare: only {n_events} had it by the horizon. Intervals may be too "
-            "narrow, and a learned rule has little to learn from."
-        )
+        yield f"Few events: only {n_events} had the event by the horizon. {RARE_OUTCOME}"
+    dwindled, shifted = [], []
     for label, rows in zip(arms.labels, by_arm, strict=True):
         own, weight = follow_up.take(rows), sample.weight[rows]
         if remaining := few_remain(own, weight):
             n_left, kept = remaining
-            yield (
-                f"Few remain uncensored at the horizon in arm {label!r}: {n_left:,} of "
-                f"{len(rows):,} were followed that long, and the chance of staying uncensored is "
-                f"{kept:.0%}. Estimates rest on those few, and intervals may be too narrow. "
-                "Choose an earlier horizon."
+            dwindled.append(
+                f"{n_left:,} of {len(rows):,} in arm {label!r} (a {kept:.0%} chance of staying "
+                "uncensored)"
             )
         if not endpoint.is_continuous and (shift := _binning_shift(own, weight)):
-            yield (
-                f"Cutting time into {count(own.n_periods, 'period')} moves the unadjusted risk in "
-                f"arm {label!r} by {100 * shift:+.2g} points, as events and censoring share a "
-                "period. Leave out periods=, so that the exact times are used."
-            )
+            shifted.append(f"in arm {label!r} by {100 * shift:+.2g} points")
+    if dwindled:
+        yield (
+            f"Heavy censoring: only {listed(dwindled)} were followed to the horizon, so estimates "
+            "rest on few people and intervals may be too narrow. Choose an earlier horizon."
+        )
+    if shifted:
+        yield (
+            f"Cutting time into {count(follow_up.n_periods, 'period')} moves the unadjusted risk "
+            f"{listed(shifted)}, as events and censoring share a period. Leave out periods=, so "
+            "that the exact times are used."
+        )
 
 
 def check_step_follow_up(sample: Sample, arms: Arms) -> Iterator[str]:
     """Warn if, at one of several stages, follow-up stops while many are still in that stage."""
     follow_up, step = sample.outcome.followed, sample.decision
+    ends = []
     for arm, label in enumerate(arms.labels):
         own, weight = follow_up.take(rows := np.flatnonzero(step.arm == arm)), sample.weight[rows]
         has_left = own.status != CENSORED
         times, left = cumulative_incidence(own.time, has_left, has_left, weight)
         if times[-1] < own.endpoint.horizon and 1 - left[-1] > _STRANDED:
             who = f"arm {label!r}" if step.kind == "decision" else "those who are not eligible"
-            yield (
-                f"Follow-up of {who} ends at {own.endpoint.time} = {times[-1]:.10g}, before the "
-                f"horizon, when about {1 - left[-1]:.0%} were still in this stage and free of the "
-                "event. Nobody shows what happens to such people afterwards, so the values may be "
-                "biased. Choose an earlier horizon."
+            ends.append(
+                f"of {who} ends at {own.endpoint.time} = {times[-1]:.10g}, when about "
+                f"{1 - left[-1]:.0%} were still in this stage and free of the event"
             )
+    if ends:
+        yield (
+            f"Follow-up {'; and that '.join(ends)}. The data cannot show what happens to such "
+            "people from then to the horizon, so the values may be biased. Choose an earlier "
+            "horizon."
+        )
 
 
 def _reach(follow_up: FollowUp) -> float:

@@ -16,6 +16,12 @@ from odtrformula.errors import show
 _MISSING_CODES = {-999, -99, -9, -1, 7, 8, 9, 77, 88, 98, 99, 999, 9999}
 _CHANCE_ROWS = 30  # among fewer, two columns could match by chance
 
+RARE_ARM = "Do not rely on the value of a rule that so few people followed, or on its interval."
+RARE_OUTCOME = (
+    "Intervals may be too narrow, and a learned rule has little to learn from, so report the "
+    "results as exploratory."
+)
+
 
 def spelling_notes(name: str, levels: Iterable[Any]) -> list[str]:
     """A rule about "south" would pass over "South" without a word."""

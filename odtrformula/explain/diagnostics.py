@@ -133,8 +133,9 @@ def variance_notes(view: View) -> list[str]:
     """Write a note if a learned rule's interval leaves out the covariance between folds."""
     if view.settings.variance == "paper" and LEARNED_ESTIMAND["other_folds"] in view.estimand:
         return [
-            "With variance='paper', a learned rule's interval leaves out the covariance between "
-            "folds, and is often too narrow. Fit with variance='corrected' and three folds or more."
+            "With variance='paper', a learned rule's interval is often too narrow, because it "
+            "ignores that the folds share the data that the rule was learned from. Fit with "
+            "variance='corrected' and three folds or more."
         ]
     return []
 
@@ -147,7 +148,7 @@ def overlap_notes(view: FitView, subject: str) -> list[str]:
     if not (n_rows := int(unsupported[view.sample.weight > 0].sum())):
         return []
     return [
-        f"{subject} covers {count(n_rows, 'row')} with little or no chance of some arm. Their "
-        "effect is extrapolated, and the intervals do not allow for that. Fit again without them, "
-        "and report the result as being for the other people only."
+        f"Poor overlap: {subject} covers {count(n_rows, 'row')} with little or no chance of some "
+        "arm, whose effect is extrapolated in a way that the intervals do not allow for. Fit again "
+        "without them, and report the result as being for the other people only."
     ]

@@ -43,7 +43,7 @@ def effect_modifiers(
     scores = [
         np.mean([copy.pseudo_outcomes(rule, at) for at in repeats], 0) for copy in view.copies
     ]
-    notes = overlap_notes(view, "This table") + _caveat_notes(view, rule, X, names)
+    notes = _caveat_notes(view, rule, X, names)
     is_lopsided = (
         view.cluster is not None
         and effective_clusters(X[:, kept], view.sample).min() < _LOPSIDED * view.n_units
@@ -74,4 +74,5 @@ def _caveat_notes(view: FitView, rule: str, X: Floats, names: list[str]) -> list
         if len(values := np.unique(column)) == 2:
             labels += [name, name]
             groups += [column == value for value in values]
-    return effect_notes(effect_caveats(view, rule, np.array(groups)), labels)
+    caveats = effect_caveats(view, rule, np.array(groups))
+    return effect_notes(caveats, labels, overlap_notes(view, "this table"))

@@ -21,11 +21,8 @@ _SHARES = np.linspace(0, 1, 51)  # the shares treated at which the curve is esti
 def gain_caveats(view: FitView, rule: str) -> list[str]:
     """Write the notes on the whole curve, which compares the arms in everyone."""
     caveats = effect_caveats(view, rule, np.ones((1, view.n_rows), dtype=bool))
-    return [
-        *ranking_notes(view, rule, "The gain curve"),
-        *overlap_notes(view, "The gain curve"),
-        *effect_notes(caveats, ["the gain curve"]),
-    ]
+    notes = ranking_notes(view, rule, "The gain curve") + overlap_notes(view, "the gain curve")
+    return effect_notes(caveats, ["the gain curve"], notes)
 
 
 def gain_curve(result: View, rule: str | None) -> xr.Dataset:

@@ -26,8 +26,8 @@ from odtrformula.inference.view import View
 UNSTABLE = "unstable weights"
 _ADVICE = "Raise propensity_bound=, or leave out those who hardly ever get one arm."
 UNSTABLE_NOTE = (
-    f"{UNSTABLE.capitalize()}: a few large weights leave their mean square within two standard "
-    f"errors of zero, so the bounds may be much too narrow. {_ADVICE}"
+    f"{UNSTABLE.capitalize()}: a few people have such large inverse propensity weights that the "
+    f"bounds are poorly estimated, and may be much too narrow. {_ADVICE}"
 )
 
 

@@ -30,28 +30,29 @@ POOR_OVERLAP = "floor binds"
 FEW_UNITS = "few clusters"
 
 _NOTES = {
-    OUT_OF_RANGE: "the estimate for {rows} rests on a value outside the outcome's range, {range}, "
-    "when made by {estimators}. Do not report it; 'cv_tmle' stays in range.",
-    FEW_FOLLOWERS: f"the estimate for {{rows}} rests on a rule that fewer than {FEW} people with "
-    "an outcome followed, allowing for their weights. It and its interval are unreliable.",
-    FEW_EVENTS: f"the estimate for {{rows}} rests on a rule whose followers had the same outcome, "
-    f"all but fewer than {FEW // 2}. Its interval is unreliable.",
-    FEW_UNCENSORED: "the estimate for {rows} rests on a rule whose followers were nearly all "
-    "censored before the horizon. It is largely extrapolated; choose an earlier horizon.",
-    CENSORING_MISFIT: "the estimate for {rows} rests on followers who were censored far more, or "
-    "less, often than the model of censoring expects. It may be biased. Add what sets them apart, "
+    OUT_OF_RANGE: "under {estimators}, the estimate for {rows} rests on a value outside the "
+    "outcome's range, {range}. Do not report it; 'cv_tmle' stays in range.",
+    FEW_FOLLOWERS: f"the estimate for {{rows}} rests on fewer than {FEW} people who were treated "
+    "as the rule says, allowing for their weights. Do not rely on it or on its interval.",
+    FEW_EVENTS: "the estimate for {rows} rests on people who nearly all had the same outcome: "
+    f"fewer than {FEW // 2} of those treated as the rule says had another. Do not rely on its "
+    "interval.",
+    FEW_UNCENSORED: "the estimate for {rows} rests on people who were nearly all censored before "
+    "the horizon, so it is largely extrapolated. Choose an earlier horizon.",
+    CENSORING_MISFIT: "the estimate for {rows} may be biased, because the people behind it were "
+    "censored far more or less often than the censoring model predicts. Add what sets them apart, "
     "such as a subgroup's column, to the model's formula and to any censoring=.",
-    FEW_DIFFER: "in {rows} the rules differ for too few people: among them, fewer than "
-    f"{FEW} followed one of the two, or nearly all had the same outcome. The interval and p-value "
-    "are unreliable.",
-    POOR_OVERLAP: "the estimate for {rows} rests on a rule that gives some people an arm that they "
-    "hardly ever get, or hardly ever have an outcome under. Their part is extrapolated.",
+    FEW_DIFFER: "in {rows} the rules differ for too few people, or too few events, to be compared. "
+    "Do not rely on the interval or the p-value.",
+    POOR_OVERLAP: "the estimate for {rows} is partly extrapolated, because some people hardly ever "
+    "get the arm in question, or are hardly ever followed up on it. Restrict the study to the "
+    "other people, or choose a rule that avoids that arm for them.",
     FEW_UNITS: f"the estimate for {{rows}} rests on fewer than {FEW_CLUSTERS} clusters, so its "
-    "interval tends to be too narrow.",
+    "interval tends to be too narrow. Treat a borderline result as inconclusive.",
 }
 _EFFECT_OUT_OF_RANGE = (
-    "the estimate for {rows} is larger than the outcome's whole range. Do not report it; a few "
-    "rows with large weights made it. The estimator 'cv_tmle' in subgroups() stays in range."
+    "the estimate for {rows} is larger than the outcome's whole range, because a few people have "
+    "very large weights. Do not report it; the estimator 'cv_tmle' in subgroups() stays in range."
 )
 # The words that are shown, where they differ from the stored name.
 _SHOWN = {
@@ -126,12 +127,12 @@ def with_effect_range(view: FitView, found: np.ndarray, effects: Floats) -> np.n
     return _with_range(found, effects, (-span, span))
 
 
-def effect_notes(found: np.ndarray, labels: Sequence[str]) -> list[str]:
-    """Explain each of the caveats from `effect_caveats`, and name the groups that have it."""
-    notes = []
+def effect_notes(found: np.ndarray, labels: Sequence[str], said: Sequence[str]) -> list[str]:
+    """Add to the notes already `said` one for each other caveat from `effect_caveats`."""
+    notes = list(said)
     for kind, note in (_NOTES | {OUT_OF_RANGE: _EFFECT_OUT_OF_RANGE}).items():
         flagged = [label for label, own in zip(labels, found.T, strict=True) if kind in joined(own)]
-        if flagged:
+        if flagged and not _is_said(kind, said):
             notes.append(_headed(kind, note.format(rows=show(dict.fromkeys(flagged)))))
     return notes
 
@@ -139,6 +140,15 @@ def effect_notes(found: np.ndarray, labels: Sequence[str]) -> list[str]:
 def _headed(kind: str, note: str) -> str:
     """Start a note with the words that mark its rows, so that a reader can find it."""
     return f"{in_words(kind).capitalize()}: {note}"
+
+
+def _is_said(kind: str, notes: Iterable[str]) -> bool:
+    """Tell whether one of the notes explains a caveat, which it shows by starting with its words.
+
+    A note that starts "Out of range" is about another quantity, such as a rule's predicted effects.
+    """
+    heading = in_words(kind).capitalize()
+    return kind != OUT_OF_RANGE and any(note.startswith(heading) for note in notes)
 
 
 def _of_rule(scores: Scores) -> str:
@@ -282,7 +292,8 @@ def caveat_notes(
 def beside_warnings(view: View) -> list[str]:
     """List the caveats to explain where a result's warnings are shown too.
 
-    A cohort's warnings already name each rule that has few followers, and the periods.
+    A doubt that a warning explains is not explained again. The warnings are about the whole study,
+    so they do not explain the caveats of a subgroup.
     """
-    is_said = view.settings.cohort and not view.subgroups
-    return [kind for kind in _NOTES if not (is_said and kind == FEW_FOLLOWERS)]
+    said = [] if view.subgroups else view.settings.warnings
+    return [kind for kind in _NOTES if not _is_said(kind, said)]

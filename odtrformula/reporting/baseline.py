@@ -61,8 +61,8 @@ def baseline_table(
     if is_imputed:
         gaps_note = "These are the values of the first imputation."
     first_note = (
-        f"{gaps_note} A standardised difference is an arm's mean less the control's, over the root "
-        "of their average variance."
+        f"{gaps_note} A standardised difference is an arm's mean minus the control's, over the "
+        "root of their average variance."
     )
     if np.ptp(sample.weight):
         notes.append("Counts are of rows; all other figures are weighted.")

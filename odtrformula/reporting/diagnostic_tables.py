@@ -71,8 +71,8 @@ def stability_table(checks: xr.Dataset) -> PublicationTable:
     shares = [f"{checks[name].item():.1%}" for name in ("agreement", "unanimous")]
     row = [checks.attrs["rule"], *shares]
     note = (
-        "Agreement is the chance that two fold rules give a person the same arm. Unanimous is the "
-        "share of people on whom they all agree."
+        "The rule was learned again without each fold. Agreement is the chance that two of those "
+        "versions give a person the same arm. Unanimous is the share of people on whom all agree."
     ) + checks.attrs.get("note", "")
     return from_rows("Stability", ["Rule", "Agreement", "Unanimous"], [row], 1, note)
 
@@ -121,7 +121,7 @@ def followers_table(checks: xr.Dataset) -> PublicationTable:
 
 def propensity_table(checks: xr.Dataset) -> PublicationTable:
     """Tabulate the range of each fitted probability in each arm, and how often it was floored."""
-    seen = "staying in" if "mean_weight" in checks else "a seen outcome"
+    seen = "staying in" if "mean_weight" in checks else "a recorded outcome"
     if "time" in checks.attrs:
         seen = "no censoring during the stage"
     rows = []
@@ -136,10 +136,10 @@ def propensity_table(checks: xr.Dataset) -> PublicationTable:
         for arm, low, high, n_floored in figures.itertuples():
             if not np.isnan(low):
                 rows.append([label, str(arm), f"{low:.3f}", f"{high:.3f}", f"{n_floored:,.0f}"])
-    header = ["Probability of", "Arm", "Lowest", "Highest", "Rows raised to the floor"]
-    note = "The ranges are before any floor."
+    header = ["Probability of", "Arm", "Lowest", "Highest", "Rows below the bound"]
+    note = "Probabilities below propensity_bound are raised to it, after these ranges are found."
     if "period" in checks.attrs:
-        note += " They cover all periods. An arm's is for the rows in which there was a choice."
+        note += " They cover all periods, and a propensity counts only where there was a choice."
     return from_rows("Propensities", header, rows, 2, note)
 
 
@@ -156,7 +156,10 @@ def learners_table(checks: xr.Dataset) -> PublicationTable:
             for learner, weight, risk in fitted[["learner_weight", "learner_risk"]].itertuples():
                 rows.append([library, learner, f"{weight:.2f}", format_number(risk, "#.4g")])
     header = ["Library", "Learner", "Weight", "Cross-validated risk"]
-    note = "Within a library, a lower risk is better. Figures are for its largest training set."
+    note = (
+        "A library is the set of learners that one model combines, with these weights. The risk is "
+        "a prediction error, so lower is better. Figures are from the fit to the most people."
+    )
     if "period" in checks.attrs:
         note += " They are averaged over the periods."
     return from_rows("Learners", header, rows, 2, note)

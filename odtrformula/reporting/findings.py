@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import xarray as xr
 
+from odtrformula.errors import listed
 from odtrformula.explain.heterogeneity import effect_varies
 from odtrformula.inference.caveats import joined
 from odtrformula.inference.simultaneous import simultaneous
@@ -12,7 +13,6 @@ from odtrformula.inference.view import FitView, StageView, View
 from odtrformula.reporting import display
 from odtrformula.reporting.applies import compares_rules
 from odtrformula.reporting.estimates import style_of
-from odtrformula.reporting.methods import listed
 from odtrformula.reporting.summaries import Summary, robustness
 from odtrformula.reporting.summary_plots import BALANCED, along, difference_label, strongest
 from odtrformula.rules.outline import whom

@@ -1,13 +1,13 @@
 """A methods paragraph, written from the settings that a result records."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import chain, zip_longest
 
 import numpy as np
 
 from odtrformula.core.follow_up import Endpoint
-from odtrformula.errors import count, shorten
+from odtrformula.errors import count, listed, shorten
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.inference.settings import (
     CohortRecord,
@@ -20,7 +20,7 @@ from odtrformula.inference.view import FitView
 
 _LONGEST_LIST = 70  # characters
 _METALEARNERS = {
-    "blip": "a convex combination of the blips from",
+    "blip": "a weighted average of the treatment effects predicted by",
     "vote": "a weighted vote among the rules from",
     "discrete": "the single best of",
 }
@@ -35,8 +35,8 @@ _LEARNERS = {
     "tree": "a decision tree",
     "random_forest": "a random forest",
     "ridge": "ridge regression",
-    "outcome splines": "the blips of the outcome's splines",
-    "outcome tree_sum": "the blips of the outcome's sum of trees",
+    "outcome splines": "the outcome model's splines",
+    "outcome tree_sum": "the outcome model's sum of trees",
     "splines": "sparse Bayesian splines",
     "tree_sum": "a Bayesian sum of trees",
 }
@@ -104,9 +104,9 @@ def _timing(settings: Settings, record: StageRecord) -> Iterator[str]:
 def _stages(view: FitView) -> Iterator[str]:
     if view.settings.stages:
         yield (
-            "The stages were fitted last first. Each outcome regression and learned rule took as "
-            "its response the outcome expected under the rule's later stages, and weights were "
-            "multiplied over the stages."
+            "The stages were fitted backwards, from the last to the first. Each outcome regression "
+            "and learned rule took as its response the outcome expected under the rule's later "
+            "stages, and weights were multiplied over the stages."
         )
     if view.settings.cohort:
         if any(view.settings.rules[label].is_learned for label in view.labels):
@@ -128,8 +128,8 @@ def _stages(view: FitView) -> Iterator[str]:
         who = "were censored at the time of" if is_timed else "left just before"
         yield (
             f"People who {who} a decision, with no arm, were taken to have left at random, given "
-            "their history. Those who had come as far and stayed stood for them, through a "
-            "regression of the outcome and a model for the chance of staying."
+            "their history. They were represented by those who reached the same point and "
+            "stayed, through a regression of the outcome and a model for the chance of staying."
         )
     if view.settings.stages and is_timed:
         yield (
@@ -138,11 +138,6 @@ def _stages(view: FitView) -> Iterator[str]:
             "before the horizon, curves reused the horizon's other regressions with a new "
             "intercept in each arm, so they rely on the probabilities of treatment too."
         )
-
-
-def listed(items: Sequence[object]) -> str:
-    words = [str(item) for item in items]
-    return shorten(" and ".join(filter(None, [", ".join(words[:-1]), words[-1]])), 1000)
 
 
 def _learners(names: list[str]) -> str:
@@ -199,9 +194,9 @@ def _study(view: FitView, settings: Settings) -> Iterator[str]:
         yield f"Every fit and estimate used the sampling weights in {settings.weights}{zeros}."
     folds = f"{settings.n_folds} folds"
     if not settings.folds_drawn:
-        yield f"The rows came assigned to {folds}."
+        yield f"The data specified the division into {folds}."
     elif settings.cluster:
-        yield f"Whole clusters ({settings.cluster}) were dealt at random into {folds}."
+        yield f"Whole clusters ({settings.cluster}) were split at random into {folds}."
     else:
         arm = "the first arm" if settings.stage_labels else "arm"
         units = "people" if cohort else "rows"
@@ -209,7 +204,7 @@ def _study(view: FitView, settings: Settings) -> Iterator[str]:
     if settings.repeats > 1:
         yield (
             f"That was done {settings.repeats} times, and the estimates, their variances and any "
-            "learned rule's blips, votes or scores were averaged."
+            "learned rule's predictions were averaged."
         )
 
 
@@ -230,7 +225,9 @@ def _nuisances(
     settings: Settings, is_stage: bool, is_earlier: bool, appendix: Appendix
 ) -> Iterator[str]:
     """Describe one decision's regressions. It `is_earlier` if another stage follows it."""
-    floor = f", with a floor of {settings.propensity_bound:g}" * (settings.propensity_bound > 0)
+    floor = (
+        f", truncated below at {settings.propensity_bound:g}" if settings.propensity_bound else ""
+    )
     if settings.cohort:
         yield from _over_periods(settings, settings.cohort, floor, appendix)
         return
@@ -254,7 +251,7 @@ def _nuisances(
             lost = "Outcomes were taken to be missing at random, and those seen"
         yield (
             f"{lost} were weighted by the "
-            "inverse of their chance of it, estimated "
+            "inverse of their probability of being observed, estimated "
             f"{_regression(settings.missingness_model, settings, appendix)}{floor}."
         )
 
@@ -325,8 +322,9 @@ def _hazards(
         yield (
             "Censoring was taken to be independent of the event, given treatment and covariates. "
             "Its hazard was estimated "
-            f"{_regression(settings.censoring_model, settings, appendix)}. Those still seen were "
-            f"weighted by the inverse of their chance of it{floor}, in an augmented outcome."
+            f"{_regression(settings.censoring_model, settings, appendix)}. In a doubly robust "
+            "(augmented) outcome, those still under follow-up were weighted by the inverse of "
+            f"their probability of remaining uncensored{floor}."
         )
 
 
@@ -346,7 +344,7 @@ def _weighted_stage(settings: Settings, floor: str, appendix: Appendix) -> Itera
             "a later stage, given treatment and covariates. Its hazard was estimated "
             f"{_regression(settings.censoring_model, settings, appendix)}, with each arm's "
             "baseline on the exact times. In the regression and the estimates, those not censored "
-            f"were weighted by the inverse of their chance of that{floor}."
+            f"were weighted by the inverse of their probability of remaining uncensored{floor}."
         )
 
 
@@ -375,12 +373,18 @@ def _learned_rule(
             f"pseudo-outcomes, by {learner}."
         )
         if rule.denoised:
-            yield "Its default learners weighted rows by precision, and drew in extreme residuals."
+            yield (
+                "For the default learners, the pseudo-outcomes were weighted by their precision, "
+                "and their most extreme residuals were winsorised."
+            )
     if rule.cost:
         cost = str(rule.cost)
         if isinstance(rule.cost, dict):
             cost = listed([f"{value:g} for {arm}" for arm, value in rule.cost.items()])
-        yield f"It charged treatment a cost of {cost} on the outcome's scale, not in its value."
+        yield (
+            f"In choosing arms, it charged treatment a cost of {cost} on the outcome's scale. Its "
+            "reported value does not include that cost."
+        )
     if rule.budget is not None:
         yield f"It was set to treat at most {100 * rule.budget:g}% of people, on average."
     if rule.min_propensity:
@@ -398,10 +402,10 @@ def _estimation(view: FitView, settings: Settings) -> Iterator[str]:
     yield f"We estimated the mean outcome under each rule by {ESTIMATORS[lead].title}{detail}."
     if any(settings.rules[label].is_learned for label in view.labels):
         yield {
-            "cv_tmle": "A learned rule was relearned without each fold and scored on that fold, so "
-            "its value is the mean over those fold-specific rules.",
+            "cv_tmle": "A learned rule was relearned without each fold and evaluated on it, so "
+            "its value is the average over those versions of the rule.",
             "online": "A learned rule's value is the mean over those sequential rules.",
-        }.get(lead, "Learned rules were scored on the rows that chose them, which is optimistic.")
+        }.get(lead, "Learned rules were evaluated on their training data, which is optimistic.")
     level = f"{100 * view.ci_prob:g}%"
     if lead != "gcomp":
         law = "the normal distribution"

@@ -1,11 +1,10 @@
 """The protocol of the target trial that a cohort's analysis emulates, for the report."""
 
-from odtrformula.errors import shorten
+from odtrformula.errors import listed, shorten
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.inference.settings import CohortRecord
 from odtrformula.inference.view import FitView
 from odtrformula.reporting import display
-from odtrformula.reporting.methods import listed
 from odtrformula.reporting.table import PublicationTable, from_rows
 
 

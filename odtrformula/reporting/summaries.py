@@ -11,9 +11,9 @@ from odtrformula.core.sample import Column
 from odtrformula.errors import NotFoundError, show, suggest
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.explain import characteristics
-from odtrformula.explain.heterogeneity import TESTS
+from odtrformula.explain.heterogeneity import TESTS, effect_varies
 from odtrformula.explain.sensitivity import UNSTABLE, UNSTABLE_NOTE, Exposure
-from odtrformula.inference.caveats import caveat_notes, effect_notes, rests_on_few
+from odtrformula.inference.caveats import caveat_notes, effect_notes, in_words, rests_on_few
 from odtrformula.inference.view import FitView, View, pick
 from odtrformula.reporting import display, summary_plots
 from odtrformula.reporting.axes import Axes, Where
@@ -22,7 +22,7 @@ from odtrformula.reporting.estimates import Style, effect_style
 from odtrformula.reporting.summary_plots import along, difference_label, strongest
 from odtrformula.reporting.table import PublicationTable, from_records
 
-_TEST_NAMES = ("Calibration slope", "Area under the targeting curve", "Top less bottom group")
+_TEST_NAMES = ("Calibration slope", "Area under the targeting curve", "Top minus bottom group")
 _CURVE_ROWS = slice(None, None, 8)  # the points of a curve that its table shows
 _BOUNDS, _LIMITS = ("lower", "upper"), ("ci_low", "ci_high")
 _SLOPE = Style(factor=1, digits=2)  # the calibration slope has no units
@@ -131,21 +131,33 @@ def heterogeneity(found: xr.Dataset, view: FitView, rule: str, notes: list[str])
             own_style = _SLOPE if name == _TEST_NAMES[0] else style
             row[f"Estimate ({style.interval})"] = _cell(own_style, measure)
             row["p"] = display.format_p(measure["p_value"].item())
-            rows.append(row | {"Caveat": measure["caveat"].item()})
-    notes = notes + effect_notes(found["caveat"].values, found["measure"].values.tolist())
+            rows.append(row | {"Caveat": in_words(measure["caveat"].item())})
+    notes = effect_notes(found["caveat"].values, found["measure"].values.tolist(), notes)
     table = _table(
         f"Does the effect vary as the rule {rule!r} expects?",
         rows,
         2,
-        "People are ranked by blips that were learned without their fold. Each of the first three "
-        "is above zero if those ranked higher do benefit more, and a slope of 1 means that the "
-        "blips are of the right size. The slope's p is one-sided; the other two are below "
-        "0.05 when the 95% interval lies above zero. A large p does not show that the effect is "
-        "constant.",
+        "People are ranked by the benefit that the rule predicts for them, which was learned "
+        "without their own data. The first three measures are above zero if those ranked higher do "
+        "benefit more, and a slope of 1 means that the predictions are of the right size. The "
+        "slope's p is one-sided; the other two are below 0.05 when the 95% interval lies above "
+        "zero. A large p does not show that the effect is constant.",
+        _over_arms(found, view),
         _effect_words(view),
         *notes,
     )
     return Summary(found, table, partial(summary_plots.groups, found, view))
+
+
+def _over_arms(tests: xr.Dataset, view: FitView) -> str:
+    """Give the one p-value that the report quotes, where several arms each have a slope."""
+    n_slopes, p = len(view.arms) - 1, effect_varies(tests, view.ci_prob)[1]
+    if n_slopes == 1 or np.isnan(p):
+        return ""
+    return (
+        f"With Bonferroni's adjustment for the {n_slopes} comparisons with {view.arms[0]}, the "
+        f"one-sided p for any slope being above zero is {display.format_p(p)}."
+    )
 
 
 def effect_by(found: xr.Dataset, view: FitView, by: Column, notes: list[str]) -> Summary:
@@ -163,20 +175,20 @@ def effect_by(found: xr.Dataset, view: FitView, by: Column, notes: list[str]) ->
                 row["People"] = f"{point['people'].item():,}"
             row[f"Effect ({style.interval})"] = _cell(style, point)
             row["p for variation"] = test if at == 0 else ""
-            rows.append(row | {"Caveat": point["caveat"].item()})
-    method = "They are means of cross-fitted doubly robust scores."
+            rows.append(row | {"Caveat": in_words(point["caveat"].item())})
+    method = "They are doubly robust (cross-fitted AIPW) estimates."
     if is_curve:
-        method = "The curve is a natural spline through cross-fitted doubly robust scores."
+        method = "The curve is a natural spline through doubly robust (cross-fitted AIPW) scores."
         if n_missing := view.n_rows - found["people"].item():
-            method += f" It leaves out the {n_missing:,} with no value."
+            method += f" It leaves out the {n_missing:,} with no value of {by.words}."
         labels = [by.words] * found.sizes["value"]
     else:
         labels = found["level"].values.tolist()
         if found["estimate"].isnull().any():
-            method += f" A level with under {FEW} people, or in under three clusters, has none."
+            method += f" A level needs {FEW} people, and three of any clusters, for an estimate."
     if any(map(rests_on_few, found["caveat"].values.flat)):
-        method += " The test of variation leaves out what rests on few people or events."
-    notes = [*notes, *effect_notes(found["caveat"].values, labels)]
+        method += " The test of variation leaves out estimates that rest on few people or events."
+    notes = effect_notes(found["caveat"].values, labels, notes)
     table = _table(f"The effect by {by.words}", rows, 2, _effect_words(view), method, *notes)
     return Summary(found, table, partial(summary_plots.effect_by, found, view, by))
 
@@ -198,9 +210,10 @@ def importance(
         f"What drives the rule {rule!r}",
         rows,
         1,
-        "The rise is in the out-of-fold squared error of the blips, when one covariate is "
-        "shuffled. Near or below zero, it adds nothing that the others lack. This ranks "
-        "covariates, and tests nothing: noise gets a share too.",
+        "Each figure is the rise in the cross-validated squared error of the rule's predicted "
+        "treatment effects when that covariate is shuffled among people. A covariate near or below "
+        "zero adds nothing to the others. This is a ranking and not a test, so a covariate that is "
+        "only noise can get a share too.",
         f"These are the first {len(rows)} of {len(names)}." if len(rows) < len(names) else "",
     )
     return Summary(found, table, partial(summary_plots.importance, found, view))
@@ -224,9 +237,9 @@ def profile(view: FitView, label: str | None) -> Summary:
         differences = map(difference_cell, term["std_difference"].values[1:])
         lines.append([f"{term['label'].item()}, {kind}", *cells, *differences])
     rows = [dict(zip(header, line, strict=True)) for line in lines]
-    notes = [f"A standardised difference is against those given {view.arms[0]}."]
+    notes = [f"Standardised differences compare each group with those given {view.arms[0]}."]
     if found.attrs["scheme"] != "whole_sample" and rule in view.learned_rules:
-        notes.append("Each person has the arm from the version of the rule that scored them.")
+        notes.append("Each person's arm is from the rule as learned without their own data.")
     if ((found["people"] > 0) & found["mean"].isnull().all("term")).any():
         notes.append(f"A group of under {SMALLEST_SHOWN} is not described.")
     title = f"Whom the rule {rule!r} gives each arm of {view.settings.treatment_words}"
@@ -249,9 +262,10 @@ def balance(view: FitView) -> Summary:
         f"Balance between the arms of {view.settings.treatment_words}, before and after weighting",
         rows,
         1,
-        f"Figures are standardised differences against {view.arms[0]}, over the spread before "
-        "weighting by the inverse of the propensity. Under 0.1 in size is the usual aim. The "
-        f"effective sample sizes are {', '.join(f'{size:,.0f} for {arm}' for arm, size in sizes)}.",
+        f"Figures are standardised mean differences from {view.arms[0]}, before and after "
+        "weighting by the inverse of the propensity. Both use the unweighted standard deviation, "
+        "and under 0.1 in size is the usual aim. After weighting, the effective sample sizes are "
+        f"{', '.join(f'{size:,.0f} for {arm}' for arm, size in sizes)}.",
     )
     return Summary(found, table, partial(summary_plots.balance, found, view))
 
@@ -284,16 +298,17 @@ def sensitivity(found: xr.Dataset, view: View, exposures: list[Exposure]) -> Sum
             rows.append(cells(name, *shares, each, "benchmark_"))
         if not doubt:
             notes.append(robustness(own, label))
-    reach = "worst that it could do"
+    reach = "at worst"
     if abs(found.rho) != 1:
-        reach = f"most that it could do with rho = {found.rho:g}"
+        reach = f"with rho = {found.rho:g}"
     table = _table(
         f"Sensitivity to unmeasured confounding{display.units(view.settings)[1]}",
         rows,
         3,
-        "A confounder's strength is the share that it would explain of the outcome's remaining "
-        f"variance, and of the variance of the inverse propensity weights. The bounds are the "
-        f"{reach}. Estimated by {ESTIMATORS[view.estimators[0]].title}.",
+        "A hidden confounder's strength is given by two shares: how much it would explain of the "
+        "outcome's remaining variance, and of the variance of the inverse propensity weights. The "
+        f"bounds show how far such a confounder could move the estimate {reach}. The estimator is "
+        f"{ESTIMATORS[view.estimators[0]].title}.",
         *notes,
         *caveat_notes(view),
     )
@@ -305,7 +320,7 @@ def robustness(found: xr.Dataset, label: str) -> str:
     names = ("robustness_value", "robustness_value_ci", "e_value", "e_value_ci")
     value, of_interval, e_value, e_limit = (found[name].item() for name in names)
     if not of_interval:
-        return f"The interval for '{label}' holds zero with no confounding at all."
+        return f"The interval for '{label}' includes zero even with no hidden confounding."
     text = (
         f"To bring '{label}' to zero, a hidden confounder would have to explain {value:.1%} of the "
         f"remaining variance of both the outcome and the weights; {of_interval:.1%} would bring "

@@ -60,7 +60,7 @@ def heterogeneity(view: FitView, rule: str | None, n_groups: int) -> summaries.S
     """Test whether the effect follows the rule's out-of-fold blips."""
     label = view.pick_learned(rule)
     found = test_heterogeneity(view, label, n_groups)
-    notes = ranking_notes(view, label, "This table") + overlap_notes(view, "This table")
+    notes = ranking_notes(view, label, "This table") + overlap_notes(view, "this table")
     notes += variance_notes(view)
     warn(notes)
     return summaries.heterogeneity(found, view, label, notes)
@@ -90,7 +90,7 @@ def effect_by(
         found = effect_curve(view, label, columns)
     else:
         found = effect_by_level(view, label, by, split_imputations(view, columns, breaks))
-    notes = overlap_notes(view, "This table") + spelling_notes(by.name, by.levels or ())
+    notes = overlap_notes(view, "this table") + spelling_notes(by.name, by.levels or ())
     warn(notes)
     return summaries.effect_by(found, view, by, notes)
 

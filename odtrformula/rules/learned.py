@@ -260,14 +260,14 @@ def blip_notes(blips: Floats, span: float, rule: str) -> list[str]:
     sizes = np.abs(blips)
     if n_rows := int((sizes > span * (1 + 1e-6)).any(axis=1).sum()):
         return [
-            f"Out of range: {rule} has blips of up to {np.nanmax(sizes):.4g} in size, more than "
-            f"the outcome's whole range of {span:.3g}, in {count(n_rows, 'row')}. Those of "
-            "optimal(learners='auto') stay in range."
+            f"Out of range: {rule} predicts treatment effects (blips) of up to "
+            f"{np.nanmax(sizes):.4g} in size, more than the outcome's whole range of {span:.3g}, "
+            f"in {count(n_rows, 'row')}. Those of optimal(learners='auto') stay in range."
         ]
     if span and (n_rows := int((sizes == span).any(axis=1).sum())):
         return [
-            f"Out of range: {rule} has blips at or past the outcome's whole range of {span:.3g} in "
-            f"{count(n_rows, 'row')}, and gives them as that. A few rows with large weights may "
-            "have made them; see diagnostics()."
+            f"Out of range: {rule} predicts treatment effects (blips) at or past the outcome's "
+            f"whole range of {span:.3g} in {count(n_rows, 'row')}, so they were capped there. A "
+            "few rows with large weights may have made them; see diagnostics()."
         ]
     return []
