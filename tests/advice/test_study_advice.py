@@ -307,3 +307,17 @@ def test_the_unshrunk_propensity_removes_the_confounding():
     advice = "compare with propensity_learners='glm'"
     provoke(advice, lambda: fit(**options, propensity_learners="auto"))
     assert_near(follow(advice, lambda: fit(**options, propensity_learners="glm")), 1, "iptw")
+
+
+def test_poor_overlap_is_mended_by_another_rule_or_by_fewer_people():
+    """Almost nobody with a low x is treated."""
+    chance = np.where(DATA.x < -1, 0.02, 0.5)
+    study = changed(A=np.random.default_rng(1).binomial(1, chance))
+    options = {"propensity": "~ I(x < -1)", "propensity_bound": 0.1}
+    advice = "avoid such a rule or restrict the study"
+    provoke(advice, lambda: fit(data=study, **options))
+    both = fit(data=study, rules={"all": "all", "avoids": "x >= -1"}, **options)
+    assert both["caveat"].sel(estimator="cv_tmle").values.tolist() == ["floor binds", ""]
+    others = study[study.x >= -1]
+    result = follow(advice, lambda: fit(data=others, propensity="~ x", propensity_bound=0.1))
+    assert_near(result, least_squares(data=others))

@@ -75,7 +75,7 @@ def one_sample(n, replicate):
 
 
 def power(options):
-    start_table("n", "calibration", "area", "top less bottom", "`DRTester`, slope", "its area")
+    start_table("n", "calibration", "area", "top minus bottom", "`DRTester`, slope", "its area")
     for n in (300, 1000):
         tasks = (joblib.delayed(one_sample)(n, at) for at in range(min(200, options.at_most)))
         rates = np.mean(joblib.Parallel(options.n_jobs)(tasks), axis=0)
