@@ -292,8 +292,8 @@ def caveat_notes(
 def beside_warnings(view: View) -> list[str]:
     """List the caveats to explain where a result's warnings are shown too.
 
-    A doubt that a warning explains is not explained again. The warnings are about the whole study,
-    so they do not explain the caveats of a subgroup.
+    A doubt that a warning explains is not explained again. But a subgroup may have few followers
+    just because it is small, which no warning about the whole study explains.
     """
-    said = [] if view.subgroups else view.settings.warnings
-    return [kind for kind in _NOTES if not _is_said(kind, said)]
+    kinds = [kind for kind in _NOTES if not _is_said(kind, view.settings.warnings)]
+    return [*kinds, FEW_FOLLOWERS] if view.subgroups else kinds

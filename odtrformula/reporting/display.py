@@ -6,9 +6,10 @@ import numpy as np
 
 from odtrformula.core.arrays import Floats
 from odtrformula.core.follow_up import Endpoint
+from odtrformula.data.labels import arm_phrase
 from odtrformula.errors import count
 from odtrformula.estimators import registry
-from odtrformula.inference.caveats import caveats
+from odtrformula.inference.caveats import caveats, in_words
 from odtrformula.inference.contrasts import contrast
 from odtrformula.inference.settings import Settings
 from odtrformula.inference.view import FitView, View
@@ -22,6 +23,7 @@ SHARES_OVER_TIME = (
     "Shares are for the first period and then the last, among those who would still be at risk "
     "under the rule."
 )
+_STEADY = "Raise repeats= to reduce that."
 _TITLES = {
     "difference": "Differences in",
     "ratio": "Ratios of",
@@ -99,17 +101,90 @@ def with_remarks(label: str, *remarks: str) -> str:
     return f"{label} ({phrases(*remarks, separator=', ')})" if any(remarks) else label
 
 
+def arm_words(stage: FitView, arm: int) -> str:
+    """Write one decision's arm by its label or its name, or as "trt = 1" if it is only a code."""
+    return _arm_words(stage.settings, 0, arm)
+
+
+def _arm_words(settings: Settings, stage: int, arm: int) -> str:
+    treatment = settings.words(settings.decisions[stage].treatment)
+    return arm_phrase(treatment, settings.arm_names(stage)[arm])
+
+
+def rule_words(view: View, label: str) -> str:
+    """Write a rule's label, with its meaning where the label alone could mislead.
+
+    That gives "none (everyone gets warfarin)". A label that the user chose is left as it is.
+    """
+    settings = view.settings
+    if arms := _unnamed_arms(settings, label):
+        when = " if eligible" if any(each.eligible for each in settings.stages) else ""
+        return f"{label} (everyone gets {arms}{' throughout' if settings.cohort else when})"
+    if label == "observed" and label in settings.rules and settings.rules[label].kind == label:
+        return f"{label} (treatment as it was given)"
+    return label
+
+
+def _unnamed_arms(settings: Settings, label: str) -> str:
+    """Name the arms that a static rule gives, if its label is only a keyword or a code."""
+    records = settings.stages or settings.decisions[:1]
+    words = []
+    for stage, record in enumerate(records):
+        if label not in record.rules or (arm := record.static_arm(label)) is None:
+            return ""
+        words.append(_arm_words(settings, stage, arm))
+    is_keyword = label in ("all", "none")
+    is_code = label not in words and any(label in record.arms for record in records)
+    # Such as "static(1)" and "A1=1, A2=0", which are clear unless the arms have other words.
+    is_spelled = label.startswith(("static(", "regime(", *(f"{e.treatment}=" for e in records)))
+    if is_keyword or is_code or (is_spelled and settings.arm_labels):
+        return " then ".join(words)
+    return ""
+
+
+def row_words(view: View, row: int) -> str:
+    """Write a row's rule or contrast, without its subgroup, so that it names the arms in it."""
+    if view.dim == "rule":
+        return rule_words(view, view.base_rules[row])
+    label = view.labels[row]
+    ending = f" [{view.subgroups[row]}]" if view.subgroups else ""
+    pair = [each.removesuffix(ending) for each in view.settings.pairs.get(label, [])]
+    return with_remarks(label.removesuffix(ending), pair_words(view, pair))
+
+
+def pair_words(view: View, pair: list[str]) -> str:
+    """Write "apixaban against warfarin" for a contrast's rules, unless their labels are clear."""
+    arms = [_unnamed_arms(view.settings, each) for each in pair]
+    return f"{arms[0] or pair[0]} against {arms[1] or pair[1]}" if any(arms) else ""
+
+
+def plotted_words(view: View, row: int) -> str:
+    """Write a row as `row_words` does, and then any subgroup."""
+    group = f" [{subgroup_words(view, view.subgroups[row])}]" if view.subgroups else ""
+    return row_words(view, row) + group
+
+
+def rule_key(view: View) -> list[str]:
+    """Say which arms the rules give, for expressions and for contrasts between subgroups."""
+    settings = view.settings
+    if view.dim == "rule" or (settings.pairs and (view.subgroups or not settings.subgroup_column)):
+        return []
+    arms = {label: _unnamed_arms(settings, label) for label in settings.rules}
+    key = [f"Under '{label}', everyone gets {words}." for label, words in arms.items() if words]
+    return [" ".join(key)] if key else []
+
+
 def subgroup_words(view: View, group: str) -> str:
     """Write a subgroup's label with the user's words for its column."""
     name = view.settings.subgroup_column
     return group.replace(name, view.settings.words(name), 1) if name else group
 
 
-def title(view: View) -> str:
+def title(view: View, unit: str = "") -> str:
     """Title a table or plot of values or contrasts, and say which direction is better."""
     settings, scale = view.settings, view.scale
     opening = f"{_TITLES[scale]} the" if scale else "Value of each rule:"
-    return f"{opening} {subject(settings)} ({settings.better} is better)"
+    return f"{opening} {subject(settings)}{unit} ({settings.better} is better)"
 
 
 def status_notes(settings: Settings) -> list[str]:
@@ -130,7 +205,7 @@ def cohort_notes(view: View) -> list[str]:
         notes.append(
             "If you pick the best of several thresholds or start() rules, its own estimate is "
             "optimistic, and its interval does not allow for the choice. A learned rule's "
-            "'cv_tmle' interval does."
+            "cross-validated interval does."
         )
     return notes
 
@@ -164,7 +239,7 @@ def optimism(estimand: str) -> str:
 
 def doubt(view: View, row: int) -> str:
     """List a row's caveats and any optimism, in a view that has one estimator."""
-    return phrases(caveats(view)[row, 0], optimism(view.estimand[row, 0]))
+    return phrases(in_words(caveats(view)[row, 0]), optimism(view.estimand[row, 0]))
 
 
 def marked(estimand: str) -> str:
@@ -206,15 +281,16 @@ def seed_line(views: list[View]) -> str:
     return "\n".join([" ".join([f"Fitted on {partitions}.", *notes]), f"Seed: {views[0].seed}"])
 
 
-def seed_notes(views: list[View]) -> list[str]:
-    """Say how far another seed could move the estimates, where that is known or could matter."""
+def seed_notes(views: list[View], least: float = 0.0) -> list[str]:
+    """Say how far another seed could move the estimates, if that is `least` standard errors."""
     settings = views[0].settings
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = np.concatenate([view.seed_error / view.std_error for view in views])
     ratios = ratios[np.isfinite(ratios)]
     if ratios.size:
-        return [f"The seed moves these by up to about {ratios.max():.2f} standard errors."]
+        note = f"The seed moves these by up to about {ratios.max():.2f} standard errors."
+        return [f"{note} {_STEADY}"] if ratios.max() >= least else []
     is_learned = registry.LEARNED_ESTIMAND["other_folds"] in views[0].estimand
     if is_learned and settings.folds_drawn and settings.repeats == 1:
-        return ["The seed can move a learned rule's value by half a standard error; see repeats=."]
+        return [f"The seed can move a learned rule's value by half a standard error. {_STEADY}"]
     return []

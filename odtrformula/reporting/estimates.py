@@ -13,7 +13,7 @@ from odtrformula.estimators import registry
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.estimators.scores import Scheme
 from odtrformula.explain.diagnostics import variance_notes
-from odtrformula.inference.caveats import caveat_notes, caveats, rests_on_few
+from odtrformula.inference.caveats import caveat_notes, caveats, in_words, rests_on_few
 from odtrformula.inference.view import View
 from odtrformula.reporting import display
 from odtrformula.reporting.table import PublicationTable
@@ -122,17 +122,11 @@ def estimates_table(
     style, doubts, (low, high) = style_of(view, digits, percent), caveats(view), view.interval
     estimate_heading, rows = f"{style.quantity} ({style.interval})", []
     for position, column in product(range(len(view.labels)), range(len(view.estimators))):
-        at, label, row = (position, column), view.labels[position], {}
-        if view.subgroups:
-            group = view.subgroups[position]
-            size = view.settings.subgroup_sizes[group]
-            row["Subgroup"] = f"{display.subgroup_words(view, group)} (n = {size:,})"
-            label = label.removesuffix(f" [{group}]")
-        row[view.dim.capitalize()] = label
+        at, row = (position, column), label_cells(view, position)
         if len(view.estimators) > 1:
             row["Estimator"] = ESTIMATORS[view.estimators[column]].title
         cell = style.cell(view.estimate[at], low[at], high[at])
-        row[estimate_heading] = f"{cell} [{doubts[at]}]" if doubts[at] else cell
+        row[estimate_heading] = f"{cell} [{in_words(doubts[at])}]" if doubts[at] else cell
         row |= display.p_value_cells(view, at, "p", _INTERACTION)
         if (view.estimand != registry.KNOWN_RULE).any():
             row["Estimand"] = display.marked(view.estimand[at])
@@ -143,10 +137,21 @@ def estimates_table(
     return PublicationTable(title, header, cells, is_figure, [note] if note else [])
 
 
+def label_cells(view: View, position: int) -> dict[str, str]:
+    """Return the cells that name a row: any subgroup with its size, and the rule or contrast."""
+    cells = {}
+    if view.subgroups:
+        group = view.subgroups[position]
+        size = view.settings.subgroup_sizes[group]
+        cells["Subgroup"] = f"{display.subgroup_words(view, group)} (n = {size:,})"
+    return cells | {view.dim.capitalize(): display.row_words(view, position)}
+
+
 def _footnote(view: View) -> str:
     """Say how a table's figures were made, and give every doubt about them."""
     names, doubts = view.estimators, caveats(view)
     notes = [f"Estimated by {ESTIMATORS[names[0]].title}."] if len(names) == 1 else []
+    notes += display.rule_key(view)
     for scheme, note in _ESTIMANDS.items():
         if registry.LEARNED_ESTIMAND[scheme] in view.estimand:
             notes.append(note)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from odtrformula.errors import listed
 from odtrformula.explain.heterogeneity import effect_varies
-from odtrformula.inference.caveats import joined
+from odtrformula.inference.caveats import in_words, joined
 from odtrformula.inference.simultaneous import simultaneous
 from odtrformula.inference.view import FitView, StageView, View
 from odtrformula.reporting import display
@@ -157,7 +157,7 @@ def of_rule(stage: FitView, rule: str, tests: Summary | None, ranked: Summary | 
     why = "too few people or events" if np.isnan(p) else f"one-sided {_p(p)}"
     doubt = joined(tests["caveat"].sel(measure="calibration").values)
     if doubt and not np.isnan(p):
-        why += f"; in doubt: {doubt}"
+        why += f"; in doubt: {in_words(doubt)}"
     sentences.append(
         f"There is {'evidence' if is_clear else 'no clear evidence'} that those whom it "
         f"expects to benefit more from {treatment} do so ({why})."

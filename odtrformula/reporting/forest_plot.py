@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from odtrformula.estimators.registry import ESTIMATORS
-from odtrformula.inference.caveats import caveats
+from odtrformula.inference.caveats import caveats, in_words
 from odtrformula.inference.view import View
 from odtrformula.reporting import axes, display
 from odtrformula.reporting.axes import Axes, Where, colour, wrapped
@@ -49,13 +49,12 @@ def forest(view: View, estimator: str | Sequence[str] | None, where: Where) -> A
 def _row_labels(view: View) -> list[str]:
     """Label each row, with its estimator if there are several, and any doubts about it."""
     labels, doubts = [], caveats(view)
-    for (row, label), (column, name) in product(enumerate(view.labels), enumerate(view.estimators)):
-        if view.subgroups:
-            group = view.subgroups[row]
-            label = label.replace(f" [{group}]", f" [{display.subgroup_words(view, group)}]")
+    for row, (column, name) in product(range(len(view.labels)), enumerate(view.estimators)):
+        label = display.plotted_words(view, row)
         text = wrapped(label, 34 if len(label) < 70 else 50, 8)
         method = ESTIMATORS[name].title if len(view.estimators) > 1 else ""
-        remarks = method, display.optimism(view.estimand[row, column]), doubts[row, column]
+        doubt = in_words(doubts[row, column])
+        remarks = method, display.optimism(view.estimand[row, column]), doubt
         if any(remarks):
             text += " " if len(label) < 14 else "\n"
             text += wrapped(display.with_remarks("", *remarks).strip(), 34)

@@ -13,7 +13,13 @@ from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.explain import characteristics
 from odtrformula.explain.heterogeneity import TESTS, effect_varies
 from odtrformula.explain.sensitivity import UNSTABLE, UNSTABLE_NOTE, Exposure
-from odtrformula.inference.caveats import caveat_notes, effect_notes, in_words, rests_on_few
+from odtrformula.inference.caveats import (
+    caveat_notes,
+    caveats,
+    effect_notes,
+    in_words,
+    rests_on_few,
+)
 from odtrformula.inference.view import FitView, View, pick
 from odtrformula.reporting import display, summary_plots
 from odtrformula.reporting.axes import Axes, Where
@@ -110,11 +116,12 @@ def _cell(style: Style, row: xr.Dataset) -> str:
 
 def _effect_words(view: FitView) -> str:
     """Say which arms the effects compare, and on what scale."""
-    arms = view.arms[1] if len(view.arms) == 2 else "each arm"
+    control, *active = view.arm_names
+    arms = active[0] if len(active) == 1 else "each arm"
     settings = view.settings
     units = ", in percentage points" if settings.is_binary else ""
     return (
-        f"Effects are those of {settings.treatment_words} ({arms} against {view.arms[0]}) on the "
+        f"Effects are those of {settings.treatment_words} ({arms} against {control}) on the "
         f"{display.subject(settings)}{units}."
     )
 
@@ -125,7 +132,7 @@ def heterogeneity(found: xr.Dataset, view: FitView, rule: str, notes: list[str])
     groups, rows = found["measure"].values[len(TESTS) :].tolist(), []
     ends = {groups[0]: " (least expected benefit)", groups[-1]: " (most)"}
     names = [*_TEST_NAMES, *(f"Effect in {name}{ends.get(name, '')}" for name in groups)]
-    for arm, own in zip(view.arms[1:], along(found, "arm"), strict=True):
+    for arm, own in zip(view.arm_names[1:], along(found, "arm"), strict=True):
         for name, measure in zip(names, along(own, "measure"), strict=True):
             row = _arm_cell(view, arm) | {"Measure": name}
             own_style = _SLOPE if name == _TEST_NAMES[0] else style
@@ -155,7 +162,7 @@ def _over_arms(tests: xr.Dataset, view: FitView) -> str:
     if n_slopes == 1 or np.isnan(p):
         return ""
     return (
-        f"With Bonferroni's adjustment for the {n_slopes} comparisons with {view.arms[0]}, the "
+        f"With Bonferroni's adjustment for the {n_slopes} comparisons with {view.arm_names[0]}, the "
         f"one-sided p for any slope being above zero is {display.format_p(p)}."
     )
 
@@ -164,7 +171,7 @@ def effect_by(found: xr.Dataset, view: FitView, by: Column, notes: list[str]) ->
     """Tabulate the effect at each level of a column, or at some points of a curve along it."""
     style, is_curve = effect_style(view, found["std_error"].values), "value" in found.dims
     shown, rows = found.isel(value=_CURVE_ROWS) if is_curve else found, []
-    for arm, own in zip(view.arms[1:], along(shown, "arm"), strict=True):
+    for arm, own in zip(view.arm_names[1:], along(shown, "arm"), strict=True):
         test = display.format_p(own["p_value"].item())
         for at, point in enumerate(along(own, "value" if is_curve else "level")):
             row = _arm_cell(view, arm)
@@ -223,8 +230,8 @@ def profile(view: FitView, label: str | None) -> Summary:
     """Describe the people to whom a rule gives each arm. None stands for the only learned rule."""
     rule = view.pick_learned(label) if label is None else pick(label, view.labels)
     found = characteristics.profile(view, rule)
-    header = ["Characteristic", *(f"Given {arm}" for arm in view.arms)]
-    header += difference_headings(view.arms)
+    header = ["Characteristic", *(f"Given {arm}" for arm in view.arm_names)]
+    header += difference_headings(view.arm_names)
     sizes = zip(found["people"].values, found["share"].values, strict=True)
     cells = [f"{people:,.0f} ({100 * share:.1f})" for people, share in sizes]
     lines = [["People, n (%)", *cells, *[""] * (len(view.arms) - 1)]]
@@ -237,7 +244,7 @@ def profile(view: FitView, label: str | None) -> Summary:
         differences = map(difference_cell, term["std_difference"].values[1:])
         lines.append([f"{term['label'].item()}, {kind}", *cells, *differences])
     rows = [dict(zip(header, line, strict=True)) for line in lines]
-    notes = [f"Standardised differences compare each group with those given {view.arms[0]}."]
+    notes = [f"Standardised differences compare each group with those given {view.arm_names[0]}."]
     if found.attrs["scheme"] != "whole_sample" and rule in view.learned_rules:
         notes.append("Each person's arm is from the rule as learned without their own data.")
     if ((found["people"] > 0) & found["mean"].isnull().all("term")).any():
@@ -252,17 +259,17 @@ def balance(view: FitView) -> Summary:
     found, rows = characteristics.balance(view), []
     for term in along(found, "term"):
         row = {"Characteristic": term["label"].item()}
-        for at, arm in enumerate(view.arms[1:], 1):
+        for at, arm in enumerate(view.arm_names[1:], 1):
             ending = f", {arm}" if len(view.arms) > 2 else ""
             row[f"Before{ending}"] = difference_cell(term["before"].values[at])
             row[f"After{ending}"] = difference_cell(term["after"].values[at])
         rows.append(row)
-    sizes = zip(view.arms, found["effective_sample_size"].values, strict=True)
+    sizes = zip(view.arm_names, found["effective_sample_size"].values, strict=True)
     table = _table(
         f"Balance between the arms of {view.settings.treatment_words}, before and after weighting",
         rows,
         1,
-        f"Figures are standardised mean differences from {view.arms[0]}, before and after "
+        f"Figures are standardised mean differences from {view.arm_names[0]}, before and after "
         "weighting by the inverse of the propensity. Both use the unweighted standard deviation, "
         "and under 0.1 in size is the usual aim. After weighting, the effective sample sizes are "
         f"{', '.join(f'{size:,.0f} for {arm}' for arm, size in sizes)}.",
@@ -284,13 +291,21 @@ def sensitivity(found: xr.Dataset, view: View, exposures: list[Exposure]) -> Sum
         return row
 
     doubts = [
-        display.phrases(display.doubt(view, at), UNSTABLE if each.is_unstable else "")
+        display.phrases(
+            caveats(view)[at, 0],
+            display.optimism(view.estimand[at, 0]),
+            UNSTABLE if each.is_unstable else "",
+        )
         for at, each in enumerate(exposures)
     ]
     found = found.assign_coords(caveat=("contrast", doubts))
-    for own, doubt in zip(along(found, "contrast"), doubts, strict=True):
+    for own, doubt in zip(along(found, "contrast"), map(in_words, doubts), strict=True):
         label, estimate = difference_label(own, view), style.number(own["estimate"].item())
-        opening = {"Difference": label, "Estimate": f"{estimate} [{doubt}]" if doubt else estimate}
+        arms = display.pair_words(view, view.settings.pairs[own["contrast"].item()])
+        opening = {
+            "Difference": display.with_remarks(label, arms),
+            "Estimate": f"{estimate} [{doubt}]" if doubt else estimate,
+        }
         rows.append(opening | cells("Assumed", found.cf_y, found.cf_d, own, ""))
         for each in strongest(own, summary_plots.MOST_BENCHMARKS):
             name = f"Like {view.settings.words(each['covariate'].item())}"
@@ -307,7 +322,7 @@ def sensitivity(found: xr.Dataset, view: View, exposures: list[Exposure]) -> Sum
         3,
         "A hidden confounder's strength is given by two shares: how much it would explain of the "
         "outcome's remaining variance, and of the variance of the inverse propensity weights. The "
-        f"bounds show how far such a confounder could move the estimate {reach}. The estimator is "
+        f"bounds show how far such a confounder could move the estimate {reach}. Estimated by "
         f"{ESTIMATORS[view.estimators[0]].title}.",
         *notes,
         *caveat_notes(view),

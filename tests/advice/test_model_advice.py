@@ -201,7 +201,7 @@ EXACT = [
         ALL,
     ),
     (
-        "Check the largest",
+        "check the largest",
         data(k=np.where(FIRST, 9999, 1)) | {"weights": "k"},
         data(k=1) | {"weights": "k"},
         ALL,
@@ -494,7 +494,7 @@ def test_min_propensity_keeps_a_rule_from_an_arm_that_was_not_open():
 def test_a_trial_of_whole_clusters_names_them_in_cluster_alone():
     rng, ward = np.random.default_rng(0), DATA.index // 10
     study = changed(ward=ward, A=ward % 2, Z=ward % 2 + rng.normal(size=30)[ward] + x)
-    advice = "name them in cluster= alone"
+    advice = "name randomised clusters in cluster= alone"
     provoke(advice, lambda: fit("Z ~ A + x + factor(ward)", study, propensity=0.5))
     assert_near(follow(advice, lambda: fit("Z ~ A + x", study, propensity=0.5, cluster="ward")), 1)
 

@@ -113,11 +113,11 @@ def test_a_subgroup_that_is_censored_more_is_added_to_both_models():
 
 def test_a_rule_whose_followers_were_censored_gets_an_earlier_horizon():
     study = followed(np.where(V, WAIT / 5, 9))
-    advice = "It is largely extrapolated; choose an earlier horizon"
+    advice = "largely extrapolated. Choose an earlier horizon"
     late, early = (
         timed(study, "Surv(time, status) ~ A + v", horizon=each).subgroups("v") for each in (1, 0.1)
     )
-    assert advice in repr(late) and advice not in repr(early)
+    assert [advice in " ".join(repr(each).split()) for each in (late, early)] == [True, False]
     found = early["estimate"].sel(estimator="cv_tmle").values.ravel()[1]
     assert found == pytest.approx(kaplan_meier(study[V == 1], 0.1), abs=0.005)
 
@@ -137,7 +137,7 @@ def test_cv_tmle_stays_in_range():
 
 
 def test_pooled_targeting_serves_for_uneven_folds():
-    advice, folds = "fit with targeting='pooled'", np.digitize(DATA.index, [12, 24])
+    advice, folds = "Fit with targeting='pooled'", np.digitize(DATA.index, [12, 24])
     options = {"data": changed(Z=DATA.Z + 3 * (folds < 2)), "folds": folds, "propensity": 0.5}
     options["folds"] = np.where(folds == 2, 2 + DATA.index % 2, folds)
     provoke(advice, lambda: fit(**options, targeting="fold"))

@@ -280,7 +280,7 @@ def test_a_curve_of_the_other_measure_needs_a_contrast_or_its_own_fit():
 
 def test_an_earlier_horizon_serves_those_who_were_all_censored():
     data = followed(late_end=1.5)
-    with warned("choose an earlier horizon"):
+    with warned("Heavy censoring: .* Choose an earlier horizon"):
         risks(data).subgroups("late")
     found = risks(data, horizon=1).effect_by("late")
     assert not any(found["caveat"].values.flat)

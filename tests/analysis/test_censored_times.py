@@ -211,7 +211,7 @@ def test_a_subgroup_with_its_own_censoring_is_flagged_until_the_model_knows_of_i
     event, lost = rng.exponential(np.where(frail, [[3], [5]], [[20], [100]]))
     data = pd.DataFrame({"A": rng.integers(2, size=n), "frail": frail})
     data = data.assign(time=np.minimum(event, lost), status=event < lost)
-    with warned("Censoring misfit"):
+    with warned("Censoring poorly modelled"):
         blind = analyse(data, formula="Surv(time, status) ~ A").subgroups("frail")
     assert (blind["caveat"] == "censoring misfit").all()
     mended = analyse(data, formula="Surv(time, status) ~ A + frail").subgroups("frail")

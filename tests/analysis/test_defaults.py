@@ -52,8 +52,8 @@ def test_an_explicit_glm_that_goes_wrong_is_flagged_wherever_it_is_shown(licoric
     with warnings.catch_warnings(record=True, action="always") as caught:
         fit = fit_licorice(licorice, learners="glm")
     said = " ".join(str(each.message) for each in caught)
-    assert "missingness model predicts far worse" in said and "propensity_learners='auto'" in said
-    assert "has blips of up to" in said and "Do not report it" in said
+    assert "missingness model overfits" in said and "propensity_learners='auto'" in said
+    assert "(blips) of up to" in said and "Do not report it" in said
     assert fit["estimate"].loc["all", "online"] < 0
     for result in (fit, fit.contrast("all", "none"), of.Result(fit.dataset.sel(rule=["all"]))):
         assert "out of range" in repr(of.Result(result.dataset.sel(estimator=["online"])))
@@ -105,7 +105,7 @@ def weakly_confounded(n, p, seed):
 def weighted_effect(data, **options):
     with warnings.catch_warnings(record=True, action="always") as caught:
         fit = fit_glm("Y ~ A + .", data, ["all", "none"], {"estimators": "iptw"}, **options)
-    said = any("leave some confounding" in str(each.message) for each in caught)
+    said = any("leaves some confounding" in str(each.message) for each in caught)
     return fit.contrast("all", "none")["estimate"].item(), said
 
 

@@ -114,7 +114,7 @@ def test_the_weights_are_right_where_the_outcome_model_is_wrong():
 
 def test_a_known_regime_that_nobody_could_follow_is_marked_even_once_saved(tmp_path):
     result, said = fit(BY_RESPONSE, responders_stay(), "embedded")
-    assert f"The rule 'A1=1, A2=1' gives some people {UNSUPPORTED}" in said
+    assert f"the rule 'A1=1, A2=1' gives some people {UNSUPPORTED}" in said
     assert AVOIDED not in said
     result.save(tmp_path / "fit.nc")
     loaded = of.load(tmp_path / "fit.nc")
@@ -126,7 +126,7 @@ def test_a_known_regime_that_nobody_could_follow_is_marked_even_once_saved(tmp_p
 def test_only_people_on_a_regimes_path_count():
     rules = {"r": "none", "stop": of.regime("all", "none"), "late": of.regime("~ 1", "none")}
     result, said = fit(STAGES, absorbing(), rules | {"as given": "observed"})
-    assert "The rule 'stop', 'late' gives" in said
+    assert "the rule 'stop', 'late' gives" in said
     assert_near(result, 0)
 
 
@@ -180,7 +180,7 @@ def test_with_one_decision_a_rule_stays_free_and_a_note_says_so(learners):
     data = people().assign(A=lambda d: d.coin * (1 - d.R), Y=lambda d: d.A + d.noise)
     rules = {"free": "~ 1", "r": of.optimal("~ 1", min_propensity=0.05), "none": "none"}
     result, said = fit("Y ~ A + R + W", data, rules, learners=learners)
-    assert f"The rule 'free' gives some people {UNSUPPORTED}" in said
+    assert f"the rule 'free' gives some people {UNSUPPORTED}" in said
     assert result.rules["free"].predict(data).all()
     assert_near(result, 0.5)
 

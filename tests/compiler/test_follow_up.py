@@ -173,10 +173,10 @@ def test_causes_with_no_code_for_censoring_are_doubted():
 def test_few_left_at_the_horizon_is_a_warning_and_a_caveat():
     late = (DATA.W2 > 0) & (DATA.time > 3)  # as if they had joined the study later
     data = DATA.assign(time=DATA.time.mask(late, 3), status=DATA.status.mask(late, 0))
-    with warned("Few uncensored"):
+    with warned("Heavy censoring: the estimate for"):
         doubts = fit(data=data).subgroups("W2", breaks=[0])["caveat"].sel(estimator="cv_tmle")
     assert ["few uncensored" in each for each in doubts.values] == [False, False, True, True]
-    with warned("Few remain uncensored at the horizon in arm"):
+    with warned("Heavy censoring: only .* in arm .* followed to the horizon"):
         model(data=data[(data.W2 > 0) | (data.index < 40)])
 
 

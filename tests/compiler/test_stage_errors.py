@@ -145,7 +145,7 @@ def test_losing_some_who_are_not_eligible_works_with_plain_regressions():
 def test_what_may_not_mean_what_the_user_thinks_gets_a_warning():
     with warned("'other' is in no stage's history"):
         model().fit("all").subgroups("other", breaks=2)
-    with warned("not eligible got different arms"):
+    with warned("varies among people who are not eligible"):
         model(data=DATA.assign(A2=DATA.index % 2))
     with warned("do not match the data.*eligible="):
         model(None, {"eligible": None}, DATA.fillna(0), propensity=0.5)

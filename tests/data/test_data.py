@@ -104,11 +104,11 @@ def test_separation_and_more_columns_than_rows(learners):
 @pytest.mark.filterwarnings("ignore::odtrformula.OdtrWarning")
 def test_rare_outcomes_and_arms(trial):
     few_events, few_treated = (trial.assign(**{name: 1 * (trial.index < 4)}) for name in "YA")
-    with warned("outcome is rare"), warned("Few events"):
+    with warned("Few events: the outcome is 1 in only 4 rows"):
         assert_finite(fit_glm(FORMULA, few_events))
     with warned("same, extreme outcome"):
         assert_finite(fit_glm(FORMULA, few_events, fit={"targeting": "fold"}))
-    with warned("Arm 1 is rare"), warned("Few followers"):
+    with warned("Few followers: arm 1 has only 4 rows"):
         assert_finite(fit_glm(FORMULA, few_treated))
     with warned("nobody followed the rule"):
         assert_finite(fit_glm(FORMULA, few_treated, fit={"targeting": "fold"}))

@@ -76,7 +76,7 @@ def test_subgroup_refusals_and_warnings(fit):
     with warned("fewer than 10 people"):
         fit.subgroups("x", breaks=[2])
     no_events = DATA.assign(Y=DATA.Y.mask((DATA.site == "west") & (DATA.A == 1), 0))
-    with warned(r"'all \[site = west\]' rests on a rule whose followers had the same"):
+    with warned(r"'all \[site = west\]' rests on people who nearly all had the same"):
         fit_glm("Y ~ A * x", no_events, "all").subgroups("site")
     with refused("lies in one cluster"):
         fit_glm(FORMULA, DATA, cluster="home").subgroups("home", breaks=[1])

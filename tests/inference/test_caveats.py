@@ -13,6 +13,7 @@ import odtrformula as of
 from odtrformula import bayes
 
 FORMULA = "Y ~ A * (x + w)"
+WORDS = {"floor binds": "poor overlap", "few differ": "rules nearly identical"}
 pytestmark = pytest.mark.filterwarnings("ignore::odtrformula.OdtrWarning")
 
 
@@ -24,12 +25,14 @@ def shown(result, tmp_path):
     yield of.load(tmp_path / "result.nc")["caveat"].sel(estimator="cv_tmle").values.tolist()
     yield [" ".join(row) for row in result.table().to_pandas().to_numpy()]
     yield [" ".join(label.get_text().split()) for label in axes.get_yticklabels()]
-    yield repr(result).split("\n\n")[1].splitlines()[2:]
+    yield repr(result).split("\n\n")[-2].splitlines()[2:]
 
 
 def assert_marks(result, caveat, expected, tmp_path):
-    for rows in shown(result, tmp_path):
-        assert [caveat in row for row in rows] == expected
+    """The data frame and the file have the stored name, and the rest have the words shown."""
+    for at, rows in enumerate(shown(result, tmp_path)):
+        words = caveat if at < 2 else WORDS.get(caveat, caveat)
+        assert [words in row for row in rows] == expected
 
 
 def test_few_treated_in_a_subgroup(trial, tmp_path):
@@ -51,19 +54,19 @@ def test_a_floor_marks_only_the_rules_that_meet_it(trial, tmp_path):
     part = of.Result(fit.dataset.sel(rule=["safe", "all"]))
     assert_marks(part, "floor binds", [False, True], tmp_path)
     fit.report(tmp_path / "report.html")
-    assert "[floor binds]" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "[poor overlap]" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_a_contrast_counts_those_for_whom_the_rules_differ(trial, tmp_path):
     rules = {"all": "all", "most": "x > -2", "half": "x > 0", "same": "x > -9", "seen": "observed"}
     fit = fit_glm(FORMULA, trial, rules | {"coin": of.stochastic(0.99)})
-    with warned("Few differ: in 'all - most' the rules differ for too few"):
+    with warned("Rules nearly identical: in 'all - most' the rules differ for too few"):
         gaps = fit.contrast("all", ["most", "half", "same", "seen", "coin"])
     counts = [(trial.x <= -2).sum(), (trial.x <= 0).sum(), 0, (trial.A == 0).sum(), 400]
     assert gaps["n_differ"].sel(estimator="cv_tmle").values.tolist() == counts
     assert_marks(gaps, "few differ", [True, False, False, False, False], tmp_path)
     assert "; ".join(map(str, counts)) in " ".join(str(gaps.table()).split())
-    assert re.search(rf"all - half .* {counts[1]}  known rule", repr(gaps))
+    assert re.search(rf"all - half .* {counts[1]} people", repr(gaps))
     within = fit.subgroups("site").contrast("half", "all")["n_differ"].sel(estimator="cv_tmle")
     assert within.values.tolist() == (trial.x <= 0).groupby(trial.site).sum().tolist()
     across = fit.subgroups("site").contrast("all [site = west]", "half [site = north]")
@@ -72,7 +75,7 @@ def test_a_contrast_counts_those_for_whom_the_rules_differ(trial, tmp_path):
 
 def test_many_who_differ_are_too_few_without_events_among_them(trial):
     fit = fit_glm(FORMULA, trial.assign(Y=trial.Y * (trial.x > -1)), {"a": "all", "b": "x > -1"})
-    with warned("Few differ"):
+    with warned("Rules nearly identical"):
         assert fit.contrast("a", "b")["n_differ"].min() > 50
 
 
@@ -135,10 +138,10 @@ def test_printing_answers_the_question_on_one_screen(trial):
     text = repr(fit)
     lines = text.splitlines()
     assert len(lines) <= 24 and max(map(len, lines)) <= 100
-    assert "2 partitions" in text and "iptw" not in text and "learned - positive" not in text
-    for label, row in fit.contrast("learned", ["all", "none"]).summary().iterrows():
-        if label[1] == "cv_tmle":
-            assert re.search(rf"{label[0]} +{row.estimate:.3f} +{row.std_error:.3f}", text)
+    assert "repeated 2 times" in text and "iptw" not in text
+    for label, row in fit.summary().xs("cv_tmle", level=1).iterrows():
+        estimate, low, high = (f"{100 * row[at]:.1f}" for at in ("estimate", "ci_low", "ci_high"))
+        assert re.search(rf"\n  {label} .* {estimate}% \({low} to {high}\)", text)
 
 
 def test_diagnostics_print_as_tables_and_are_still_a_dataset(trial):

@@ -98,8 +98,8 @@ def test_a_doubt_is_said_once_with_its_periods(data):
     model = model_of(data[data.id <= 150], propensity_bound=0.05)
     text = words(model.fit({"third": "period >= 3"}, folds=3, random_seed=1))
     assert "few followers" in text
-    assert "Few followers:" not in text
-    assert text.count(f"Few people follow the rule 'third' at period = 3 to {HORIZON}") == 1
+    assert text.count("Few followers:") == 1
+    assert text.count(f"people follow the rule 'third' at period = 3 to {HORIZON}") == 1
     assert text.count("This arises at period = 3") == 1
 
 
