@@ -162,8 +162,8 @@ def _over_arms(tests: xr.Dataset, view: FitView) -> str:
     if n_slopes == 1 or np.isnan(p):
         return ""
     return (
-        f"With Bonferroni's adjustment for the {n_slopes} comparisons with {view.arm_names[0]}, the "
-        f"one-sided p for any slope being above zero is {display.format_p(p)}."
+        f"With Bonferroni's adjustment for the {n_slopes} comparisons with {view.arm_names[0]}, "
+        f"the one-sided p for any slope being above zero is {display.format_p(p)}."
     )
 
 

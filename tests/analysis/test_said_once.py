@@ -141,7 +141,7 @@ def test_the_table_has_the_p_value_that_the_findings_quote(tmp_path):
     rng = np.random.default_rng(1)
     data = pd.DataFrame({"A": rng.integers(0, 3, 600), "W": rng.normal(size=600)})
     data["Y"] = 0.2 * data.W * (data.A == 1) + rng.normal(size=600)
-    fit = fit_glm("Y ~ A * W", data, propensity=1 / 3)
+    fit = fit_glm("Y ~ A * W", data, {"learned": of.optimal()}, propensity=1 / 3)
     tests = fit.heterogeneity()
     adjusted = f"{2 * tests['p_value'].sel(measure='calibration').min().item():.3f}"
     assert re.search(rf"Bonferroni's adjustment for the 2 [^.]* is {adjusted}", one_line(tests))
