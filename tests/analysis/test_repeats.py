@@ -168,7 +168,7 @@ def test_two_folds_say_that_they_cannot_be_corrected(trial):
     with warned("With two folds.*Use three folds or more"):
         fit = fit_glm(FORMULA, trial, fit={"folds": 2})
     assert settings(fit).variance == "paper"
-    assert "leaves out the covariance" in " ".join(str(fit.table()).split())
+    assert "often too narrow" in " ".join(str(fit.table()).split())
     assert "pair_effect" in fit_glm(FORMULA, trial, fit={"folds": 3}).dataset
 
 

@@ -99,7 +99,7 @@ def test_refusals(fit, call, message):
 def test_printing_shows_cv_tmle_or_else_marks_optimistic_values(fit):
     text, whole = repr(fit), repr(of.Result(fit.dataset.sel(estimator=["iptw", "tmle"])))
     assert "-fold cross-validation" in text and "ptimistic" not in text
-    assert "leaves out the covariance" in text
+    assert "often too narrow" in text
     marked = [line.split()[0] for line in whole.splitlines() if line.endswith("optimistic")]
     assert "Estimated by TMLE (" in whole and marked == ["learned"]
     assert f"{fit['estimate'].loc['all', 'cv_tmle'].item():.1%}" in text
