@@ -128,16 +128,19 @@ def rule_words(view: View, label: str) -> str:
 def _unnamed_arms(settings: Settings, label: str) -> str:
     """Name the arms that a static rule gives, if its label is only a keyword or a code."""
     records = settings.stages or settings.decisions[:1]
-    words = []
+    words, names = [], set()
     for stage, record in enumerate(records):
         if label not in record.rules or (arm := record.static_arm(label)) is None:
             return ""
         words.append(_arm_words(settings, stage, arm))
+        names.add(settings.arm_names(stage)[arm])
     is_keyword = label in ("all", "none")
     is_code = label not in words and any(label in record.arms for record in records)
     # Such as "static(1)" and "A1=1, A2=0", which are clear unless the arms have other words.
     is_spelled = label.startswith(("static(", "regime(", *(f"{e.treatment}=" for e in records)))
     if is_keyword or is_code or (is_spelled and settings.arm_labels):
+        if len(words) > 3 and len(names) == 1:  # a list of them would not fit across a screen
+            return f"{arm_phrase('treatment', names.pop())} at every stage"
         return " then ".join(words)
     return ""
 

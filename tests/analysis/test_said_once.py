@@ -52,7 +52,8 @@ def test_a_doubt_at_twelve_stages_is_said_once(tmp_path):
     assert rare.startswith("Few events at stages 'A0' to 'A11': ")
     assert f"only {min(events)} to {max(events)} rows" in rare
     assert overlap.startswith("Poor overlap at stages 'A0' to 'A11': ")
-    assert len(repr(fit).splitlines()) < 25
+    lines = repr(fit).splitlines()
+    assert len(lines) < 25 and max(map(len, lines)) <= 100
     for text in one_line(fit), report_text(fit, tmp_path):
         assert text.count("the outcome is 1 in only") == text.count("was raised to it") == 1
 
