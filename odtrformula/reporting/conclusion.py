@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from odtrformula.core.limits import MAX_EMBEDDED_REGIMES
+from odtrformula.errors import listed
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.explain import comparisons
 from odtrformula.explain.comparisons import Comparison, Path
@@ -20,7 +21,6 @@ from odtrformula.inference.view import FitView
 from odtrformula.reporting import display, table
 from odtrformula.reporting.applies import is_randomised
 from odtrformula.reporting.estimates import effect_style
-from odtrformula.reporting.methods import listed
 from odtrformula.reporting.summaries import variable
 from odtrformula.reporting.whom import whom_it_treats
 

@@ -9,7 +9,7 @@ from odtrformula.core.arrays import Floats
 from odtrformula.core.follow_up import SAME, Measure
 from odtrformula.errors import OdtrError
 from odtrformula.estimators.registry import ESTIMATORS
-from odtrformula.inference.caveats import caveats
+from odtrformula.inference.caveats import caveats, in_words
 from odtrformula.inference.curves import Lineage, numbers_at_risk
 from odtrformula.inference.curves import curves as estimate_curves
 from odtrformula.inference.view import View
@@ -132,7 +132,7 @@ def _marked_labels(view: View) -> list[str]:
     """Label each curve, with any doubts about it. The view has one estimator."""
     optimism = map(display.optimism, view.estimand[:, 0])
     labels = [display.plotted_words(view, row) for row in range(len(view.labels))]
-    return list(map(display.with_remarks, labels, optimism, caveats(view)[:, 0]))
+    return list(map(display.with_remarks, labels, optimism, map(in_words, caveats(view)[:, 0])))
 
 
 def _rows_at_risk(view: View, curves: xr.Dataset) -> dict[str, np.ndarray]:

@@ -13,7 +13,7 @@ from odtrformula.estimators import registry
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.estimators.scores import Scheme
 from odtrformula.explain.diagnostics import variance_notes
-from odtrformula.inference.caveats import caveat_notes, caveats, rests_on_few
+from odtrformula.inference.caveats import caveat_notes, caveats, in_words, rests_on_few
 from odtrformula.inference.view import View
 from odtrformula.reporting import display
 from odtrformula.reporting.table import PublicationTable
@@ -126,7 +126,7 @@ def estimates_table(
         if len(view.estimators) > 1:
             row["Estimator"] = ESTIMATORS[view.estimators[column]].title
         cell = style.cell(view.estimate[at], low[at], high[at])
-        row[estimate_heading] = f"{cell} [{doubts[at]}]" if doubts[at] else cell
+        row[estimate_heading] = f"{cell} [{in_words(doubts[at])}]" if doubts[at] else cell
         row |= display.p_value_cells(view, at, "p", _INTERACTION)
         if (view.estimand != registry.KNOWN_RULE).any():
             row["Estimand"] = display.marked(view.estimand[at])

@@ -5,13 +5,13 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 import xarray as xr
 
+from odtrformula.errors import listed
 from odtrformula.explain.heterogeneity import effect_varies
-from odtrformula.inference.caveats import joined
+from odtrformula.inference.caveats import in_words, joined
 from odtrformula.inference.view import FitView, View
 from odtrformula.reporting import display
 from odtrformula.reporting.applies import compares_rules
 from odtrformula.reporting.estimates import style_of
-from odtrformula.reporting.methods import listed
 from odtrformula.reporting.summaries import Summary, robustness
 from odtrformula.reporting.summary_plots import BALANCED, along, difference_label, strongest
 
@@ -120,7 +120,7 @@ def of_heterogeneity(stage: FitView, rule: str, tests: Summary, ranked: Summary 
     why = "too few people or events" if np.isnan(p) else f"one-sided {_p(p)}"
     doubt = joined(tests["caveat"].sel(measure="calibration").values)
     if doubt and not np.isnan(p):
-        why += f"; in doubt: {doubt}"
+        why += f"; in doubt: {in_words(doubt)}"
     sentences.append(
         f"There is {'evidence' if is_clear else 'no clear evidence'} that those whom '{rule}' "
         f"expects to benefit more from {treatment} do so ({why})."

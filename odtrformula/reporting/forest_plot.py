@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from odtrformula.estimators.registry import ESTIMATORS
-from odtrformula.inference.caveats import caveats
+from odtrformula.inference.caveats import caveats, in_words
 from odtrformula.inference.view import View
 from odtrformula.reporting import axes, display
 from odtrformula.reporting.axes import Axes, Where, colour, wrapped
@@ -53,7 +53,8 @@ def _row_labels(view: View) -> list[str]:
         label = display.plotted_words(view, row)
         text = wrapped(label, 34 if len(label) < 70 else 50, 8)
         method = ESTIMATORS[name].title if len(view.estimators) > 1 else ""
-        remarks = method, display.optimism(view.estimand[row, column]), doubts[row, column]
+        doubt = in_words(doubts[row, column])
+        remarks = method, display.optimism(view.estimand[row, column]), doubt
         if any(remarks):
             text += " " if len(label) < 14 else "\n"
             text += wrapped(display.with_remarks("", *remarks).strip(), 34)

@@ -11,7 +11,7 @@ import xarray as xr
 
 from odtrformula.core.sample import Column
 from odtrformula.explain.heterogeneity import TESTS
-from odtrformula.inference.caveats import joined
+from odtrformula.inference.caveats import in_words, joined
 from odtrformula.inference.view import FitView, View
 from odtrformula.reporting import axes, display
 from odtrformula.reporting.axes import Artist, Axes, Where, colour, wrapped
@@ -37,7 +37,7 @@ def _rows(where: Where, labels: Sequence[str]) -> Axes:
 
 def _intervals(found: xr.Dataset, view: FitView, labels: Sequence[str], where: Where) -> Axes:
     """Draw each active arm's effect and its interval, in a row for each label."""
-    caveats = map(joined, found["caveat"].values.T)
+    caveats = [in_words(joined(each)) for each in found["caveat"].values.T]
     labels = list(map(display.with_remarks, labels, caveats))
     ax, handles, (factor, _) = _rows(where, labels), list[Artist](), display.units(view.settings)
     for at in range(1, len(view.arms)):
@@ -76,7 +76,7 @@ def effect_by(found: xr.Dataset, view: FitView, by: Column, where: Where) -> Axe
     axes.null_line(ax, "y")
     band = f"\nThe {display.level(view)} band holds for the whole curve at once"
     if caveats := joined(found["caveat"].values.flat):
-        band += "\n" + wrapped(f"Crosses mark a caveat: {caveats}", 70, 2)
+        band += "\n" + wrapped(f"Crosses mark a caveat: {in_words(caveats)}", 70, 2)
     ax.set_xlabel(wrapped(by.words, 70, 2) + band)
     ax.set_ylabel(wrapped(display.effect_axis(view.settings), 42, 4))
     axes.legend(ax, handles, _comparisons(view))
@@ -89,7 +89,7 @@ def importance(found: xr.Dataset, view: FitView, where: Where) -> Axes:
     ax = _rows(where, list(map(view.settings.words, shown["covariate"].values)))
     ax.barh(range(shown.sizes["covariate"]), shown["importance"], 0.62, color=colour(1))
     cut = axes.cut_note(shown.sizes["covariate"], found.sizes["covariate"])
-    ax.set_xlabel(wrapped(f"Rise in the blips' squared error when shuffled{cut}", 55))
+    ax.set_xlabel(wrapped(f"Rise in the predicted effects' squared error when shuffled{cut}", 55))
     return ax
 
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from odtrformula.errors import listed
 from odtrformula.explain.characteristics import profile
 from odtrformula.inference.view import FitView
 from odtrformula.reporting import display
-from odtrformula.reporting.methods import listed
 from odtrformula.rules.outline import Outline, question_words, whom
 
 _MOST_STAGES = 3

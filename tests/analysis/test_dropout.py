@@ -85,7 +85,7 @@ def test_the_dropout_of_the_ineligible_depends_on_the_arm_that_they_got(missingn
     data = FULL.assign(Y=FULL.W + 2 * FULL.A1 + FULL.noise)
     data = leaving(data, np.where(data.A1, 0, -3), ["Y"])
     stages = [of.Stage("Y ~ A1 * W", treatment="A1", eligible="R == 1")]
-    with warned("not eligible got different arms"):
+    with warned("varies among people who are not eligible"):
         fit = analyse(data, ["observed", "all"], stages, missingness=missingness)
     assert_near(fit, [1, 1.5])
 

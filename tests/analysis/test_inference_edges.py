@@ -115,7 +115,7 @@ def test_an_outcome_model_that_reproduces_its_rows_is_pointed_out(trial):
         fit_glm(FORMULA, trial, "all", learners="auto")
 
 
-@pytest.mark.filterwarnings("ignore:An estimated propensity")
+@pytest.mark.filterwarnings("ignore:Poor overlap")
 @pytest.mark.parametrize("propensity", ["p", "A ~ site"])
 def test_comparing_arms_where_one_was_never_given_warns(trial, propensity):
     data = trial.assign(p=0.5 * (trial.site != "west"), A=trial.A * (trial.site != "west"))
@@ -171,7 +171,7 @@ class Memorising(RegressorMixin, BaseEstimator):
 
 def test_a_budget_is_rehearsed_and_one_rule_is_valued_and_returned():
     data, rules = make_trial(1000), {"r": of.optimal("~ x", learners=[Memorising()], budget=0.2)}
-    with warned("of the study's own rows, as its learners overfit"):
+    with warned("learned from, because it overfits them"):
         fit = fit_glm(FORMULA, data, rules, {"estimators": "tmle"})
     # Cut at a fifth of its own rows, it would treat about 8% of new people.
     assert fit.rules["r"].predict(make_trial(20_000, 1)).mean() == pytest.approx(0.2, abs=0.04)

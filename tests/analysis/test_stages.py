@@ -415,7 +415,7 @@ def test_twenty_stages_warn_where_followers_run_out():
     stages = [of.Stage(f"Y ~ A{k} * L{k}", treatment=f"A{k}") for k in range(20)]
     model = of.Model(stages, data, learners="glm", propensity=0.5)
     left = data.filter(like="A").cumprod(axis=1).sum()
-    with warned(f"rule 'all' run out at the stage '{left.index[left < 10][0]}'"):
+    with warned(f"follow the rule 'all' at the stage '{left.index[left < 10][0]}'"):
         fit = model.fit(["all", "observed"], **QUICK)
     assert fit.diagnostics()["followers"].sel(rule="all").values.tolist() == left.tolist()
     assert fit["caveat"].sel(estimator="cv_tmle").values.tolist() == ["few followers", ""]
@@ -435,6 +435,6 @@ def test_the_report_covers_each_stage(tmp_path):
     fit = three_stage_model(three_stages()).fit(rules, **QUICK)
     fit.report(tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
-    for words in ("Paths through the study", "Stage A3", "fitted last first", "Mean weight"):
+    for words in ("Paths through the study", "Stage A3", "fitted backwards", "Mean weight"):
         assert words in page
     assert "L &lt; 0.5" in page and "<b>" not in page

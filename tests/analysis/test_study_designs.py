@@ -187,7 +187,7 @@ def test_cv_tmle_keeps_its_variance_when_a_fold_has_few_followers(n):
 def test_uneven_folds_are_pointed_out_and_pooling_counts_people_alike(trial):
     trial["fold"] = np.digitize(trial.index, [300, 370])
     trial["Z"] += 3 * trial.fold
-    with warned("targeting='pooled'"), warned("burn-in, which in these folds is 75%"):
+    with warned("targeting='pooled'"), warned("burn-in.* here they are 75%"):
         fit_glm(FORMULA, trial, "observed", BY_FOLD)
     pooled = fit_glm(FORMULA, trial, "observed", {"folds": "fold", "targeting": "pooled"})
     assert pooled["estimate"].loc["observed", "cv_tmle"].item() == pytest.approx(trial.Z.mean())

@@ -461,7 +461,7 @@ def test_every_summary_marks_those_whom_nobody_followed_to_the_horizon():
     curve = fit.effect_by("entry")["caveat"].values[0]
     assert "few uncensored" in curve[-1] and "few uncensored" not in curve[0]
     assert "few uncensored" in " ".join(fit.heterogeneity()["caveat"].values[0])
-    with warned("Few uncensored: the estimate for 'late'"):
+    with warned("Heavy censoring: the estimate for 'late'"):
         fit.effect_modifiers()
 
 

@@ -13,6 +13,7 @@ import odtrformula as of
 from odtrformula import bayes
 
 FORMULA = "Y ~ A * (x + w)"
+WORDS = {"floor binds": "poor overlap", "few differ": "rules nearly identical"}
 pytestmark = pytest.mark.filterwarnings("ignore::odtrformula.OdtrWarning")
 
 
@@ -28,8 +29,10 @@ def shown(result, tmp_path):
 
 
 def assert_marks(result, caveat, expected, tmp_path):
-    for rows in shown(result, tmp_path):
-        assert [caveat in row for row in rows] == expected
+    """The data frame and the file have the stored name, and the rest have the words shown."""
+    for at, rows in enumerate(shown(result, tmp_path)):
+        words = caveat if at < 2 else WORDS.get(caveat, caveat)
+        assert [words in row for row in rows] == expected
 
 
 def test_few_treated_in_a_subgroup(trial, tmp_path):
@@ -51,13 +54,13 @@ def test_a_floor_marks_only_the_rules_that_meet_it(trial, tmp_path):
     part = of.Result(fit.dataset.sel(rule=["safe", "all"]))
     assert_marks(part, "floor binds", [False, True], tmp_path)
     fit.report(tmp_path / "report.html")
-    assert "[floor binds]" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "[poor overlap]" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_a_contrast_counts_those_for_whom_the_rules_differ(trial, tmp_path):
     rules = {"all": "all", "most": "x > -2", "half": "x > 0", "same": "x > -9", "seen": "observed"}
     fit = fit_glm(FORMULA, trial, rules | {"coin": of.stochastic(0.99)})
-    with warned("Few differ: in 'all - most' the rules differ for too few"):
+    with warned("Rules nearly identical: in 'all - most' the rules differ for too few"):
         gaps = fit.contrast("all", ["most", "half", "same", "seen", "coin"])
     counts = [(trial.x <= -2).sum(), (trial.x <= 0).sum(), 0, (trial.A == 0).sum(), 400]
     assert gaps["n_differ"].sel(estimator="cv_tmle").values.tolist() == counts
@@ -72,7 +75,7 @@ def test_a_contrast_counts_those_for_whom_the_rules_differ(trial, tmp_path):
 
 def test_many_who_differ_are_too_few_without_events_among_them(trial):
     fit = fit_glm(FORMULA, trial.assign(Y=trial.Y * (trial.x > -1)), {"a": "all", "b": "x > -1"})
-    with warned("Few differ"):
+    with warned("Rules nearly identical"):
         assert fit.contrast("a", "b")["n_differ"].min() > 50
 
 
