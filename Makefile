@@ -7,7 +7,7 @@ PYSEQTARGET_VENV ?= .venv-pyseqtarget
 LOWEST_VENV ?= .venv-lowest
 RUN = $(VENV)/bin/python
 
-.PHONY: docs outputs example examples example-bayes test test-lowest test-bayes lint paper validate validate-bayes bench bench-learners validate-cohort bench-cohort
+.PHONY: docs outputs example examples example-bayes test test-lowest test-bayes lint paper validate validate-bayes bench bench-learners validate-cohort validate-best-possible bench-cohort
 
 example: $(VENV)/.examples
 	$(RUN) examples/rossi.py
@@ -59,6 +59,9 @@ bench: $(VENV)/acic $(PYTMLE_VENV)/installed
 	$(RUN) tests/benchmarks/scaling.py
 	$(RUN) tests/benchmarks/staged_speed.py
 	$(RUN) tests/benchmarks/censored_speed.py --pytmle $(PYTMLE_VENV)/bin/python
+
+validate-best-possible: $(VENV)/.examples
+	$(RUN) tests/benchmarks/best_possible.py
 
 validate-cohort: $(VENV)/.examples
 	$(RUN) tests/benchmarks/cohort_coverage.py

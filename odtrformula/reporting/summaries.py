@@ -119,6 +119,46 @@ def _effect_words(view: FitView) -> str:
     )
 
 
+def best_possible(found: xr.Dataset, view: FitView, notes: list[str]) -> Summary:
+    """Give the limits for the optimal rule's value and gain, and say how to read them."""
+    settings, low, high = view.settings, found["ci_low"].values, found["ci_high"].values
+    style = effect_style(view, (high - low)[:1] / 4)  # an interval is about four errors wide
+    percent, points = ("%", " percentage points") if settings.is_binary else ("", "")
+    value = f"{style.number(low[0])}{percent} to {style.number(high[0])}{percent}"
+    least, most = style.number(low[1]), style.number(high[1]) + points
+    rows = [
+        {"Best possible rule": "Value", style.interval: value},
+        {
+            "Best possible rule": "Gain over the best single arm",
+            style.interval: f"{least} to {most}",
+        },
+    ]
+    opening = (
+        f"Under the best possible rule, the {display.subject(settings)} would be {value} "
+        f"({settings.better} is better). Compared with giving everyone the best single arm,"
+    )
+    if low[1] > 0:
+        reading = f"it would {'raise' if settings.sign > 0 else 'lower'} that by {least} to {most}."
+    elif high[1] > 0:
+        reading = (
+            f"it may gain nothing, or as much as {most}. If a gain of that size would not matter, "
+            "there is little to gain from personalising. If it would, the study is too small to say."
+        )
+    else:
+        reading = "it appears to gain nothing."
+    caveats = np.array([[found.attrs["caveat"]]])
+    paragraphs = [
+        f"{opening} {reading}",
+        "No method can bound an effect that none of the learners can see, such as one in a very "
+        "small group. These limits say nothing about covariates that the rule was not given.",
+        *notes,
+        *effect_notes(caveats, ["the best possible rule"]),
+    ]
+    title = f"The best possible rule on the covariates of the rule {found.attrs['rule']!r}"
+    table = from_records(title, rows, ["Best possible rule"], paragraphs)
+    return Summary(found, table, partial(summary_plots.best_possible, found, view))
+
+
 def heterogeneity(found: xr.Dataset, view: FitView, rule: str, notes: list[str]) -> Summary:
     """Tabulate the tests of heterogeneity, and the effect in each group of expected benefit."""
     style = effect_style(view, found["std_error"].values[:, 1:])

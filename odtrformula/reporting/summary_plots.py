@@ -50,6 +50,16 @@ def _intervals(found: xr.Dataset, view: FitView, labels: Sequence[str], where: W
     return ax
 
 
+def best_possible(found: xr.Dataset, view: FitView, where: Where) -> Axes:
+    """Draw the interval for the optimal rule's gain over the best arm."""
+    ax, (factor, units) = _rows(where, ["Best possible rule"]), display.units(view.settings)
+    limits = [factor * found[name].sel(quantity="gain").item() for name in ("ci_low", "ci_high")]
+    ax.plot(limits, [0, 0], "|-", color=colour(1), lw=1.8, markersize=12)
+    label = f"Gain in {view.settings.outcome} over the best single arm{units}"
+    ax.set_xlabel(wrapped(f"{label} ({display.level(view)} CI)", 55, 4))
+    return ax
+
+
 def groups(found: xr.Dataset, view: FitView, where: Where) -> Axes:
     """Draw the effect in each group of expected benefit."""
     found = found.isel(measure=slice(len(TESTS), None))

@@ -422,6 +422,35 @@ class Result:
         """
         return gain_curve(self._stage(stage, "The gain curve"), rule)
 
+    def best_possible(self, rule: str | None = None) -> Summary:
+        """Bound the value of the truly optimal rule, and its gain over the best arm for everyone.
+
+        Where a learned rule did not beat the best arm, this tells whether there is little to gain
+        or the study is too small to say. No method can bound an effect that none of the learners
+        can see. It is for a study with one decision.
+
+        Parameters
+        ----------
+        rule : str, optional
+            A learned rule, whose covariates are those that the optimal rule may use. It cannot be
+            a tree, or have a cost, a budget or a `min_propensity`. It may be left out where only
+            one rule was learned.
+
+        Returns
+        -------
+        Summary
+            `ci_low` and `ci_high` by `quantity`, which is "value" or "gain". The gain is over the
+            best of all the arms, whether or not they are among the fit's rules. It is a benefit,
+            whichever way the outcome runs, so its limits are never below 0.
+
+        Examples
+        --------
+        >>> limits = fit.best_possible("learned")
+        >>> bool(limits["ci_high"].sel(quantity="gain") > 0)
+        True
+        """
+        return explaining.best_possible(self._view().fits("best_possible()"), rule)
+
     def heterogeneity(
         self, rule: str | None = None, *, groups: int = 4, stage: str | None = None
     ) -> Summary:

@@ -15,6 +15,7 @@ from odtrformula.core.checks import check_number
 from odtrformula.core.sample import Column
 from odtrformula.data.doubts import spelling_notes
 from odtrformula.errors import OdtrError, warn
+from odtrformula.explain import best_possible as optimum
 from odtrformula.explain import sensitivity as bounds
 from odtrformula.explain.diagnostics import overlap_notes, variance_notes
 from odtrformula.explain.effect_by import effect_by_level, effect_curve
@@ -54,6 +55,15 @@ def effect_modifiers(
     warn(found["notes"])
     index = ["term"] if len(view.arms) == 2 else ["arm", "term"]
     return pd.DataFrame(found["table"]).set_index(index)
+
+
+def best_possible(view: FitView, rule: str | None) -> summaries.Summary:
+    """Bound the optimal rule, and warn of whatever makes those limits doubtful."""
+    optimum.check_one_decision(view)
+    found = optimum.best_possible(view, view.pick_learned(rule))
+    notes = overlap_notes(view, "This table") + variance_notes(view)
+    warn(notes)
+    return summaries.best_possible(found, view, notes)
 
 
 def heterogeneity(view: FitView, rule: str | None, n_groups: int) -> summaries.Summary:
