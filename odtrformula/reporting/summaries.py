@@ -142,7 +142,8 @@ def best_possible(found: xr.Dataset, view: FitView, notes: list[str]) -> Summary
     elif high[1] > 0:
         reading = (
             f"it may gain nothing, or as much as {most}. If a gain of that size would not matter, "
-            "there is little to gain from personalising. If it would, the study is too small to say."
+            "there is little to gain from personalising. If it would, the study is too small to "
+            "say."
         )
     else:
         reading = "it appears to gain nothing."

@@ -55,8 +55,8 @@ def best_possible(found: xr.Dataset, view: FitView, where: Where) -> Axes:
     ax, (factor, units) = _rows(where, ["Best possible rule"]), display.units(view.settings)
     limits = [factor * found[name].sel(quantity="gain").item() for name in ("ci_low", "ci_high")]
     ax.plot(limits, [0, 0], "|-", color=colour(1), lw=1.8, markersize=12)
-    label = f"Gain in {view.settings.outcome} over the best single arm{units}"
-    ax.set_xlabel(wrapped(f"{label} ({display.level(view)} CI)", 55, 4))
+    label = f"Improvement on the best single arm{units} ({display.level(view)} CI)"
+    ax.set_xlabel(wrapped(label, 55, 4))
     return ax
 
 

@@ -80,7 +80,7 @@ def replicate(name, n, number, best_arm, settings):
         fit = model.fit(rules, random_seed=seed, progressbar=False, n_jobs=1, **settings)
         own = [fit.summary().loc[["learned"]], fit.contrast("learned", "arm").summary()]
         found = fit.best_possible().dataset.to_dataframe()
-    own = pd.concat(own).xs("cv_tmle", level="estimator")[["ci_low", "ci_high"]].to_numpy()
+    own = pd.concat(own).xs("cv_tmle", level="estimator")[["ci_low", "ci_high"]].to_numpy(copy=True)
     own[1] = own[1] if scenario.better == "higher" else -own[1, ::-1]
     return np.vstack([found[["ci_low", "ci_high"]], own])
 
