@@ -122,11 +122,10 @@ def test_a_group_too_small_for_a_decile_still_counts():
     data["Y"] += data.A * np.where(data.rare, 0.3, 1) - data.groupby(["rare", "A"]).Y.transform(
         "mean"
     )
-    fit = fit_glm("Y ~ A * rare", data, fit=ONCE)
-    assert fit["share"].sel(rule="learned", arm=1) == 1
-    # The data cannot exclude some harm in the rare group, which is one person in twenty.
-    harm = 1.96 * 2 * data.Y[data.rare].std() / np.sqrt(100) - 0.3
-    assert limits(fit)[1, 1] == pytest.approx(harm / 20, rel=0.2)
+    fit = fit_glm("Y ~ A * rare", data, fit=ONCE | {"variance": "paper"})
+    assert fit.contrast("learned", "all")["ci_high"].sel(estimator="cv_tmle") == 0
+    # The rare group's effect of 0.3 has an error of 0.2, so the data allow a harm of about 0.1.
+    assert limits(fit)[1, 1] == pytest.approx(0.1 / 20, abs=0.002)
 
 
 def test_a_rare_event_keeps_the_limits_possible():
