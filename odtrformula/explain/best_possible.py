@@ -35,7 +35,7 @@ def best_possible(view: FitView, rule: str) -> xr.Dataset:
     negative. The attribute `caveat` has the caveats of the learned rule and of the arms.
     """
     _check(view, rule)
-    sign, bounds = view.settings.sign, view.sample.outcome.bounds
+    sign, outcome = view.settings.sign, view.sample.outcome
     values, caveat = _cross_validated(view, rule)
     # From here on the values are signed so that higher is better. The learned rule comes first.
     low, high = np.sort(sign * np.hstack(values.interval(view.ci_prob))).T
@@ -44,13 +44,11 @@ def best_possible(view: FitView, rule: str) -> xr.Dataset:
     gain_low, gain_high = np.hstack(gains.interval(view.ci_prob)).T
     hoped_value, hoped_gain = _in_sample_limits(view, rule)
 
-    worst, best = np.sort(sign * np.array(bounds))
-    value = np.clip([low[0], max(high.max(), hoped_value.max())], worst, best)
-    # The gain over the best arm is the smallest of the gains over each arm. It is also no more than
-    # the room that the best arm leaves, which matters where that arm's risk is near 0 or 1.
-    most = min(np.maximum(gain_high, hoped_gain).min(), value[1] - max(low[1:].max(), worst))
-    gain = np.clip([min(gain_low.min(), most), most], 0, None)
-    limits = np.array([np.sort(sign * value), gain]) + 0.0  # adding 0.0 avoids "-0"
+    value = sign * np.array([low[0], max(high.max(), hoped_value.max())])
+    # The gain over the best arm is the smallest of the gains over each arm.
+    gain = np.array([gain_low.min(), np.maximum(gain_high, hoped_gain).min()])
+    limits = np.array([np.sort(value).clip(*outcome.bounds), gain.clip(0, outcome.span)])
+    limits += 0.0  # avoids "-0"
     variables = {"ci_low": ("quantity", limits[:, 0]), "ci_high": ("quantity", limits[:, 1])}
     return xr.Dataset(variables, {"quantity": ["value", "gain"]}, {"rule": rule, "caveat": caveat})
 

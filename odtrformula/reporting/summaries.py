@@ -134,19 +134,20 @@ def best_possible(found: xr.Dataset, view: FitView, notes: list[str]) -> Summary
         },
     ]
     opening = (
-        f"Under the best possible rule, the {display.subject(settings)} would be {value} "
-        f"({settings.better} is better). Compared with giving everyone the best single arm,"
+        f"The value is the {display.subject(settings)} ({settings.better} is better). Under the "
+        f"best possible rule it would be {value}. Compared with giving everyone the best single "
+        "arm, that rule"
     )
     if low[1] > 0:
-        reading = f"it would {'raise' if settings.sign > 0 else 'lower'} that by {least} to {most}."
+        reading = f"would {'raise' if settings.sign > 0 else 'lower'} it by {least} to {most}."
     elif high[1] > 0:
         reading = (
-            f"it may gain nothing, or as much as {most}. If a gain of that size would not matter, "
+            f"may gain nothing, or as much as {most}. If a gain of that size would not matter, "
             "there is little to gain from personalising. If it would, the study is too small to "
             "say."
         )
     else:
-        reading = "it appears to gain nothing."
+        reading = "appears to gain nothing."
     caveats = np.array([[found.attrs["caveat"]]])
     paragraphs = [
         f"{opening} {reading}",

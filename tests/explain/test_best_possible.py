@@ -79,7 +79,7 @@ def test_a_known_optimum_is_found_whichever_way_the_outcome_runs():
     assert_holds(higher, 2 + benefit, benefit - 0.5, widest=0.1)
     fit = fit_glm("I(-Y) ~ A * x", data, {"learned": "optimal"}, ONCE, better="lower")
     np.testing.assert_allclose(limits(fit), [-higher[0, ::-1], higher[1]], atol=1e-8)
-    assert "it would lower that by 0." in " ".join(repr(fit.best_possible()).split())
+    assert "that rule would lower it by 0." in " ".join(repr(fit.best_possible()).split())
 
 
 def test_the_gain_is_over_the_best_arm_although_it_was_not_listed():
