@@ -15,11 +15,12 @@ from odtrformula.core.limits import MAX_EMBEDDED_REGIMES
 from odtrformula.errors import listed
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.explain import comparisons
+from odtrformula.explain.best_possible import best_possible
 from odtrformula.explain.comparisons import Comparison, Path
 from odtrformula.inference.caveats import FEW_DIFFER, OUT_OF_RANGE, in_words, rests_on_few
 from odtrformula.inference.view import FitView
 from odtrformula.reporting import display, table
-from odtrformula.reporting.applies import is_randomised
+from odtrformula.reporting.applies import if_estimable, is_randomised
 from odtrformula.reporting.estimates import effect_style
 from odtrformula.reporting.summaries import variable
 from odtrformula.reporting.whom import whom_it_treats
@@ -259,6 +260,21 @@ class _Writer:
             yield f"Against {words}, its {measure} is {self.figures(rival)}{worse}."
         yield from self._against_known(self.known[label])
         yield from whom_it_treats(self.view, label, helps)
+        if not helps:
+            yield from self._room_to_gain(label)
+
+    def _room_to_gain(self, label: str) -> Iterator[str]:
+        """Tell a study in which there is little to gain from one that is too small to say."""
+        found = if_estimable(lambda: best_possible(self.view, label))
+        if found is None or rests_on_few(found.attrs["caveat"]):
+            return
+        most = self.style.number(found["ci_high"].sel(quantity="gain").item())
+        unit = " percentage points" if self.settings.is_binary else ""
+        yield (
+            f"As far as the learners can see, the best possible rule on these covariates could "
+            f"gain up to {most}{unit} over that choice. If so much would matter, the study is too "
+            "small to settle the question."
+        )
 
     @property
     def _measure(self) -> str:
