@@ -75,16 +75,19 @@ def fixed_paths(view: FitView) -> tuple[list[Path], bool]:
     return [path for path, _ in paths], True
 
 
+def path_of(view: FitView, label: str) -> Path | None:
+    """Return a rule's path, if it gives everyone who follows it one arm at each stage."""
+    by_stage = np.atleast_2d(view.shares[..., view.labels.index(label), :])
+    shares = [each[view.settings.arm_places(stage)] for stage, each in enumerate(by_stage)]
+    if all(np.isnan(each).all() or each.max() > _EVERYONE for each in shares):
+        return tuple(None if np.isnan(each).all() else int(each.argmax()) for each in shares)
+    return None
+
+
 def listed_paths(view: FitView) -> dict[str, Path]:
-    """Find the known rules that give everyone who follows them one arm at each stage."""
-    decisions, found = view.settings.decisions, {}
-    for at, label in enumerate(view.labels):
-        by_stage = np.atleast_2d(view.shares[..., at, :])
-        shares = [by_stage[k, view.settings.arm_places(k)] for k in range(len(decisions))]
-        is_fixed = all(np.isnan(each).all() or each.max() > _EVERYONE for each in shares)
-        if is_fixed and label not in view.learned_rules:
-            found[label] = tuple(None if np.isnan(s).all() else int(s.argmax()) for s in shares)
-    return found
+    """Find the known rules that treat everyone alike."""
+    known = (label for label in view.labels if label not in view.learned_rules)
+    return {label: path for label in known if (path := path_of(view, label)) is not None}
 
 
 def listed_as(path: Path, listed: Mapping[str, Path]) -> str | None:

@@ -250,6 +250,12 @@ class _Writer:
             words += " for everyone"
         if is_best:
             words = f"the best such choice ({words})"
+        if FEW_DIFFER in rival.caveat or rival.is_same:
+            own = comparisons.path_of(self.view, label)
+            if own is not None and own == rival.reference:
+                yield f"The rule simply gives everyone {self.words(own)}."
+                yield from self._room_to_gain(label)
+                return
         if rival.is_same:
             yield f"It found no reason to depart from {words}."
         elif FEW_DIFFER in rival.caveat:
@@ -270,11 +276,14 @@ class _Writer:
             return
         most = self.style.number(found["ci_high"].sel(quantity="gain").item())
         unit = " percentage points" if self.settings.is_binary else ""
-        yield (
-            f"As far as the learners can see, the best possible rule on these covariates could "
-            f"gain up to {most}{unit} over that choice. If so much would matter, the study is too "
-            "small to settle the question."
-        )
+        opening = "As far as the learners can see, even the best possible rule on these covariates"
+        if not float(most):
+            yield f"{opening} would gain next to nothing."
+        else:
+            yield (
+                f"{opening} would gain at most {most}{unit}. If that is too small to matter, there "
+                "is little to gain; otherwise a larger study is needed."
+            )
 
     @property
     def _measure(self) -> str:

@@ -9,7 +9,7 @@ import textwrap
 import numpy as np
 
 from odtrformula.errors import count
-from odtrformula.estimators.registry import ESTIMATORS
+from odtrformula.estimators.registry import ESTIMATORS, LEARNED_ESTIMAND
 from odtrformula.explain.diagnostics import variance_notes
 from odtrformula.inference.caveats import beside_warnings, caveat_notes
 from odtrformula.inference.view import FitView, View
@@ -150,6 +150,10 @@ def _explanations(view: View) -> list[str]:
     if _shows_shares(view) and len(view.settings.decisions) > 1:
         by_stage = "Shares are of those who would face each decision under the rule."
         notes.append(display.SHARES_OVER_TIME if view.settings.cohort else by_stage)
+    if _shows_shares(view) and LEARNED_ESTIMAND["other_folds"] in view.estimand:
+        notes.append(
+            "A learned rule's estimate is for versions of it that never saw the people they scored."
+        )
     if view.scale == "derived":
         notes.append(display.AGAINST_ZERO)
     return notes + display.imputation_notes(view) + display.status_notes(view.settings)
