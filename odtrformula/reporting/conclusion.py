@@ -249,7 +249,7 @@ class _Writer:
         if rival.reference is not None and not self.settings.cohort:
             words += " for everyone"
         if is_best:
-            words = f"the best such choice ({words})"
+            words = f"the choice with the best estimate ({words})"
         if FEW_DIFFER in rival.caveat or rival.is_same:
             own = comparisons.path_of(self.view, label)
             if own is not None and own == rival.reference:
@@ -276,13 +276,16 @@ class _Writer:
             return
         most = self.style.number(found["ci_high"].sel(quantity="gain").item())
         unit = " percentage points" if self.settings.is_binary else ""
-        opening = "As far as the learners can see, even the best possible rule on these covariates"
+        columns = [self.settings.words(each) for each in self.settings.rules[label].columns]
+        named = listed(columns) if 0 < len(columns) <= _MOST + 1 else "the rule's covariates"
+        opening = f"The best possible rule on {named}"
+        limit = f"upper {display.level(self.view)} limit, for patterns that the learners can see"
         if not float(most):
-            yield f"{opening} would gain next to nothing."
+            yield f"{opening} would gain next to nothing ({most}{unit}; {limit})."
         else:
             yield (
-                f"{opening} would gain at most {most}{unit}. If that is too small to matter, there "
-                "is little to gain; otherwise a larger study is needed."
+                f"{opening} could still beat the best single treatment by up to {most}{unit} "
+                f"({limit}). If so much would matter, the study is too small to tell."
             )
 
     @property

@@ -152,7 +152,8 @@ def _explanations(view: View) -> list[str]:
         notes.append(display.SHARES_OVER_TIME if view.settings.cohort else by_stage)
     if _shows_shares(view) and LEARNED_ESTIMAND["other_folds"] in view.estimand:
         notes.append(
-            "A learned rule's estimate is for versions of it that never saw the people they scored."
+            "A learned rule is learned again in each fold to get its estimate, and may choose "
+            "differently there."
         )
     if view.scale == "derived":
         notes.append(display.AGAINST_ZERO)

@@ -37,7 +37,7 @@ def whom_it_treats(view: FitView, label: str, helps: bool) -> Iterator[str]:
     if len(stages) > _MOST_STAGES:
         yield "Print the rule to see the later stages."
     if has_pattern and not helps:
-        yield "That pattern may be chance."
+        yield "That pattern may be chance, and should not guide treatment."
 
 
 def _shares(stage: FitView, shares: np.ndarray) -> str:
