@@ -277,7 +277,7 @@ class _Writer:
         most = self.style.number(found["ci_high"].sel(quantity="gain").item())
         unit = " percentage points" if self.settings.is_binary else ""
         columns = [self.settings.words(each) for each in self.settings.rules[label].columns]
-        named = listed(columns) if 0 < len(columns) <= _MOST + 1 else "the rule's covariates"
+        named = listed(columns) if 0 < len(columns) <= _MOST + 1 else "the same covariates"
         opening = f"The best possible rule on {named}"
         limit = f"upper {display.level(self.view)} limit, for patterns that the learners can see"
         if not float(most):
