@@ -146,8 +146,10 @@ class Intervention:
         chance = np.where(as_observed, 1.0, fits.propensity)
         floored = np.maximum(chance, max(fits.propensity_floor, _TINY))
         if fits.seen_probability is not None:
-            chance = chance * fits.seen_probability
-            floored *= np.maximum(fits.seen_probability, max(fits.seen_floor, _TINY))
+            # A cohort fits the chance of staying only under the arm that each person was given.
+            own = at_arm(fits.seen_probability, fits.step.arm)[:, None]
+            seen = np.where(np.isnan(fits.seen_probability), own, fits.seen_probability)
+            chance, floored = chance * seen, floored * np.maximum(seen, max(fits.seen_floor, _TINY))
         return chance * (self.assignment / floored) ** 2
 
     def plug_in(self, response: Floats) -> Floats:

@@ -152,3 +152,14 @@ def test_a_band_over_imputations_has_their_degrees_of_freedom():
     curve = fit.curves().squeeze()
     band, pointwise = (curve[end] - curve["estimate"] for end in ("band_high", "ci_high"))
     assert (band > 1.05 * pointwise).all()
+
+
+@pytest.mark.filterwarnings("ignore::odtrformula.OdtrWarning")
+@pytest.mark.parametrize("name", ["cohort", "cohort_censored_before"])
+def test_a_cohorts_fitted_size_is_near_that_of_its_error_whenever_people_are_lost(name):
+    cohort = of.Cohort(simulate.scenario(name).sample(3000, 1), id="id", absorbing=True)
+    options = {"horizon": 4, "better": "lower", "learners": "glm"}
+    model = of.Model("Surv(period, status) ~ age + A * cd4", cohort, **options)
+    found = model.fit("observed", folds=3, estimators="cv_tmle", random_seed=1)
+    implied = found["estimate"] * (1 - found["estimate"]) / found["std_error"] ** 2
+    assert found["binomial_size"].item() == pytest.approx(implied.item(), rel=0.05)
