@@ -148,7 +148,14 @@ def best_possible(found: xr.Dataset, view: FitView, notes: list[str]) -> Summary
         )
     else:
         reading = "appears to gain nothing."
-    caveats = np.array([[found.attrs["caveat"]]])
+    record, caveats = settings.rules[found.attrs["rule"]], np.array([[found.attrs["caveat"]]])
+    if not record.denoised:  # which marks the default library
+        library = (
+            f"This rule was learned by {show(record.learners)}. If the effect has a shape that "
+            "they cannot fit, the best rule may gain far more. The default learners fit curves "
+            "and interactions, so check with of.optimal(learners='auto')."
+        )
+        notes = [library, *notes]
     paragraphs = [
         f"{opening} {reading}",
         "No method can bound an effect that none of the learners can see, such as one in a very "

@@ -54,7 +54,10 @@ SURFACES = {
 OTHERS = {
     name: (DESIGNS[name][0], DESIGNS[name][2])
     for name in ("three arms", "uneven clusters", "lognormal weights")
-} | {"censored time": (simulate.scenario("censored"), {"horizon": 5, "better": "lower"})}
+} | {
+    "censored time": (simulate.scenario("censored"), {"horizon": 5, "better": "lower"}),
+    "the paper's effect, with `glm`": (simulate.scenario("independent"), {"learners": "glm"}),
+}
 STUDIES = {name: (scenario, {}) for name, scenario in SURFACES.items()} | OTHERS
 
 

@@ -111,6 +111,17 @@ def test_a_rule_that_ranks_nobody_does_not_hide_the_gain(learner):
     assert_holds(limits(fit), 2 + benefit, benefit - 0.5, widest=0.35)
 
 
+def test_an_effect_that_a_glm_cannot_see_needs_the_default_learners():
+    data = linear_trial(2000, slope=0)
+    data["Y"] += data.A * np.where(abs(data.x) < norm.ppf(0.75), 1, -1)  # the gain is 0.5
+    rules = {"glm": "optimal", "auto": of.optimal(learners="auto")}
+    fit = fit_glm("Y ~ A * x", data, rules, ONCE)
+    assert limits(fit, "glm")[1, 1] < 0.5
+    assert "of.optimal(learners='auto')" in repr(fit.best_possible("glm"))
+    assert_holds(limits(fit, "auto"), 2.5, 0.5, widest=0.25)
+    assert "of.optimal" not in repr(fit.best_possible("auto"))
+
+
 def test_a_rule_is_bounded_on_its_own_covariates():
     data = linear_trial(8000).assign(noise=np.arange(8000) % 7)
     fit = fit_glm("Y ~ A * (x + noise)", data, {"x": "~ x", "noise": "~ noise"}, ONCE)
