@@ -35,9 +35,13 @@ def python_fit(rules=None):
     return model.fit(rules, folds=3, random_seed=1)
 
 
+def printed(fit):
+    return f"{fit.conclusion()}\n\n{fit.table(digits=10)}"
+
+
 @pytest.fixture(scope="module")
 def expected():
-    return repr(python_fit().table(digits=10))
+    return printed(python_fit())
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -61,7 +65,7 @@ def test_an_ambiguous_file_is_refused_with_the_flag_that_settles_it(run, expecte
 def test_files_from_r_and_sas(run, path):
     formula, options = "score ~ arm * age", {"treatment": "arm", "control": "None"}
     model = of.Model(formula, fixed_study(), **options, learners="glm", missing="model")
-    expected = repr(model.fit(folds=3, random_seed=1).table(digits=10))
+    expected = printed(model.fit(folds=3, random_seed=1))
     assert run(path, formula, "--treatment=arm", *FLAGS, "--digits=10")[1].startswith(expected)
 
 

@@ -270,7 +270,12 @@ class _Writer:
             yield from self._room_to_gain(label)
 
     def _room_to_gain(self, label: str) -> Iterator[str]:
-        """Tell a study in which there is little to gain from one that is too small to say."""
+        """Tell a study in which there is little to gain from one that is too small to say.
+
+        Only the default learners are flexible enough for that limit to be offered unasked.
+        """
+        if not self.settings.rules[label].denoised:
+            return
         found = if_estimable(lambda: best_possible(self.view, label))
         if found is None or rests_on_few(found.attrs["caveat"]):
             return

@@ -168,7 +168,7 @@ def best_possible(found: xr.Dataset, view: FitView, notes: list[str]) -> Summary
         "No method can bound an effect that none of the learners can see, such as one in a very "
         "small group. These limits say nothing about covariates that the rule was not given.",
         *notes,
-        *effect_notes(caveats, ["the best possible rule"]),
+        *effect_notes(caveats, ["the best possible rule"], notes),
     ]
     title = f"The best possible rule on the covariates of the rule {found.attrs['rule']!r}"
     table = from_records(title, rows, ["Best possible rule"], paragraphs)

@@ -9,6 +9,7 @@ from odtrformula.errors import listed
 from odtrformula.explain.characteristics import profile
 from odtrformula.inference.view import FitView
 from odtrformula.reporting import display
+from odtrformula.reporting.applies import has_one_population
 from odtrformula.rules.outline import Outline, question_words, whom
 
 _MOST_STAGES = 3
@@ -31,7 +32,8 @@ def whom_it_treats(view: FitView, label: str, helps: bool) -> Iterator[str]:
         if np.isnan(shares[0]).any():  # nobody would face this decision
             continue
         is_alike = np.nanmin(shares, axis=0).max() >= _NEARLY_ALL
-        pattern = "" if is_alike else _pattern(stage, label, shares[0])
+        is_describable = not is_alike and has_one_population(view, stage)
+        pattern = _pattern(stage, label, shares[0]) if is_describable else ""
         has_pattern |= not is_alike
         yield f"{opening} gives {_shares(stage, shares)}{pattern}."
     if len(stages) > _MOST_STAGES:

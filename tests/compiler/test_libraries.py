@@ -147,7 +147,7 @@ def test_a_learner_is_dropped_where_it_fails_with_one_warning(trial, fault):
 @pytest.mark.filterwarnings("error::odtrformula.OdtrWarning")
 def test_a_quadratic_learner_warns_before_any_fit():
     model = of.Model(FORMULA, make_trial(6000), learners="moderate")
-    with pytest.raises(of.OdtrWarning, match="'svm' is quadratic"):
+    with pytest.raises(of.OdtrWarning, match="'svm', whose time is quadratic"):
         model.fit()
 
 

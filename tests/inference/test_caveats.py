@@ -137,7 +137,7 @@ def test_printing_answers_the_question_on_one_screen(trial):
     fit = fit_glm(FORMULA, trial, RULES | {"positive": "x > 0"})
     text = repr(fit)
     lines = text.splitlines()
-    assert len(lines) <= 24 and max(map(len, lines)) <= 100
+    assert len(lines) <= 25 and max(map(len, lines)) <= 100
     assert "repeated 2 times" in text and "iptw" not in text
     for label, row in fit.summary().xs("cv_tmle", level=1).iterrows():
         estimate, low, high = (f"{100 * row[at]:.1f}" for at in ("estimate", "ci_low", "ci_high"))

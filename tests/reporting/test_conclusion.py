@@ -167,3 +167,10 @@ def test_a_saved_result_has_the_same_conclusion_and_a_contrast_has_none(tmp_path
     assert said(of.load(tmp_path / "fit.nc")) == said(result)
     with refused("needs the fit's own result"):
         result.contrast("learned", "all").conclusion()
+
+
+def test_the_room_to_gain_is_quoted_for_the_default_learners_alone():
+    flexible = fit(1, learners="auto")
+    most = flexible.best_possible()["ci_high"].sel(quantity="gain").item()
+    assert "best possible rule on W" in said(flexible) and f"{most:.3f}" in said(flexible)
+    assert "best possible" not in said(fit(1))

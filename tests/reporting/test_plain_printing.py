@@ -55,8 +55,8 @@ def test_a_rule_is_printed_with_its_own_arm_and_a_percentage(fit, data):
 
 
 def test_the_words_follow_the_arms_whichever_is_the_control(data):
-    table = model(data, control=2).fit(["all", "none"], **QUICK).table().to_pandas()
-    assert list(table["Rule"]) == ["all (everyone gets warfarin)", "none (everyone gets apixaban)"]
+    table = str(model(data, control=2).fit(["all", "none"], **QUICK).table())
+    assert "all (everyone gets warfarin)" in table and "none (everyone gets apixaban)" in table
 
 
 def test_values_contrasts_and_subgroups_print_without_jargon(fit):
@@ -87,7 +87,8 @@ def test_contrasts_name_their_arms_after_saving(fit, tmp_path):
 def test_an_arm_goes_by_its_name_and_a_code_by_its_column(data, arms, expected):
     recoded = data.assign(trt=np.array(arms)[data.trt - 1])
     fit = model(recoded, control=arms[0], labels=None).fit({"none": "none", "old": "none"}, **QUICK)
-    assert list(fit.table().to_pandas()["Rule"]) == [f"none (everyone gets {expected})", "old"]
+    assert f"\nnone (everyone gets {expected})  " in str(fit.table())
+    assert list(fit.table().to_pandas()["Rule"]) == ["none", "old"]  # programs select by these
 
 
 def test_a_file_gives_its_value_labels_to_the_arms(data, tmp_path):
