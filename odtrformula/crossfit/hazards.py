@@ -144,7 +144,7 @@ def _crude_hazard(spells: Spells, weight: Floats, n_periods: int) -> Floats:
     """Return the weighted share of those at risk in each period who were hit in it."""
 
     def by_period(counts: Ints, weights: Floats | None) -> Floats:
-        return np.bincount(counts, weights, n_periods + 1)[1:]
+        return np.bincount(counts, weights, n_periods + 1)[1:].astype(float)
 
     def still_there(weights: Floats | None) -> Floats:
         spared = by_period(spells.length - spells.hit, weights) - by_period(spells.skipped, weights)

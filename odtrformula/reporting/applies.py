@@ -5,6 +5,7 @@ fault, and reaches the user in place of a page with a section missing.
 """
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,13 +14,15 @@ from odtrformula.errors import NotEstimableError
 from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.inference.layout import REPEAT
 from odtrformula.inference.view import FitView, View
-from odtrformula.reporting.summaries import Summary
 
 N_GROUPS = 4  # in the report's tests of heterogeneity
 NO_TERMS = "~ 1"  # the formula of a model or a rule that reads no covariate
 
 
-def if_estimable(summarise: Callable[[], Summary]) -> Summary | None:
+T = TypeVar("T")
+
+
+def if_estimable(summarise: Callable[[], T]) -> T | None:
     """Return a summary, or None if the data cannot give it. Any other error is raised.
 
     A few refusals depend on the data in a way that only the computation can discover.

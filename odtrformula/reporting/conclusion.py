@@ -17,7 +17,7 @@ from odtrformula.estimators.registry import ESTIMATORS
 from odtrformula.explain import comparisons
 from odtrformula.explain.best_possible import best_possible
 from odtrformula.explain.comparisons import Comparison, Path
-from odtrformula.inference.caveats import FEW_DIFFER, OUT_OF_RANGE, in_words, rests_on_few
+from odtrformula.inference.caveats import FEW_DIFFER, OUT_OF_RANGE, in_words, joined, rests_on_few
 from odtrformula.inference.view import FitView
 from odtrformula.reporting import display, table
 from odtrformula.reporting.applies import if_estimable, is_randomised
@@ -152,6 +152,11 @@ class _Writer:
         low, high = found.limits
         return self.settings.sign * (int(low > 0) - int(high < 0)) if _is_sound(found) else 0
 
+    def _verdict(self, found: Comparison) -> str:
+        """Word which side is better, if the interval shows it. A caveat makes that less firm."""
+        firmly = "appears" if found.caveat else "is clearly"
+        return {1: f"which {firmly} better", -1: f"which {firmly} worse"}.get(self._side(found), "")
+
     def name(self, side: str | Path | None) -> str:
         """Label one side of a comparison in the dataset: as it was listed, or else by its arms."""
         if side is None or isinstance(side, str):
@@ -213,9 +218,7 @@ class _Writer:
             if at == 0:
                 subject = f"{display.subject(self.settings)} ({self.settings.better} is better)"
                 yield f"If everyone got {control}, the {subject} would be {other}."
-            verdict = {1: "which is clearly better", -1: "which is clearly worse"}.get(
-                self._side(found)
-            )
+            verdict = self._verdict(found)
             if np.isnan(found.std_error):
                 verdict = f"and {ESTIMATORS[self.estimator].title} gives no interval"
             verdict = verdict or "so the data do not show which is better"
@@ -241,6 +244,8 @@ class _Writer:
         rival = min(rivals, key=lambda each: sign * each.estimate)
         is_best = sign * rival.estimate <= min(sign * each.estimate for each in found)
         opening = "helps" if helps else "was not shown to help"
+        if helps and (doubts := joined(each.caveat for each in found)):
+            opening = f"appears to help (in doubt: {in_words(doubts)})"
         verb, beaten = "beat" if helps else "did not clearly beat", self._rivals(label)
         if net := self.has_cost(label):
             beaten += ", net of its cost"
@@ -261,8 +266,8 @@ class _Writer:
         elif FEW_DIFFER in rival.caveat:
             yield f"It differs from {words} for too few people to compare the two."
         else:
-            worse = ", which is clearly worse" if self._side(rival) < 0 else ""
-            measure = "net value" if net else _MEASURES[self._measure]
+            worse = f", {self._verdict(rival)}" if self._side(rival) < 0 else ""
+            measure = _MEASURES[self._measure] + (", allowing for the cost," if net else "")
             yield f"Against {words}, its {measure} is {self.figures(rival)}{worse}."
         yield from self._against_known(self.known[label])
         yield from whom_it_treats(self.view, label, helps)

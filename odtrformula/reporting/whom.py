@@ -32,7 +32,7 @@ def whom_it_treats(view: FitView, label: str, helps: bool) -> Iterator[str]:
         if np.isnan(shares[0]).any():  # nobody would face this decision
             continue
         is_alike = np.nanmin(shares, axis=0).max() >= _NEARLY_ALL
-        is_describable = not is_alike and has_one_population(view, stage)
+        is_describable = not is_alike and (stage is view or has_one_population(view, stage))
         pattern = _pattern(stage, label, shares[0]) if is_describable else ""
         has_pattern |= not is_alike
         yield f"{opening} gives {_shares(stage, shares)}{pattern}."
@@ -78,17 +78,21 @@ def _pattern(stage: FitView, label: str, shares: np.ndarray) -> str:
         return f", depending on {listed(columns)}" if is_short else ""
     found = profile(stage, label).isel(arm=arm)
     differences = np.nan_to_num(found["std_difference"].values)
-    traits = []
-    for at in np.argsort(-np.abs(differences))[:_MOST_COVARIATES]:
+    traits: dict[str, str] = {}  # one for each covariate
+    for at in np.argsort(-np.abs(differences)):
         words, is_more = found["label"].values[at], differences[at] > 0
-        if abs(differences[at]) >= _NOTABLE and found["is_share"].values[at]:
-            column = stage.covariates.get(found["term"].values[at].removesuffix(" = 1"))
-            is_flag = column is not None and column.levels is None
-            opposite = f"{words[:-1]}0" if is_flag else words.replace(" = ", " other than ", 1)
-            traits.append(words if is_more else opposite if " = " in words else f"no {words}")
-        elif abs(differences[at]) >= _NOTABLE:
-            traits.append(f"{'higher' if is_more else 'lower'} {words}")
-    return f"{subject} mostly those with {listed(traits)}" if traits else ""
+        name = found["term"].values[at].partition(" = ")[0]
+        if abs(differences[at]) < _NOTABLE or len(traits) == _MOST_COVARIATES:
+            break
+        if not found["is_share"].values[at]:
+            words = f"{'higher' if is_more else 'lower'} {words}"
+        elif not is_more and " = " not in words:
+            words = f"no {words}"
+        elif not is_more:
+            is_flag = name in stage.covariates and stage.covariates[name].levels is None
+            words = f"{words[:-1]}0" if is_flag else words.replace(" = ", " other than ", 1)
+        traits.setdefault(name, words)
+    return f"{subject} mostly those with {listed(list(traits.values()))}" if traits else ""
 
 
 def _paths(stage: FitView, node: Outline, arm: str, so_far: list[str]) -> Iterator[list[str]]:

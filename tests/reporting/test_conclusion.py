@@ -174,3 +174,11 @@ def test_the_room_to_gain_is_quoted_for_the_default_learners_alone():
     most = flexible.best_possible()["ci_high"].sel(quantity="gain").item()
     assert "best possible rule on W" in said(flexible) and f"{most:.3f}" in said(flexible)
     assert "best possible" not in said(fit(1))
+
+
+def test_nothing_is_called_clear_where_overlap_is_poor():
+    rare = DATA.assign(S=1 * (DATA.index < 600), A=DATA.A * (DATA.index >= 600))
+    data = rare.assign(Y=rare.A * (3 * rare.W - 1) + NOISE)
+    model = of.Model("Y ~ A * W + S", data, learners="glm")
+    text = said(model.fit(folds=4, repeats=1, random_seed=1))
+    assert "which appears better" in text and "appears to help (in doubt: poor overlap)" in text
