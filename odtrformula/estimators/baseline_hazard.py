@@ -23,7 +23,7 @@ _NOBODY = 1e-12  # a sum of rates this small beside the total is only rounding
 
 def as_rates(hazards: Floats) -> Singles:
     """Turn each period's probability h into the rate -log(1 - h), in the precision it is stored."""
-    return (-np.log1p(-hazards.clip(_MARGIN, 1 - _MARGIN))).astype(np.float32)
+    return -np.log1p(-hazards.astype(np.float32).clip(_MARGIN, 1 - _MARGIN))
 
 
 def baseline_jumps(

@@ -13,11 +13,12 @@ import numpy as np
 
 from odtrformula.core.arrays import Bools, Floats, Ints, Singles
 from odtrformula.core.follow_up import CENSORED, EVENT, FollowUp
-from odtrformula.core.kernels import batches, kernel
+from odtrformula.core.kernels import kernel
 from odtrformula.core.outcome import STATUS_OF, HazardRole, Outcome
 
 _TINY = 1e-12  # keeps a weight finite where the user has set no floor
-_SMALL = 0.1  # below this, six terms of its series give 1 - exp(-x) to nine figures
+_SERIES_LIMIT = 1.6  # up to here, the series below gives 1 - exp(-x) to nine figures
+_BLOCK = 256  # people who are taken through the jumps together, few enough to stay in the cache
 
 
 class Course(NamedTuple):
@@ -90,7 +91,7 @@ class ExactHazards:
                 follow_up.status[carriers].astype(np.intp),
                 sizes[carriers].astype(float),
             )
-            for part in batches(len(rows), 5 * (len(carriers) + len(at))):
+            for part in (slice(first, first + _BLOCK) for first in range(0, len(rows), _BLOCK)):
                 inputs = rows[part], *people, rates, *baseline, at, max(self.floor, _TINY), *found
                 _walk(*inputs)
         weight = self.weights(found) * follow_up.had(EVENT)[:, None]
@@ -133,51 +134,68 @@ def _walk(
     `unseen`. That is the part of the person that censoring has hidden and that is still free of any
     event: their weight, once they are censored, minus what their weight has gained from others.
     """
-    of_censoring, of_event, of_competing = rates
-    for i in rows:
-        for a in range(risk.shape[1]):
-            free, stayed, stayed_to_exit, weight, unseen = 1.0, 1.0, 1.0, 1.0, 0.0
-            total, moment, added, added_moment = 0.0, 0.0, 0.0, 0.0
-            will_leave, j = is_censored[i], arm_edges[a]
-            for k, until in enumerate(times):
-                while j < arm_edges[a + 1]:
-                    at, status = jump_clock[j], jump_status[j]
-                    time = start[i] if at < 0 else at
-                    if time > until or (time == until and status == CENSORED):
-                        break
-                    period, size = jump_period[j], jump_size[j]
-                    j += 1
-                    if 0 <= at <= start[i]:
-                        continue
-                    if will_leave and clock[i] < at:
-                        will_leave, unseen = False, unseen + weight
-                    if status == CENSORED:
-                        stayed *= 1 - _hazard(of_censoring[i, a, period] * size)
-                        if clock[i] > at:
-                            stayed_to_exit, before = stayed, weight
-                            weight = 1 / max(stayed, floor)
-                            unseen -= weight - before
-                        continue
-                    if status == EVENT:
-                        hazard = _hazard(of_event[i, a, period] * size)
-                        total += hazard * free
-                        moment += hazard * free * time
-                        added += hazard * unseen
-                        added_moment += hazard * unseen * time
-                    else:
-                        hazard = _hazard(of_competing[i, a, period] * size)
-                    free, unseen = free * (1 - hazard), unseen * (1 - hazard)
-                risk[i, a, k], time_lost[i, a, k] = total, total * until - moment
-                uncensored_at_exit[i, a, k] = stayed_to_exit
-                if a == arm[i]:
-                    augmented_risk[i, k] = added
-                    augmented_time_lost[i, k] = added * until - added_moment
-            uncensored[i, a] = stayed
+    n, hazard, rate = len(rows), np.empty(len(rows)), np.empty((len(rates), len(rows)))
+    entry, exit_clock = start[rows], clock[rows]
+    for a in range(risk.shape[1]):
+        free, stayed, stayed_to_exit, weight = np.ones(n), np.ones(n), np.ones(n), np.ones(n)
+        unseen, total, moment = np.zeros(n), np.zeros(n), np.zeros(n)
+        added, added_moment, will_leave = np.zeros(n), np.zeros(n), 1.0 * is_censored[rows]
+        loaded, largest, j = np.full(len(rates), -1), np.zeros(len(rates)), arm_edges[a]
+        for k, until in enumerate(times):
+            while j < arm_edges[a + 1]:
+                at, status, period = jump_clock[j], jump_status[j], jump_period[j]
+                if at > until or (at == until and status == CENSORED):
+                    break
+                if loaded[status] != period:
+                    for i in range(n):
+                        rate[status, i] = rates[status][rows[i], a, period]
+                    loaded[status], largest[status] = period, rate[status].max()
+                _fill_hazards(hazard, rate[status], jump_size[j], largest[status])
+                j += 1
+                for i in range(n):
+                    hazard[i] = 0.0 if (at >= 0) & (at <= entry[i]) else hazard[i]
+                    has_left = will_leave[i] if exit_clock[i] < at else 0.0
+                    unseen[i] += has_left * weight[i]
+                    will_leave[i] -= has_left
+                if status == CENSORED:
+                    for i in range(n):
+                        stayed[i] *= 1 - hazard[i]
+                        stayed_to_exit[i] = stayed[i] if exit_clock[i] > at else stayed_to_exit[i]
+                        raised = 1 / max(stayed_to_exit[i], floor)
+                        unseen[i] -= raised - weight[i]
+                        weight[i] = raised
+                    continue
+                for i in range(n if status == EVENT else 0):
+                    time = max(at, entry[i])
+                    total[i] += hazard[i] * free[i]
+                    moment[i] += hazard[i] * free[i] * time
+                    added[i] += hazard[i] * unseen[i]
+                    added_moment[i] += hazard[i] * unseen[i] * time
+                for i in range(n):
+                    free[i] *= 1 - hazard[i]
+                    unseen[i] *= 1 - hazard[i]
+            for i, row in enumerate(rows):
+                # The jumps on entry came first, but count only from each person's own entry.
+                has_entered, is_past_entry = entry[i] <= until, entry[i] < until
+                risk[row, a, k] = has_entered * total[i]
+                time_lost[row, a, k] = has_entered * (total[i] * until - moment[i])
+                uncensored_at_exit[row, a, k] = stayed_to_exit[i] if is_past_entry else 1.0
+                uncensored[row, a] = stayed[i] if is_past_entry else 1.0
+                if a == arm[row]:
+                    augmented_risk[row, k] = added[i]
+                    augmented_time_lost[row, k] = added[i] * until - added_moment[i]
 
 
-@kernel(fastmath=False, inline="always")
-def _hazard(x: float) -> float:
-    """Return 1 - exp(-x). Nearly every jump is small, and the series is then much faster."""
-    if x < _SMALL:
-        return x * (1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120 - x * (1 / 720))))))
-    return 1 - np.exp(-x)
+@kernel(fastmath=False)
+def _fill_hazards(hazard: Floats, rate: Floats, size: float, largest_rate: float) -> None:
+    """Fill in 1 - exp(-rate * size). A series, where it serves, is several times faster."""
+    if largest_rate * size > _SERIES_LIMIT:
+        for i in range(len(rate)):
+            hazard[i] = 1 - np.exp(-rate[i] * size)
+        return
+    for i in range(len(rate)):
+        x = rate[i] * (size / 16)
+        part = x * (1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120 - x * (1 / 720))))))
+        for _ in range(4):  # each doubles the jump
+            part *= 2 - part
+        hazard[i] = part
