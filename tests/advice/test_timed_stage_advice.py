@@ -35,7 +35,7 @@ def right(at):
 
 
 LATE = OWN.assign(time=OWN.time + 2, at=OWN["at"] + 2)
-DAYS = OWN.assign(at=pd.to_timedelta(OWN["at"], "D"))
+DAYS = OWN.assign(at=pd.to_timedelta(OWN["at"].dropna(), "D"))
 UNTIMED = changed(OWN, REFUSER, at=np.nan)
 DIED = COMMON.time < 6
 FOLLOWED = changed(OWN, REFUSER, time=30)
