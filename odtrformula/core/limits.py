@@ -21,3 +21,4 @@ MAX_TREE_COLUMNS = {1: MAX_DESIGN_COLUMNS, 2: 300, 3: 30}
 FEW = 10  # people in an arm, or events, below which intervals are doubtful
 FEW_CLUSTERS = 30
 SMALLEST_SHOWN = 5  # people in a group whose own figures may appear
+LEAST_PROBABILITY = 1e-12  # keeps a weight finite where the user has set no floor

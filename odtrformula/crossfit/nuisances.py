@@ -140,7 +140,7 @@ class NuisanceFits:
         folds = [np.empty(0, np.intp)] * partition.n_folds
         for training, scored in partition.scored(scheme).items():
             own, for_others = partition.ordered_rows(training), training != scored
-            own_rates = self._own_rates(training, own) if for_others else rates
+            own_rates = self._own_rates(training) if for_others else rates
             people = follow_up.take(own), arm[own], self.sample.weight[own]
             found = baseline_jumps(*people, own_rates, _JUMPS_TO_SCORE, for_others)
             jumps[np.ix_(own, np.array(scored))] = found[:, None]
@@ -148,8 +148,8 @@ class NuisanceFits:
                 folds[fold] = partition.block_rows[fold]
         return ExactHazards(follow_up, arm, rates, jumps, folds, self.model.floor)
 
-    def _own_rates(self, training: Blocks, rows: Ints) -> dict[HazardRole, Singles]:
-        """Predict the rates of a training set's own `rows`, which are in rising order.
+    def _own_rates(self, training: Blocks) -> dict[HazardRole, Singles]:
+        """Predict the rates of a training set's own rows, in rising order.
 
         An ensemble has already predicted them from its inner fits, so those predictions serve.
         """
@@ -160,7 +160,7 @@ class NuisanceFits:
                 pieces = self.partition.inner_splits(training)
             order = np.argsort(self.partition.predicted_rows(pieces))
             found = as_rates(self._predict(role, training, pieces))[order]
-            rates[role] = found.reshape(len(rows), self.model.step.n_arms, -1)
+            rates[role] = found.reshape(len(order), self.model.step.n_arms, -1)
         return rates
 
     def weighted_for_censoring(self, training: Blocks) -> Sample:
@@ -170,7 +170,7 @@ class NuisanceFits:
         were seen would be biased without these weights.
         """
         rows, weight = self.partition.ordered_rows(training), self.sample.weight.copy()
-        hazards = self._within(self._own_rates(training, rows), rows)
+        hazards = self._within(self._own_rates(training), rows)
         weight[rows] *= hazards.weights(hazards.course([hazards.follow_up.endpoint.horizon]))[:, 0]
         return replace(self.sample, weight=weight)
 

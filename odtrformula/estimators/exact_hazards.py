@@ -14,9 +14,9 @@ import numpy as np
 from odtrformula.core.arrays import Bools, Floats, Ints, Singles
 from odtrformula.core.follow_up import CENSORED, EVENT, FollowUp
 from odtrformula.core.kernels import kernel
+from odtrformula.core.limits import LEAST_PROBABILITY
 from odtrformula.core.outcome import STATUS_OF, HazardRole, Outcome
 
-_TINY = 1e-12  # keeps a weight finite where the user has set no floor
 _SERIES_LIMIT = 1.6  # up to here, the series below gives 1 - exp(-x) to nine figures
 _BLOCK = 256  # people who are taken through the jumps together, few enough to stay in the cache
 
@@ -76,10 +76,10 @@ class ExactHazards:
         shapes = by_arm, by_arm, own, own, by_arm, by_arm[:2]
         found = Course(*(np.full(shape, np.nan) for shape in shapes))
         roles = sorted(STATUS_OF, key=STATUS_OF.__getitem__)  # so that a status indexes them
-        of_censoring, of_event, of_competing = (
-            np.require(self.rates.get(role, any_rate), np.float32, ["C", "W"]) for role in roles
+        rates = tuple(
+            np.require(self.rates.get(r, any_rate), np.float32, ["C", "W"]) for r in roles
         )
-        rates = of_censoring, of_event, of_competing
+        floor = max(self.floor, LEAST_PROBABILITY)
         start = np.full(len(self.arm), -1.0) if follow_up.start is None else follow_up.start
         people = self.arm.astype(np.intp), 1.0 * start, follow_up.clock, follow_up.had(CENSORED)
         for sizes, rows in zip(self.jumps.T, self.folds, strict=True):
@@ -91,8 +91,8 @@ class ExactHazards:
                 follow_up.status[carriers].astype(np.intp),
                 sizes[carriers].astype(float),
             )
-            for part in (slice(first, first + _BLOCK) for first in range(0, len(rows), _BLOCK)):
-                inputs = rows[part], *people, rates, *baseline, at, max(self.floor, _TINY), *found
+            for first in range(0, len(rows), _BLOCK):
+                inputs = rows[first : first + _BLOCK], *people, rates, *baseline, at, floor, *found
                 _walk(*inputs)
         weight = self.weights(found) * follow_up.had(EVENT)[:, None]
         since_event = at - follow_up.time[:, None]
@@ -103,7 +103,7 @@ class ExactHazards:
     def weights(self, course: Course) -> Floats:
         """Return each row's inverse probability of censoring weight, shaped (rows, times)."""
         own = course.uncensored_at_exit[np.arange(len(self.arm)), self.arm]
-        return 1 / np.maximum(own, max(self.floor, _TINY))
+        return 1 / np.maximum(own, max(self.floor, LEAST_PROBABILITY))
 
 
 @kernel(fastmath=False)
@@ -113,7 +113,7 @@ def _walk(
     start: Floats,
     clock: Floats,
     is_censored: Bools,
-    rates: tuple[Singles, Singles, Singles],
+    rates: tuple[Singles, ...],
     arm_edges: Ints,
     jump_clock: Floats,
     jump_period: Ints,

@@ -12,10 +12,9 @@ import numpy as np
 
 from odtrformula.core.arrays import Floats, Ints, at_arm
 from odtrformula.core.follow_up import COMPETING, EVENT, FollowUp, Measure
+from odtrformula.core.limits import LEAST_PROBABILITY
 from odtrformula.core.outcome import HazardRole
 from odtrformula.estimators.exact_hazards import ExactHazards
-
-_TINY = 1e-12  # keeps a weight finite where the user has set no floor
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +51,7 @@ class Risks:
             uncensored = np.broadcast_to(1.0, event.shape)
         else:
             uncensored = (1 - censoring).cumprod(axis=-1)
-        weight = 1 / np.maximum(at_arm(uncensored, arm), max(floor, _TINY))
+        weight = 1 / np.maximum(at_arm(uncensored, arm), max(floor, LEAST_PROBABILITY))
         return cls._measured(
             follow_up,
             risk.cumsum(axis=-1, out=risk),

@@ -12,6 +12,7 @@ from typing import Literal
 import numpy as np
 
 from odtrformula.core.arrays import Bools, Floats, Ints, Singles, at_arm, under_rule
+from odtrformula.core.limits import LEAST_PROBABILITY
 from odtrformula.core.sample import Sample, Step
 from odtrformula.estimators.exact_hazards import ExactHazards
 from odtrformula.estimators.risks import Risks
@@ -19,8 +20,6 @@ from odtrformula.estimators.risks import Risks
 # Which rows trained the fits that score a person: all of them (TMLE and others), all but the
 # person's own fold (CV-TMLE), or the folds before it (the online estimator).
 Scheme = Literal["whole_sample", "other_folds", "earlier_folds"]
-
-_TINY = 1e-12  # keeps a weight finite where there is no floor
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +53,13 @@ class Nuisances:
         if self.seen_probability is None:
             return np.ones(len(self.propensity))
         own = at_arm(self.seen_probability, self.step.arm)
-        return np.maximum(own, max(self.seen_floor, _TINY))
+        return np.maximum(own, max(self.seen_floor, LEAST_PROBABILITY))
 
     @property
     def own_propensity(self) -> Floats:
         """Each row's probability of its own arm, after the floor."""
         own = at_arm(self.propensity, self.step.arm)
-        return np.maximum(own, max(self.propensity_floor, _TINY))
+        return np.maximum(own, max(self.propensity_floor, LEAST_PROBABILITY))
 
     @property
     def own_probability(self) -> Floats:
@@ -70,10 +69,12 @@ class Nuisances:
     @property
     def floored_probability(self) -> Floats:
         """As `own_probability`, for every arm."""
-        probability = np.maximum(self.propensity, max(self.propensity_floor, _TINY))
+        probability = np.maximum(self.propensity, max(self.propensity_floor, LEAST_PROBABILITY))
         if self.seen_probability is None:
             return probability
-        return probability * np.maximum(self.seen_probability, max(self.seen_floor, _TINY))
+        return probability * np.maximum(
+            self.seen_probability, max(self.seen_floor, LEAST_PROBABILITY)
+        )
 
     def pseudo_outcomes(self, response: Floats) -> Floats:
         """Return each arm's doubly robust score, shaped (rows, arms).
@@ -144,12 +145,15 @@ class Intervention:
         """Each arm's part in the expected square of `ratio`, shaped (rows, arms)."""
         fits, as_observed = self.nuisances, np.reshape(self.as_observed, (-1, 1))
         chance = np.where(as_observed, 1.0, fits.propensity)
-        floored = np.maximum(chance, max(fits.propensity_floor, _TINY))
+        floored = np.maximum(chance, max(fits.propensity_floor, LEAST_PROBABILITY))
         if fits.seen_probability is not None:
             # A cohort fits the chance of staying only under the arm that each person was given.
             own = at_arm(fits.seen_probability, fits.step.arm)[:, None]
             seen = np.where(np.isnan(fits.seen_probability), own, fits.seen_probability)
-            chance, floored = chance * seen, floored * np.maximum(seen, max(fits.seen_floor, _TINY))
+            chance, floored = (
+                chance * seen,
+                floored * np.maximum(seen, max(fits.seen_floor, LEAST_PROBABILITY)),
+            )
         return chance * (self.assignment / floored) ** 2
 
     def plug_in(self, response: Floats) -> Floats:

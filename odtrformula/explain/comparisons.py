@@ -161,7 +161,7 @@ class _Table:
     """The values of the listed rules and of some paths, from which comparisons are taken.
 
     The rows of `estimates` are those values, then what each would cost, and then the share to which
-    the rule `label` gives each arm at the first stage.
+    the rule `label` gives each arm, if it has a budget.
     """
 
     def __init__(
@@ -169,6 +169,7 @@ class _Table:
     ) -> None:
         self.view, self.name, self.paths = view, lead_estimator(view), paths
         self.scheme = ESTIMATORS[self.name].scheme
+        self.n_shares = 0 if budget_of(view, label) is None else len(view.settings.arm_places(0))
         listed, own = listed_paths(view), view.labels.index(label)
         same = {path: listed_as(path, listed) for path in paths}
         added = [path for path in paths if same[path] is None]
@@ -195,8 +196,7 @@ class _Table:
         """Estimate every row on one partition."""
         targeting = self.view.settings.targeting
         values = registry.estimate({self.scheme: rules}, [self.name], targeting)[0]
-        n_arms = own.sample.steps[own.sample.deciding[0]].n_arms
-        means = [(rule, costs) for rule in rules] + [(own, [arm]) for arm in np.eye(n_arms)]
+        means = [(rule, costs) for rule in rules] + [(own, [arm]) for arm in np.eye(self.n_shares)]
         value, influence = np.zeros((len(means), 1)), np.zeros((len(means), 1, len(own.sample)))
         pairs = np.zeros((len(means), *values.pair_effect.shape[1:]))
         for at, (rule, prices) in enumerate(means):

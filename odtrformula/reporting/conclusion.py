@@ -330,7 +330,7 @@ class _Writer:
             yield f"Of your own rules, it {', and '.join(parts)}."
 
     def as_table(self) -> table.PublicationTable:
-        unit = ", percentage points" if self.settings.is_binary else ""
+        unit = display.units(self.settings)[1]
         rows = [
             {
                 "Rule": self.words(each.rule),
